@@ -1,0 +1,68 @@
+"""The verbs that an Industrial Agent sends, and their bodies."""
+
+from enum import StrEnum
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from schemas.commitment import State
+from schemas.fields import OMIT_NONE, Name, Request, Revision
+from schemas.limits import MAX_PAGE_ITEMS, MAX_PHASES
+from schemas.trajectory import Phases, Trajectory
+
+
+class Verb(StrEnum):
+    SUBMIT = "submit"
+    START = "start"
+    PHASE = "phase"
+    ADAPT = "adapt"
+    DONE = "done"
+    ABORT = "abort"
+
+
+class Empty(Request):
+    pass
+
+
+class NextPhase(Request):
+    phase: Name
+
+
+class Adaptation(Request):
+    """Either other declared profiles for some phases, or new phases in place of the current and later ones."""
+
+    choices: Annotated[dict[Name, Name] | None, Field(max_length=MAX_PHASES), OMIT_NONE] = None
+    phases: Annotated[Phases | None, OMIT_NONE] = None
+
+    @model_validator(mode="after")
+    def _one_of(self) -> Self:
+        if bool(self.choices) == bool(self.phases):
+            raise ValueError('needs either choices, such as {"choices": {"inspect": "video-hd"}}, or phases')
+        return self
+
+
+class Abort(Request):
+    reason: Annotated[str | None, Field(max_length=4096), OMIT_NONE] = None
+
+
+BODIES: dict[Verb, type[Request]] = {
+    Verb.SUBMIT: Trajectory,
+    Verb.START: Empty,
+    Verb.PHASE: NextPhase,
+    Verb.ADAPT: Adaptation,
+    Verb.DONE: Empty,
+    Verb.ABORT: Abort,
+}
+
+PageSize = Annotated[int, Field(strict=True, ge=1, le=MAX_PAGE_ITEMS)]
+
+
+class ListQuery(Request):
+    after: Annotated[str | None, Field(max_length=129)] = None
+    limit: PageSize = 100
+    state: State | None = None
+
+
+class HistoryQuery(Request):
+    after: Revision | None = None
+    limit: PageSize = 100

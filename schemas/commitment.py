@@ -1,0 +1,112 @@
+"""The capability commitment, and what the Broker says about one: verdicts, events and pages."""
+
+from enum import StrEnum
+from typing import Annotated, Literal
+
+from schemas.errors import Error
+from schemas.fields import OMIT_NONE, Message, Name, Time
+from schemas.trajectory import Trajectory
+
+
+class State(StrEnum):
+    PENDING = "pending"
+    COMMITTED = "committed"
+    ACTIVE = "active"
+    RECOVERING = "recovering"
+    RELEASED = "released"
+    ABORTED = "aborted"
+
+    @property
+    def ended(self) -> bool:
+        return self in ("released", "aborted")
+
+
+class EventType(StrEnum):
+    SUBMIT = "submit"
+    COMMIT_ACK = "commit_ack"
+    COMMIT_FAIL = "commit_fail"
+    START = "start"
+    PHASE = "phase"
+    CAP_CHANGE = "cap_change"
+    ADAPT = "adapt"
+    ADAPT_FAIL = "adapt_fail"
+    RECOVER_ACK = "recover_ack"
+    RECOVER_FAIL = "recover_fail"
+    DONE = "done"
+    TIMEOUT = "timeout"
+    ABORT = "abort"
+    # These two report, and never change the state.
+    ENFORCEMENT = "enforcement"
+    REJECTED = "rejected"
+
+
+class Enforcement(Message):
+    """What the Network Agent has answered. While `pending`, `profile` is the one that was last in force."""
+
+    status: Literal["none", "pending", "reserved", "applied", "released"] = "none"
+    profile: str | None = None
+    confirmed: bool = False
+
+
+class Slot(Message):
+    """When a phase is planned to run, and on which profile."""
+
+    phase: Name
+    profile: Name
+    start: Time
+    end: Time
+
+
+class Commitment(Message):
+    commitment_id: str
+    idempotency_key: str
+    workflow_id: str
+    envelope_id: str
+    valid_until: Time
+    trajectory: Trajectory
+    schedule: tuple[Slot, ...]
+    state: State
+    trace_id: str
+    revision: int
+    phase: str | None
+    reason: str | None
+    enforcement: Enforcement
+
+
+class Detail(Message):
+    """What an event adds to its commitment. Each type of event fills its own few fields."""
+
+    kind: Annotated[str | None, OMIT_NONE] = None
+    reason: Annotated[str | None, OMIT_NONE] = None
+    options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None
+    deadline: Annotated[Time | None, OMIT_NONE] = None
+    choices: Annotated[dict[str, str] | None, OMIT_NONE] = None
+    verb: Annotated[str | None, OMIT_NONE] = None
+    request_id: Annotated[str | None, OMIT_NONE] = None
+    error: Annotated[Error | None, OMIT_NONE] = None
+
+
+class Event(Message):
+    type: EventType
+    at: Time
+    commitment: Commitment | None
+    detail: Detail
+
+
+class Verdict(Message):
+    ok: bool
+    duplicate: bool = False
+    error: Annotated[Error | None, OMIT_NONE] = None
+    commitment: Commitment | None = None
+
+
+class HistoryPage(Message):
+    ok: Literal[True] = True
+    events: list[Event]
+    next: int | None
+
+
+class CommitmentPage(Message):
+    ok: Literal[True] = True
+    commitments: list[Commitment]
+    next: str | None

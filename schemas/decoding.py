@@ -1,0 +1,97 @@
+"""From bytes to a model, or to a refusal that names the field and the fix."""
+
+from collections.abc import Iterator
+from difflib import get_close_matches
+from typing import TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from schemas.errors import Code, Refusal
+from schemas.fields import TOKEN, Request
+from schemas.limits import MAX_BODY_BYTES
+
+M = TypeVar("M", bound=BaseModel)
+
+_PROBLEMS_SHOWN = 5
+_PATTERNS = {
+    f"^{TOKEN}$": "must be 1 to 64 letters, digits, '_' or '-'",
+    r"^\+[1-9][0-9]{4,14}$": "must be '+' and 5 to 15 digits, such as +491701234567",
+}
+
+
+def decode(model: type[M], body: bytes) -> M:
+    """Read a message body. An empty one means `{}`."""
+    check_size(body)
+    return decode_unbounded(model, body)
+
+
+def decode_unbounded(model: type[M], body: bytes) -> M:
+    """Read what a service sent, which may be larger than a request, and newer than this release."""
+    try:
+        # A device inside a policy command is a request's model too, but there an unknown field is no typo.
+        lenient = not issubclass(model, Request) and model.model_config.get("extra") is None
+        return model.model_validate_json(body if body.strip() else b"{}", extra="ignore" if lenient else None)
+    except ValidationError as error:
+        too_large = any(problem["type"] == "too_long" for problem in error.errors())
+        raise Refusal(Code.TOO_LARGE if too_large else Code.INVALID_REQUEST, explain(model, error)) from None
+
+
+def check_size(body: bytes) -> None:
+    if len(body) > MAX_BODY_BYTES:
+        raise Refusal(Code.TOO_LARGE, f"body: is {len(body)} bytes; send at most {MAX_BODY_BYTES} (256 KiB)")
+
+
+def explain(model: type[BaseModel], error: ValidationError, *, whole: str = "body", values: bool = True) -> str:
+    """One line for all of the problems. Without `values` it quotes no input, which may be a secret."""
+    # A misspelt field also counts as a missing one, and the misspelling is what to fix.
+    problems = sorted(error.errors(include_url=False), key=lambda problem: problem["type"] != "extra_forbidden")
+    lines = [f"{_path(each['loc']) or whole}: {_advice(model, each, values)}" for each in problems[:_PROBLEMS_SHOWN]]
+    if len(problems) > _PROBLEMS_SHOWN:
+        lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")
+    return "; ".join(lines)
+
+
+def _path(location: tuple[int | str, ...]) -> str:
+    parts = (f"[{part}]" if isinstance(part, int) else f".{repr(part[:64])[1:-1]}" for part in location)
+    return "".join(parts).removeprefix(".")
+
+
+def _advice(model: type[BaseModel], problem: ErrorDetails, values: bool) -> str:
+    context = problem.get("ctx", {})
+    match problem["type"]:
+        case "json_invalid":
+            return f"is not JSON ({context['error']}); send one JSON object in UTF-8"
+        case "missing":
+            return "is required; add it"
+        case "too_long":
+            return f"has too many entries; send at most {context['max_length']}"
+        case "extra_forbidden":
+            known = _fields_at(model, problem["loc"][:-1])
+            if close := get_close_matches(str(problem["loc"][-1])[:64], known, n=1):
+                return f"unknown field; did you mean {close[0]!r}?"
+            return f"unknown field; remove it (known here: {', '.join(known) or 'none'})"
+        case "string_pattern_mismatch" if context["pattern"] in _PATTERNS:
+            advice = _PATTERNS[context["pattern"]]
+        case _:
+            advice = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    quotable = values and not isinstance(problem["input"], dict | list | tuple)
+    return f"{advice} (got {repr(problem['input'])[:64]})" if quotable else advice
+
+
+def _fields_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+    is_key = False
+    for part in location:
+        if isinstance(part, str) and not is_key and (field := model.model_fields.get(part)):
+            model = next(_models_in(field.annotation), model)
+            is_key = get_args(field.annotation)[1:] == (model,)  # In a table of models, a free name comes next.
+        else:
+            is_key = False
+    return list(model.model_fields)
+
+
+def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

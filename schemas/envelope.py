@@ -1,0 +1,34 @@
+"""The capability envelope: which profiles a domain can carry, and when."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from schemas.fields import Label, Message, Probability, Time, Token
+
+
+class Support(Message):
+    """`available` counts the further flows that fit. It helps planning; the Network Agent decides admission."""
+
+    available: Annotated[int, Field(ge=0)]
+    confidence: Probability = 1.0
+
+
+class Segment(Message):
+    start: Time
+    end: Time
+    profiles: dict[str, Support]
+
+    @model_validator(mode="after")
+    def _runs_forward(self) -> Self:
+        if self.end < self.start:
+            raise ValueError("must not end before it starts")
+        return self
+
+
+class Envelope(Message):
+    envelope_id: Label
+    domain: Token
+    issued_at: Time
+    valid_until: Time
+    segments: tuple[Segment, ...]

@@ -1,0 +1,66 @@
+"""The base classes and field types that the contract's models share."""
+
+import re
+from datetime import UTC, datetime
+from typing import Annotated
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
+
+from schemas.limits import MAX_DURATION_S
+
+
+class Message(BaseModel):
+    """What a service says. Readers ignore fields that they do not know, so that the contract can grow."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    def encode(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self)
+
+
+class Request(Message):
+    """What a user writes. An unknown field is refused, since it is more likely a typo than a wish."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+_RFC_3339 = re.compile(r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d:\d\d(\.\d+)?([Zz]|[+-]\d\d:\d\d)")
+_LAST_MOMENT = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
+
+
+def _with_offset(value: object) -> object:
+    if isinstance(value, datetime) or (isinstance(value, str) and _RFC_3339.fullmatch(value)):
+        return value
+    raise ValueError("must be an RFC 3339 time with an offset, such as 2030-01-01T10:00:00Z")
+
+
+def _printable(value: str) -> str:
+    if not value.isprintable():
+        raise ValueError("must not hold control characters")
+    return value
+
+
+def moment(timestamp: float) -> datetime:
+    """The wire form of a time. Inside the services, times are seconds since the epoch."""
+    return datetime.fromtimestamp(min(max(timestamp, 0), _LAST_MOMENT), UTC)
+
+
+def clock_time(timestamp: float) -> str:
+    """A time as messages to people give it."""
+    return f"{moment(timestamp):%Y-%m-%dT%H:%M:%SZ}"
+
+
+TOKEN = "[A-Za-z0-9_-]{1,64}"
+
+# Left out of the JSON when it has no value.
+OMIT_NONE = Field(exclude_if=lambda value: value is None)
+
+Token = Annotated[str, Field(pattern=f"^{TOKEN}$")]
+Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(_printable)]
+Label = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
+Time = Annotated[AwareDatetime, BeforeValidator(_with_offset)]
+Seconds = Annotated[float, Field(strict=True, gt=0, le=MAX_DURATION_S)]
+Probability = Annotated[float, Field(strict=True, ge=0, le=1)]
+Amount = Annotated[float, Field(strict=True, ge=0, le=1e12)]
+# The bound leaves room to count on within a database's 64 bits.
+Revision = Annotated[int, Field(strict=True, ge=0, lt=2**62)]

@@ -1,0 +1,19 @@
+"""The limits that a sender can run into, each with its reason."""
+
+# An event repeats the trajectory and adds to it, and must stay under the 1 MiB that NATS carries.
+MAX_BODY_BYTES = 256 * 1024
+MAX_PHASES = 256
+MAX_FALLBACKS = 16
+
+# A year is longer than any planning window, and keeps the sum of all phases a valid date.
+MAX_DURATION_S = 366 * 86400
+
+# Holds the longest commitment ID and a random suffix.
+MAX_REQUEST_ID_CHARS = 256
+
+# A page ends at whichever comes first.
+MAX_PAGE_ITEMS = 1000
+MAX_PAGE_BYTES = 768 * 1024
+
+# How far ahead of the Broker's clock an envelope may be dated. One dated later would stay the latest for too long.
+MAX_CLOCK_SKEW_S = 5.0

@@ -1,0 +1,116 @@
+"""What the Broker and a Network Agent say to each other."""
+
+from enum import StrEnum
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+
+from schemas.commitment import Slot
+from schemas.fields import OMIT_NONE, Amount, Message, Name, Revision, Seconds, Time
+from schemas.flow import Device, Server
+
+# Cut, not refused: a long explanation must not cost the message that carries it.
+Reason = Annotated[str, BeforeValidator(lambda value: value[:1024] if isinstance(value, str) else value)]
+# For each phase named, the declared profiles that the network can carry.
+Supportable = dict[str, list[str]]
+
+
+class Action(StrEnum):
+    RESERVE = "reserve"
+    ACTIVATE = "activate"
+    SWITCH = "switch"
+    RELEASE = "release"
+
+
+# A fallback is a profile's name. It may also be written as in a trajectory.
+_FallbackName = Annotated[Name, BeforeValidator(lambda item: item.get("profile") if isinstance(item, dict) else item)]
+
+
+class PolicySlot(Slot):
+    """`fallbacks` are the declared profiles below `profile`. `modes` has all, best first, with their seconds."""
+
+    fallbacks: tuple[_FallbackName, ...] = ()
+    modes: dict[Name, Seconds] = {}
+
+
+class PolicyCommand(Message):
+    """The whole wanted state of a commitment, so that the newest command alone is enough."""
+
+    commitment_id: str
+    policy_revision: Revision
+    action: Action
+    not_after: Time | None = None
+    device: Device | None = None
+    server: Server | None = None
+    priority: int = 0
+    phase: str | None = None
+    schedule: tuple[PolicySlot, ...] = ()
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.action is Action.RELEASE:
+            return self
+        if self.device is None or not self.schedule:
+            raise ValueError(f"{self.action} needs a device and a schedule")
+        if any(slot.end < slot.start for slot in self.schedule):
+            raise ValueError("a phase of the schedule ends before it starts")
+        if self.action is not Action.RESERVE and all(slot.phase != self.phase for slot in self.schedule):
+            raise ValueError(f"{self.action} needs a phase that is in the schedule")
+        return self
+
+
+class Result(Message):
+    """The answer to a policy command. `profile` is what is in force now, whether or not the command succeeded."""
+
+    policy_revision: Revision
+    ok: Annotated[bool, Field(strict=True)]
+    code: Annotated[Literal["refused", "expired", "superseded", "unavailable"] | None, OMIT_NONE] = None
+    reason: Annotated[Reason | None, OMIT_NONE] = None
+    profile: Name | None = None
+    confirmed: Annotated[bool | None, OMIT_NONE] = None
+    latest: Annotated[Revision | None, OMIT_NONE] = None
+    supportable: Annotated[Supportable | None, OMIT_NONE] = None
+
+    @property
+    def retryable(self) -> bool:
+        return not self.ok and self.code in ("expired", "unavailable")
+
+
+class CapChange(Message):
+    """Without `supportable`, it concerns the profile of `policy_revision`. `profile` is a fallback already in force."""
+
+    kind: Literal["degraded", "restored", "lost"]
+    reason: Annotated[Reason | None, OMIT_NONE] = None
+    supportable: Annotated[Supportable | None, OMIT_NONE] = None
+    policy_revision: Annotated[Revision | None, OMIT_NONE] = None
+    profile: Annotated[Name | None, OMIT_NONE] = None
+
+
+class ReservationQuery(Message):
+    after: str | None = None
+
+
+class Reservation(Message):
+    commitment_id: str
+    policy_revision: Revision
+    status: Literal["reserved", "applied"]
+    profile: Name | None = None
+
+
+class ReservationPage(Message):
+    reservations: list[Reservation]
+    next: str | None = None
+
+
+class CapacityChange(Message):
+    """Every field but the two below names a resource and its new amount."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Amount] = Field(init=False)
+
+    start_at: Annotated[Time | None, OMIT_NONE] = None
+    duration_s: Annotated[Seconds | None, OMIT_NONE] = None
+
+    @property
+    def amounts(self) -> dict[str, float]:
+        return self.__pydantic_extra__

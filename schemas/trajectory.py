@@ -1,0 +1,85 @@
+"""The demand trajectory: a workflow's phases, and the QoS modes that each can run in."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from schemas.fields import OMIT_NONE, Label, Name, Probability, Request, Seconds, Time, Token
+from schemas.flow import Device, Server
+from schemas.limits import MAX_FALLBACKS, MAX_PHASES
+
+
+def _refuse_repeats(values: Iterable[str], what: str) -> None:
+    values = list(values)
+    if len(set(values)) < len(values):
+        raise ValueError(f"{what} {Counter(values).most_common(1)[0][0]!r} appears more than once; each must be unique")
+
+
+class Fallback(Request):
+    profile: Name
+    duration_s: Annotated[Seconds | None, OMIT_NONE] = None
+
+
+class Phase(Request):
+    name: Name
+    profile: Name
+    duration_s: Seconds
+    fallbacks: Annotated[tuple[Fallback, ...], Field(max_length=MAX_FALLBACKS, exclude_if=lambda value: not value)] = ()
+
+    @model_validator(mode="after")
+    def _profiles_differ(self) -> Self:
+        if self.fallbacks:
+            _refuse_repeats([self.profile, *(fallback.profile for fallback in self.fallbacks)], "the profile")
+        return self
+
+    @property
+    def modes(self) -> dict[str, float]:
+        """Each declared profile, best first, with the seconds that the phase takes on it."""
+        modes = {self.profile: self.duration_s}
+        for fallback in self.fallbacks:
+            modes[fallback.profile] = fallback.duration_s or self.duration_s
+        return modes
+
+
+def _names_differ(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
+    if not phases:
+        raise ValueError("needs at least one phase")
+    _refuse_repeats((phase.name for phase in phases), "the phase name")
+    return phases
+
+
+Phases = Annotated[tuple[Phase, ...], Field(max_length=MAX_PHASES), AfterValidator(_names_differ)]
+
+
+class Trajectory(Request):
+    workflow_id: Label
+    device: Device
+    phases: Phases
+    domain: Token = "default"
+    envelope_id: Annotated[Label | None, OMIT_NONE] = None
+    server: Annotated[Server | None, OMIT_NONE] = None
+    start_at: Annotated[Time | None, OMIT_NONE] = None
+    priority: Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)] = 0
+    recovery: Literal["ask", "auto"] = "ask"
+    min_confidence: Annotated[Probability | None, OMIT_NONE] = None
+
+
+def end_after_switch(start: float, end: float, old_duration_s: float, new_duration_s: float, now: float) -> float:
+    """When a phase will end if it changes mode at `now`. Broker and Network Agent must agree on this.
+
+    A slower mode gets its whole duration. A faster one speeds up only the work that is left.
+    """
+    if new_duration_s == old_duration_s:
+        return end
+    since = max(start, now)
+    return max(start + new_duration_s, since + max(0.0, end - since) * min(1.0, new_duration_s / old_duration_s))
+
+
+def ruled_out(declared: Iterable[str], failed: str, fallen_to: str | None) -> list[str]:
+    """A network that fails on a declared profile cannot carry a better one, nor any that it fell past."""
+    profiles = list(declared)
+    if failed not in profiles:
+        return []
+    return profiles[: max(profiles.index(failed) + 1, profiles.index(fallen_to) if fallen_to in profiles else 0)]
