@@ -1,0 +1,143 @@
+"""A service's side of NATS: storing messages in streams, asking, and answering."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from itertools import count
+
+from nats.aio.msg import Msg
+from nats.errors import Error as NatsError
+
+from capbroker.connection import CannotStart, Connection, connect, without_secrets
+from capbroker.logs import log
+from capbroker.streams import check_streams, ensure_streams
+
+# What a call to NATS raises when the server is away, slow or unwilling.
+BUS_ERRORS = (NatsError, TimeoutError, OSError)
+
+_MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that partitions the log.
+_MIN_PAYLOAD_BYTES = 1024 * 1024
+_MAX_INBOX_CHARS = 256
+_ACK_TIMEOUT_S = 5.0
+
+# Resolves to None once a stream has stored the message, or else to the reason why it may not have.
+Receipt = asyncio.Future[str | None]
+
+
+class Bus:
+    connection: Connection
+
+    def __init__(self, retention_s: float | None, on_closed: Callable[[Exception], None]) -> None:
+        self._retention_s = retention_s
+        self._on_closed = on_closed
+        self._closing = False
+        self._receipts: dict[str, Receipt] = {}
+        self._numbers = count()
+        self._inbox = ""
+        self.on_reconnect: list[Callable[[], None]] = []
+
+    async def open(self, url: str, name: str) -> None:
+        """Connect, and refuse a server that cannot carry the contract. Changes nothing on it."""
+        self.connection = await connect(url, name, self._changed)
+        self.jetstream = self.connection.jetstream()
+        try:
+            await self._check_server(f"NATS at {without_secrets(url)}")
+        except BaseException:
+            await self.close()
+            raise
+        self._inbox = self.connection.new_inbox()
+        await self.connection.subscribe(f"{self._inbox}.*", cb=self._acknowledged)
+
+    async def close(self) -> None:
+        self._closing = True
+        try:
+            await self.connection.close()
+        except BUS_ERRORS as error:
+            log.debug("NATS was gone before the connection was closed", error=str(error))
+
+    async def ensure_streams(self) -> None:
+        await ensure_streams(self.jetstream, self._retention_s)
+
+    async def append(self, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
+        """Publish to a stream without waiting for it. Pass the receipt to `confirm`."""
+        receipt: Receipt = asyncio.get_running_loop().create_future()
+        if not self.connection.is_connected:
+            # nats-py would buffer the message, and deliver it long after its sender has given up.
+            receipt.set_result("NATS is not connected")
+            return receipt
+        inbox = f"{self._inbox}.{next(self._numbers)}"
+        self._receipts[inbox] = receipt
+        try:
+            await self.connection.publish(subject, body, inbox, headers)
+        except BUS_ERRORS as error:
+            self._settle(inbox, str(error))
+        return receipt
+
+    async def confirm(self, *receipts: Receipt) -> list[str | None]:
+        """Wait for the streams' answers: None for each message that is stored, a reason for each other."""
+        try:
+            async with asyncio.timeout(_ACK_TIMEOUT_S):
+                for receipt in receipts:
+                    await receipt
+        except TimeoutError:
+            late = set(receipts)
+            self._receipts = {inbox: each for inbox, each in self._receipts.items() if each not in late}
+        return [each.result() if each.done() and not each.cancelled() else "NATS did not answer" for each in receipts]
+
+    async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
+        return (await self.connection.request(subject, body, timeout_s)).data
+
+    async def reply(self, inbox: str, body: bytes) -> None:
+        if not is_inbox(inbox):
+            return
+        try:
+            await self.connection.publish(inbox, body)
+        except BUS_ERRORS as error:
+            log.warning("a reply was not sent", error=str(error))
+
+    async def _check_server(self, server: str) -> None:
+        version = self.connection.connected_server_version
+        if (version.major, version.minor) < _MIN_SERVER_VERSION:
+            raise CannotStart(f"{server} is version {version.major}.{version.minor}; 2.10 or later is needed")
+        if self.connection.max_payload < _MIN_PAYLOAD_BYTES:
+            raise CannotStart(f"{server} has a max_payload below 1 MiB; raise it to its default")
+        try:
+            await check_streams(self.jetstream)
+        except BUS_ERRORS:
+            raise CannotStart(f"JetStream does not answer on {server}; start nats-server with --jetstream") from None
+
+    async def _acknowledged(self, message: Msg) -> None:
+        if not message.data:
+            self._settle(message.subject, "no stream takes this subject")
+        elif b'"error"' in message.data:
+            self._settle(message.subject, str(json.loads(message.data)["error"].get("description")))
+        else:
+            self._settle(message.subject, None)
+
+    def _settle(self, inbox: str, failure: str | None) -> None:
+        receipt = self._receipts.pop(inbox, None)
+        if receipt and not receipt.done():
+            receipt.set_result(failure)
+
+    def _changed(self, change: str) -> None:
+        if self._closing or not self._inbox:
+            return
+        log.warning("NATS connection", change=change)
+        if change == "disconnected":
+            for inbox in list(self._receipts):
+                self._settle(inbox, "the connection to NATS was lost")
+        elif change == "reconnected":
+            for callback in self.on_reconnect:
+                callback()
+        elif change == "closed":
+            self._on_closed(CannotStart(f"NATS closed the connection: {self.connection.last_error}"))
+
+
+def is_inbox(subject: str) -> bool:
+    """NATS lets a caller name any reply subject. Answering on one of ours would forge a command or an event."""
+    return (
+        0 < len(subject) <= _MAX_INBOX_CHARS
+        and subject.isascii()
+        and subject.isprintable()
+        and not subject.startswith(("qos.", "$"))
+    )

@@ -1,0 +1,115 @@
+"""The Python client of the Broker."""
+
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from datetime import datetime
+from typing import Any, Self
+
+from capbroker.caller import Body, Caller, Events, checked, refusal_of
+from capbroker.headers import Headers
+from capbroker.workflow import Workflow, read_history
+from schemas import subjects
+from schemas.commands import Verb
+from schemas.commitment import Commitment, CommitmentPage, Event, State, Verdict
+from schemas.envelope import Envelope
+from schemas.sync import SyncReport
+from schemas.trajectory import Trajectory
+
+
+class Client:
+    """A connection to the Broker, for use in `async with`. `url` defaults to `NATS_URL`, then to this machine.
+
+    A call that meets an outage or a retryable refusal is repeated for up to `timeout_s`, and takes effect once.
+    With `retry=False` it is sent a single time. A call that fails raises `Refusal`, with the contract's code.
+    """
+
+    def __init__(self, url: str | None = None, *, timeout_s: float = 60.0, retry: bool = True) -> None:
+        self._caller = Caller(url, timeout_s, retry)
+
+    async def __aenter__(self) -> Self:
+        await self._caller.open()
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self._caller.close()
+
+    async def submit(
+        self, trajectory: Trajectory | Mapping[str, Any], *, agent: str, key: str, traceparent: str | None = None
+    ) -> Workflow:
+        """Wait for admission. The same trajectory under the same key gives the same commitment again."""
+        verdict = await self.send(subjects.commitment_id(agent, key), Verb.SUBMIT, trajectory, traceparent=traceparent)
+        return self._workflow(verdict)
+
+    async def attach(self, commitment_id: str) -> Workflow:
+        """Take up a commitment that exists, as after a restart of your own program."""
+        return self._workflow(await self.send(commitment_id, "get"))
+
+    async def send(
+        self,
+        commitment_id: str,
+        verb: str,
+        body: Body = None,
+        *,
+        request_id: str | None = None,
+        traceparent: str | None = None,
+    ) -> Verdict:
+        """Send any verb, and return the Broker's verdict as it is, also where it is a refusal."""
+        return await self._caller.command(commitment_id, verb, body, Headers(request_id, traceparent))
+
+    async def commitments(self, agent: str | None = None, *, state: State | None = None) -> AsyncIterator[Commitment]:
+        """One agent's commitments, or every agent's, in the order of their IDs."""
+        subject = subjects.ADMIN_LIST if agent is None else subjects.agent_list(subjects.token(agent, "agent"))
+        after = None
+        while True:
+            page = await self._caller.ask(CommitmentPage, subject, {"after": after, "state": state})
+            for commitment in page.commitments:
+                yield commitment
+            if (after := page.next) is None:
+                return
+
+    async def history(self, commitment_id: str) -> list[Event]:
+        return await read_history(self._caller, checked(commitment_id))
+
+    @asynccontextmanager
+    async def watch(self, scope: str | None = None) -> AsyncIterator[AsyncIterator[Event]]:
+        """The live events of one commitment ID, of one agent, or of all, from when the block is entered.
+
+        What happens while this client is disconnected is missed. `Workflow.events` misses nothing.
+        """
+        scope = "*.*" if scope is None else checked(scope) if "." in scope else f"{subjects.token(scope, 'agent')}.*"
+        async with self._caller.listen(subjects.event(scope, "*")) as events:
+            await self._caller.connection.flush()
+            yield _each(events)
+
+    async def envelope(self, domain: str = "default") -> Envelope:
+        return await self._caller.ask(Envelope, subjects.envelope_query(subjects.token(domain, "domain")))
+
+    async def set_capacity(
+        self,
+        amounts: Mapping[str, float],
+        *,
+        domain: str = "default",
+        start_at: datetime | None = None,
+        duration_s: float | None = None,
+    ) -> None:
+        """Tell a domain's Network Agent what the network can carry, such as `{"uplink_mbps": 12}`."""
+        timing = {"start_at": start_at, "duration_s": duration_s}
+        body = {**amounts, **{name: value for name, value in timing.items() if value is not None}}
+        verdict = await self._caller.ask(Verdict, subjects.capacity(subjects.token(domain, "domain")), body)
+        if not verdict.ok:
+            raise refusal_of(verdict)
+
+    async def sync(self) -> SyncReport:
+        """Run one pass of the State Synchronizer."""
+        return await self._caller.ask(SyncReport, subjects.ADMIN_SYNC, patient=True)
+
+    def _workflow(self, verdict: Verdict) -> Workflow:
+        if not verdict.ok or verdict.commitment is None:
+            raise refusal_of(verdict)
+        return Workflow(self._caller, verdict.commitment)
+
+
+async def _each(events: Events) -> AsyncIterator[Event]:
+    while True:
+        if event := await events.get():
+            yield event

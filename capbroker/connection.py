@@ -1,0 +1,87 @@
+"""A NATS connection that reconnects for ever, and that no malformed message can kill."""
+
+import re
+from collections.abc import Awaitable, Callable
+
+from nats.aio.client import Client
+from nats.aio.msg import Msg
+from nats.errors import Error as NatsError
+
+DEFAULT_URL = "nats://127.0.0.1:4222"
+
+# Stands in for a header block that cannot be read.
+MALFORMED_HEADER = "Capbroker-Malformed"
+
+
+class CannotStart(Exception):
+    """Something that a command or service needs is missing or wrong. The message is one line for the operator."""
+
+
+class Connection(Client):
+    """In nats-py, a subject that is not UTF-8 or a cut header block ends the read loop without a sign.
+
+    The server stores and delivers both, so two private methods are guarded here, and nats-py is pinned.
+    """
+
+    async def _process_headers(self, headers: bytes | None) -> dict[str, str] | None:
+        if not headers:
+            return None
+        try:
+            if headers.startswith(b"NATS/1.0") and headers.endswith(b"\r\n\r\n"):
+                headers.decode()
+                return await super()._process_headers(headers)
+        except (ValueError, IndexError):
+            pass
+        return {MALFORMED_HEADER: "true"}
+
+    def _build_message(
+        self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: dict[str, str] | None
+    ) -> Msg:
+        return Msg(self, subject.decode(errors="replace"), reply.decode(errors="replace"), data, headers, _sid=sid)
+
+
+async def connect(url: str, name: str, on_change: Callable[[str], None] = lambda change: None) -> Connection:
+    """Connect now or fail now, and after that never give up. `url` may list several servers, with commas.
+
+    `on_change` hears "disconnected", "reconnected" and "closed", and the text of any error while connected.
+    """
+    connection = Connection()
+    last_error: Exception | None = None
+
+    async def on_error(error: Exception) -> None:
+        nonlocal last_error
+        last_error = error
+        if connection.is_connected:
+            on_change(str(error))
+
+    def tell(change: str) -> Callable[[], Awaitable[None]]:
+        async def callback() -> None:
+            on_change(change)
+
+        return callback
+
+    servers = [server.strip() for server in url.split(",")]
+    try:
+        await connection.connect(
+            [server if "://" in server else f"nats://{server}" for server in servers],
+            name=name,
+            connect_timeout=2,
+            max_reconnect_attempts=1,
+            reconnect_time_wait=0.2,  # type: ignore[arg-type]
+            ping_interval=5,  # With the default, a frozen server goes unnoticed for minutes.
+            error_cb=on_error,
+            disconnected_cb=tell("disconnected"),
+            reconnected_cb=tell("reconnected"),
+            closed_cb=tell("closed"),
+        )
+    except (NatsError, OSError, ValueError) as error:
+        cause = str(last_error or error) or "no answer"
+        raise CannotStart(
+            f"cannot reach NATS at {without_secrets(url)} ({cause}); check the address, or run `capbroker up`"
+        ) from None
+    connection.options["max_reconnect_attempts"] = -1
+    return connection
+
+
+def without_secrets(url: str) -> str:
+    return re.sub(r"(^|,|://)(?![a-z]+://)[^,]*@", r"\1", url)

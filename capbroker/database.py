@@ -1,0 +1,159 @@
+"""A service's durable store: one SQLite file, with a versioned schema and synced commits."""
+
+import asyncio
+import sqlite3
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import aiosqlite
+from filelock import FileLock, Timeout
+
+from capbroker.connection import CannotStart, without_secrets
+from capbroker.logs import log
+from capbroker.tail import Position
+
+T = TypeVar("T")
+Row = Sequence[Any]
+# One SQL statement, and the parameters of each time that it runs.
+Statement = tuple[str, Sequence[Row]]
+
+_RETRY_S = 0.5
+
+# Every store starts with the tables that this package keeps in it.
+SHARED_TABLES = """
+CREATE TABLE outbox (
+    number BIGINT PRIMARY KEY, subject TEXT NOT NULL, message_id TEXT NOT NULL, trace_id TEXT, body TEXT NOT NULL
+) WITHOUT ROWID;
+CREATE TABLE positions (reader TEXT PRIMARY KEY, sequence BIGINT NOT NULL, time_ns BIGINT NOT NULL);
+"""
+
+
+class StoreError(Exception):
+    """The store is full, locked or failing. Nothing was written, and the call may be tried again."""
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The format's version is the number of migrations applied. A released migration is never edited."""
+
+    owner: str
+    application_id: int
+    migrations: Sequence[str]
+
+
+class Database:
+    _writer: aiosqlite.Connection
+    # A connection of its own, so that a read never sees a transaction that may yet be rolled back.
+    _reader: aiosqlite.Connection
+
+    def __init__(self) -> None:
+        self._writing = asyncio.Lock()
+        self._resources = AsyncExitStack()
+
+    async def open(self, location: str, schema: Schema) -> None:
+        """Open or create the store, and bring its format up to date. One that is refused stays as it was."""
+        path = _path(location)
+        try:
+            async with AsyncExitStack() as resources:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
+                self._writer = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
+                await self._version(path, schema)
+                resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
+                await self._migrate(schema, await self._version(path, schema))
+                self._reader = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
+                self._resources = resources.pop_all()
+        except Timeout:
+            raise CannotStart(f"the store {path} is in use by another process; stop it, or name another") from None
+        except (sqlite3.Error, OSError) as error:
+            raise CannotStart(f"cannot open the store {path}: {error}") from None
+
+    async def close(self) -> None:
+        await self._resources.aclose()
+
+    async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
+        try:
+            return list(await self._reader.execute_fetchall(sql, parameters))
+        except sqlite3.OperationalError as error:
+            raise StoreError(str(error)) from error
+
+    async def write(self, statements: Iterable[Statement]) -> None:
+        """Run the statements in one transaction, which is on disk when this returns."""
+        async with self._writing:
+            try:
+                await self._writer.execute("BEGIN IMMEDIATE")
+                for sql, rows in statements:
+                    if rows:
+                        await self._writer.executemany(sql, rows)
+                await self._writer.commit()
+            except BaseException as error:
+                with suppress(sqlite3.Error):
+                    await self._writer.rollback()
+                if isinstance(error, sqlite3.OperationalError):
+                    raise StoreError(str(error)) from error
+                raise
+
+    async def position(self, reader: str) -> Position | None:
+        rows = await self.read("SELECT sequence, time_ns FROM positions WHERE reader = ?", [reader])
+        return Position(*rows[0]) if rows else None
+
+    async def _version(self, path: Path, schema: Schema) -> int:
+        [(application_id, version, tables)] = await self._writer.execute_fetchall(
+            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
+            " FROM pragma_application_id, pragma_user_version"
+        )
+        if tables and application_id != schema.application_id:
+            raise CannotStart(f"{path} is not a store of the {schema.owner}; give each service a file of its own")
+        if version > len(schema.migrations):
+            raise CannotStart(
+                f"the store {path} has format {version}, and this release knows up to {len(schema.migrations)};"
+                " run the newer release that wrote it"
+            )
+        return int(version)
+
+    async def _migrate(self, schema: Schema, version: int) -> None:
+        await self._writer.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        for reached, migration in enumerate(schema.migrations[version:], version + 1):
+            await self._writer.executescript(
+                f"BEGIN IMMEDIATE; {migration};"
+                f" PRAGMA application_id = {schema.application_id}; PRAGMA user_version = {reached}; COMMIT;"
+            )
+
+
+async def persist(attempt: Callable[[], Awaitable[T]]) -> T:
+    """Repeat some work on the store until it succeeds, so that a full disk or a lock needs no restart."""
+    failures = 0
+    while True:
+        try:
+            result = await attempt()
+        except StoreError as error:
+            if failures % 60 == 0:
+                log.error("the store is failing; retrying", reason=str(error))
+            failures += 1
+            await asyncio.sleep(_RETRY_S)
+            continue
+        if failures:
+            log.info("the store works again")
+        return result
+
+
+def save_position(reader: str, position: Position | None) -> Statement:
+    return (
+        "INSERT INTO positions VALUES (?, ?, ?)"
+        " ON CONFLICT (reader) DO UPDATE SET sequence = excluded.sequence, time_ns = excluded.time_ns",
+        [(reader, *position)] if position else [],
+    )
+
+
+def placeholders(values: Sequence[object]) -> str:
+    return ", ".join("?" * len(values))
+
+
+def _path(location: str) -> Path:
+    path = location.removeprefix("sqlite:///")
+    if "://" in path or path in ("", ":memory:"):
+        raise CannotStart(f"the store {without_secrets(location)!r} is not supported; give a file's path")
+    return Path(path).expanduser().resolve()

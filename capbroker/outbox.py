@@ -1,0 +1,157 @@
+"""Messages that are stored with the change that caused them, and published after its commit, at least once."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from random import getrandbits
+from secrets import token_hex
+
+from capbroker.bus import BUS_ERRORS, Bus
+from capbroker.database import Database, Statement, StoreError
+from capbroker.logs import log
+from schemas import subjects
+
+_WAVE = 1024
+_RETRY_S = 0.2
+_SWEEP_S = 0.2
+# Writers wait while this many messages are unsent, so that a slow bus cannot fill the memory.
+_MAX_UNSENT = 8192
+
+
+@dataclass(slots=True)
+class Outgoing:
+    """A message about one commitment: its subject is `qos.<kind>.<agent>.<key>...`."""
+
+    subject: str
+    body: bytes
+    trace_id: str | None = None
+    number: int = 0
+    message_id: str = ""
+
+    @property
+    def commitment_id(self) -> str:
+        return ".".join(self.subject.split(".", 4)[2:4])
+
+    @property
+    def headers(self) -> dict[str, str]:
+        headers = {subjects.MESSAGE_ID: self.message_id}
+        if self.trace_id:
+            headers[subjects.TRACEPARENT] = f"00-{self.trace_id}-{getrandbits(64) or 1:016x}-01"
+        return headers
+
+
+class Outbox:
+    def __init__(self, bus: Bus, database: Database) -> None:
+        self._bus = bus
+        self._database = database
+        self._unsent: deque[Outgoing] = deque()
+        self._sent: list[int] = []
+        self._last_number = 0
+        self._work = asyncio.Event()
+        self._to_sweep = asyncio.Event()
+        self._progress = asyncio.Event()
+        # Held from `stage` to `send`, so that messages are sent in the order of their numbers.
+        self.writing = asyncio.Lock()
+        # Hears of each message that was held up by an outage, once it is out.
+        self.on_late: Callable[[Outgoing], None] = lambda message: None
+        self._late_up_to = 0
+
+    async def load(self) -> None:
+        """Take up what the last run left unsent."""
+        rows = await self._database.read("SELECT subject, body, trace_id, number, message_id FROM outbox ORDER BY 4")
+        self.send([Outgoing(subject, body.encode(), *rest) for subject, body, *rest in rows])
+        self._last_number = self._late_up_to = rows[-1][3] if rows else 0
+
+    def stage(self, messages: Sequence[Outgoing]) -> Statement:
+        """The statement that stores the messages. Once it is committed, `send` them."""
+        for message in messages:
+            self._last_number += 1
+            message.number = self._last_number
+            message.message_id = f"{message.commitment_id}.{token_hex(12)}"
+        rows = [(each.number, each.subject, each.message_id, each.trace_id, each.body.decode()) for each in messages]
+        return "INSERT INTO outbox VALUES (?, ?, ?, ?, ?)", rows
+
+    def send(self, messages: Sequence[Outgoing]) -> None:
+        self._unsent.extend(messages)
+        self._work.set()
+
+    async def room(self) -> None:
+        while len(self._unsent) > _MAX_UNSENT:
+            await self._progressed()
+
+    async def flushed(self) -> None:
+        """Return once all that is waiting now has been published."""
+        target = self._unsent[-1].number if self._unsent else 0
+        while self._unsent and self._unsent[0].number <= target:
+            await self._progressed()
+
+    async def run(self) -> None:
+        failing = False
+        while True:
+            while not self._unsent:
+                self._work.clear()
+                await self._work.wait()
+            failure = await self._publish_wave()
+            if failure:
+                if not failing:
+                    log.warning("cannot publish; retrying", reason=failure, unsent=len(self._unsent))
+                self._late_up_to = self._last_number
+                await asyncio.sleep(_RETRY_S)
+                if self._bus.connection.is_connected:
+                    with suppress(*BUS_ERRORS):
+                        await self._bus.ensure_streams()
+            failing = failure is not None
+
+    async def keep_swept(self) -> None:
+        while True:
+            await self._to_sweep.wait()
+            await asyncio.sleep(_SWEEP_S)
+            await self.sweep()
+
+    async def sweep(self) -> None:
+        """Forget what is published. Until then a crash sends it again, and JetStream's window drops the copy."""
+        self._to_sweep.clear()
+        count = len(self._sent)
+        if not count:
+            return
+        oldest_unsent = self._unsent[0].number if self._unsent else max(self._sent) + 1
+        stragglers = [(number,) for number in self._sent if number > oldest_unsent]
+        try:
+            await self._database.write(
+                [
+                    ("DELETE FROM outbox WHERE number < ?", [(oldest_unsent,)]),
+                    ("DELETE FROM outbox WHERE number = ?", stragglers),
+                ]
+            )
+            del self._sent[:count]
+        except StoreError:
+            self._to_sweep.set()
+
+    async def _progressed(self) -> None:
+        self._progress.clear()
+        await self._progress.wait()
+
+    async def _publish_wave(self) -> str | None:
+        """Publish at most one message for each commitment and stream, so that a loss cannot reorder any."""
+        head = list(islice(self._unsent, _WAVE))
+        lanes: dict[tuple[str, ...], Outgoing] = {}
+        for message in head:
+            lanes.setdefault(tuple(message.subject.split(".", 4)[1:4]), message)
+        wave = list(lanes.values())
+        receipts = [await self._bus.append(message.subject, message.body, message.headers) for message in wave]
+        failures = await self._bus.confirm(*receipts)
+
+        sent = {message.number: message for message, failure in zip(wave, failures, strict=True) if not failure}
+        for _ in head:
+            self._unsent.popleft()
+        self._unsent.extendleft(message for message in reversed(head) if message.number not in sent)
+        self._sent.extend(sent)
+        for number, message in sent.items():
+            if number <= self._late_up_to:
+                self.on_late(message)
+        self._to_sweep.set()
+        self._progress.set()
+        return next(filter(None, failures), None)

@@ -1,0 +1,88 @@
+"""The four JetStream streams. Whichever service starts first creates them."""
+
+from dataclasses import replace
+
+from nats.js import JetStreamContext
+from nats.js.api import DiscardPolicy, StreamConfig, SubjectTransform
+from nats.js.errors import APIError, NotFoundError
+
+from capbroker.connection import CannotStart
+
+LOG = "QOS_LOG"
+EVENTS = "QOS_EVENTS"
+POLICY = "QOS_POLICY"
+ENVELOPES = "QOS_ENVELOPES"
+
+# Fixed: with another count, one commitment's messages would lie in two partitions.
+PARTITIONS = 16
+# Room for every unexpired envelope of a domain, so that a submission can still name one after a restart.
+ENVELOPES_KEPT = 256
+DEFAULT_RETENTION_S = 86400.0
+
+_DUPLICATE_WINDOW_S = 120.0
+_NAME_IN_USE = 10058
+
+
+def _configs(retention_s: float) -> list[StreamConfig]:
+    max_age = max(retention_s, 1.0)
+    kept = StreamConfig(max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
+    by_commitment = SubjectTransform(
+        src="qos.*.*.*.>",
+        dest="qos.log.{{partition(%d,2,3)}}.{{wildcard(1)}}.{{wildcard(2)}}.{{wildcard(3)}}.>" % PARTITIONS,  # noqa: UP031
+    )
+    return [
+        # A full log refuses new commands. It must not drop unread ones to make room.
+        replace(
+            kept,
+            name=LOG,
+            subjects=["qos.cmd.>", "qos.net.>"],
+            subject_transform=by_commitment,
+            discard=DiscardPolicy.NEW,
+        ),
+        replace(kept, name=EVENTS, subjects=["qos.evt.>"]),
+        replace(kept, name=POLICY, subjects=["qos.policy.>"]),
+        StreamConfig(name=ENVELOPES, subjects=["qos.envelope.*"], max_msgs_per_subject=ENVELOPES_KEPT),
+    ]
+
+
+def as_published(stored_subject: str) -> list[str]:
+    """The tokens that follow `qos` in a log message's subject, less its partition."""
+    tokens = stored_subject.split(".")
+    return tokens[3:] if tokens[1] == "log" else tokens[1:]
+
+
+async def check_streams(jetstream: JetStreamContext) -> None:
+    """Refuse streams that have our names but another layout. Changes nothing."""
+    for config in _configs(DEFAULT_RETENTION_S):
+        await _existing(jetstream, config)
+
+
+async def ensure_streams(jetstream: JetStreamContext, retention_s: float | None) -> None:
+    """Create the streams that are missing. With `retention_s`, also bring the age limit of the others to it."""
+    for config in _configs(retention_s or DEFAULT_RETENTION_S):
+        found = await _existing(jetstream, config)
+        if found is None:
+            try:
+                await jetstream.add_stream(config)
+                continue
+            except APIError as error:
+                if error.err_code != _NAME_IN_USE:
+                    raise
+            found = await _existing(jetstream, config)  # The other service was quicker.
+        if found and retention_s and config.max_age and found.max_age != config.max_age:
+            await jetstream.update_stream(
+                replace(found, max_age=config.max_age, duplicate_window=config.duplicate_window)
+            )
+
+
+async def _existing(jetstream: JetStreamContext, wanted: StreamConfig) -> StreamConfig | None:
+    assert wanted.name is not None
+    try:
+        found = (await jetstream.stream_info(wanted.name)).config
+    except NotFoundError:
+        return None
+    if set(found.subjects or ()) != set(wanted.subjects or ()) or found.subject_transform != wanted.subject_transform:
+        raise CannotStart(
+            f"the stream {wanted.name} exists with other subjects or partitions; use another NATS account, or remove it"
+        )
+    return found

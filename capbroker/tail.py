@@ -1,0 +1,227 @@
+"""Reads a stream in order, from a position that the reader stores with its own state.
+
+The consumer on the server is disposable and takes no acknowledgements. After any gap, error or reconnect, a new
+one starts from the last message handled, so nothing is skipped, doubled or reordered. The pull requests are sent
+from here because nats-py's `fetch` mistakes a stored message with a `Status` header for the server's own.
+"""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from secrets import token_hex
+from typing import NamedTuple
+
+from nats.aio.msg import Msg
+from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
+from nats.js.errors import NotFoundError
+
+from capbroker.bus import BUS_ERRORS, Bus
+from capbroker.logs import log
+from capbroker.tasks import wait_for
+from schemas.fields import moment
+
+_PULL_MESSAGES = 512
+_PULL_S = 5
+_PULL = json.dumps({"batch": _PULL_MESSAGES, "max_bytes": 16 * 2**20, "expires": _PULL_S * 10**9}).encode()
+_RETRY_S = 0.2
+
+
+class Position(NamedTuple):
+    """A message's place in its stream. The time tells it from another that has its number after a wipe."""
+
+    sequence: int
+    time_ns: int
+
+
+@dataclass(slots=True)
+class Delivery:
+    subject: str
+    headers: dict[str, str]
+    body: bytes
+    position: Position
+
+
+class _Restart(Exception):
+    """This consumer can no longer be trusted."""
+
+
+class Tail:
+    def __init__(
+        self,
+        bus: Bus,
+        stream: str,
+        handle: Callable[[list[Delivery]], Awaitable[None]],
+        position: Position | None = None,
+        subject: str | None = None,
+    ) -> None:
+        self._bus = bus
+        self._stream = stream
+        self._handle = handle
+        self._position = position
+        self._subject = subject
+        self._by_time = False
+        self._consumer: str | None = None
+        self._handled = 0  # In the consumer's own numbering, which has no gaps.
+        self._backlog = 0
+        self._arrived = asyncio.Event()
+        self._progress = asyncio.Event()
+        bus.on_reconnect.append(self._abandon)
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._follow()
+            except _Restart as reason:
+                log.debug("reading anew", stream=self._stream, reason=str(reason))
+            except BUS_ERRORS as error:
+                log.debug("cannot read", stream=self._stream, error=str(error))
+            await asyncio.sleep(_RETRY_S)
+
+    @property
+    def is_following(self) -> bool:
+        """False from a reconnect until what was stored meanwhile has been handled."""
+        return self._consumer is not None and self._handled >= self._backlog
+
+    async def caught_up(self) -> None:
+        """Return once all that the stream holds now has been handled. Waits out an outage of NATS."""
+        while True:
+            if (consumer := self._consumer) and self._bus.connection.is_connected:
+                with suppress(*BUS_ERRORS):
+                    info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
+                    target = (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
+                    while consumer == self._consumer and self._handled < target and await self._progressed():
+                        pass
+                    if consumer == self._consumer and self._handled >= target:
+                        return
+            await self._progressed()
+
+    async def _progressed(self) -> bool:
+        return await wait_for(self._progress, 1)
+
+    def _signal_progress(self) -> None:
+        self._progress.set()
+        self._progress = asyncio.Event()
+
+    def _abandon(self) -> None:
+        self._consumer = None
+        self._arrived.set()
+
+    async def _follow(self) -> None:
+        connection = self._bus.connection
+        if not connection.is_connected:
+            return
+        waiting: list[Msg] = []
+
+        async def receive(message: Msg) -> None:
+            waiting.append(message)
+            self._arrived.set()
+
+        consumer = await self._create_consumer()
+        subscription = await connection.subscribe(connection.new_inbox(), cb=receive)
+        self._consumer, self._handled = consumer, 0
+        self._signal_progress()
+        try:
+            while True:
+                await connection.publish(
+                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{consumer}", _PULL, subscription.subject
+                )
+                await self._take_pull(waiting)
+        finally:
+            self._consumer = None
+            with suppress(*BUS_ERRORS):
+                await subscription.unsubscribe()
+                await connection.publish(f"$JS.API.CONSUMER.DELETE.{self._stream}.{consumer}")
+
+    async def _create_consumer(self) -> str:
+        try:
+            state = (await self._bus.jetstream.stream_info(self._stream)).state
+        except NotFoundError:
+            log.warning("the stream is gone; creating it anew and going on from the store", stream=self._stream)
+            await self._bus.ensure_streams()
+            raise
+        config = ConsumerConfig(
+            name=token_hex(8),
+            ack_policy=AckPolicy.NONE,
+            filter_subject=self._subject,
+            inactive_threshold=60,
+            mem_storage=True,
+        )
+        if self._position:
+            if state.last_seq < self._position.sequence:
+                self._went_backwards()
+            elif state.first_seq > self._position.sequence + 1 and not self._subject:
+                log.warning("messages left the stream before they were read", stream=self._stream)
+            if self._by_time:
+                config.deliver_policy = DeliverPolicy.BY_START_TIME
+                config.opt_start_time = moment(self._position.time_ns / 1e9 - 0.001)
+            else:
+                # One message early: seeing the last one again proves that this is still the same stream.
+                config.deliver_policy = DeliverPolicy.BY_START_SEQUENCE
+                config.opt_start_seq = self._position.sequence
+        info = await self._bus.jetstream.add_consumer(self._stream, config)
+        self._backlog = info.num_pending or 0
+        return info.name
+
+    def _went_backwards(self) -> None:
+        if not self._by_time:
+            log.warning("the stream was wiped or went backwards; going on from the store", stream=self._stream)
+        self._by_time = True
+
+    async def _take_pull(self, waiting: list[Msg]) -> None:
+        """Handle messages as they come, all that are waiting at once, until the pull request is used up."""
+        left = _PULL_MESSAGES
+        while left > 0:
+            if not waiting and self._consumer:
+                self._arrived.clear()
+                if not await wait_for(self._arrived, _PULL_S + 2):
+                    raise _Restart("the server is silent")
+            if not self._consumer:
+                raise _Restart("reconnected")
+            messages = waiting[:]
+            waiting.clear()
+            stored = [message for message in messages if message.reply.startswith("$JS.ACK.")]
+            await self._deliver(stored)
+            left -= len(stored)
+            if any(_ends_pull(message) for message in messages if not message.reply):
+                return
+
+    async def _deliver(self, messages: list[Msg]) -> None:
+        deliveries = []
+        for expected, message in enumerate(messages, self._handled + 1):
+            tokens = message.reply.split(".")
+            sequence, number, time_ns = map(int, tokens[5:8] if len(tokens) == 9 else tokens[7:10])
+            if number != expected:
+                raise _Restart("a message was lost on the way")
+            position = Position(sequence, time_ns)
+            if not self._already_handled(position, is_first=number == 1):
+                deliveries.append(Delivery(message.subject, message.headers or {}, message.data, position))
+                self._by_time = False
+        if deliveries:
+            await self._handle(deliveries)
+            self._position = deliveries[-1].position
+        self._handled += len(messages)
+        self._signal_progress()
+
+    def _already_handled(self, position: Position, is_first: bool) -> bool:
+        if self._position is None:
+            return False
+        if self._by_time:
+            return position.time_ns <= self._position.time_ns
+        if is_first and position != self._position:
+            if position.sequence == self._position.sequence:
+                self._went_backwards()
+            self._by_time = True
+            raise _Restart("the last message handled is no longer in its place")
+        return is_first
+
+
+def _ends_pull(status: Msg) -> bool:
+    headers = status.headers or {}
+    description = headers.get("Description", "")
+    if headers.get("Status") == "408" or "MaxBytes" in description:
+        return True
+    if description == "Batch Completed":  # Counting the messages has told us already.
+        return False
+    raise _Restart(description or "the consumer is gone")
