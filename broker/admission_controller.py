@@ -1,0 +1,76 @@
+"""The Admission Controller: one commitment for each key, and one effect for each request (I2)."""
+
+import json
+from dataclasses import dataclass
+from enum import Enum, auto
+from hashlib import sha256
+
+from broker.record import Asked, Record
+from schemas.commands import Verb
+from schemas.commitment import State, Verdict
+from schemas.errors import Code, Refusal
+from schemas.fields import Request
+from schemas.trajectory import Trajectory
+
+
+@dataclass(frozen=True, slots=True)
+class Remembered:
+    """A row of the idempotency table."""
+
+    fingerprint: str
+    verdict: bytes
+
+
+class Lookup(Enum):
+    NEW = auto()
+    UNDECIDED = auto()
+
+
+def fingerprint(body: Request) -> str:
+    """A digest of what a body means, however it was spelt.
+
+    Defaults are left out, so that a field added in a later release changes no stored fingerprint.
+    """
+    meaning = body.model_dump(exclude_defaults=True, exclude={"envelope_id"})
+    for phase in meaning.get("phases", ()):
+        for fallback in phase.get("fallbacks", ()):
+            if fallback.get("duration_s") == phase["duration_s"]:
+                del fallback["duration_s"]
+    if isinstance(body, Trajectory):
+        if body.start_at:
+            meaning["start_at"] = body.start_at.timestamp()
+        if not body.min_confidence:
+            meaning.pop("min_confidence", None)
+    return sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]
+
+
+class AdmissionController:
+    def look_up(self, asked: Asked, record: Record | None, remembered: Remembered | None) -> Verdict | Lookup:
+        """The verdict for a repeat of a decided request. This comes before every other check."""
+        awaiting = record.awaiting if record else None
+        if awaiting and asked.request_id and (awaiting.verb, awaiting.request_id) == (asked.verb, asked.request_id):
+            if awaiting.fingerprint != asked.fingerprint:
+                raise _reused_request_id(asked)
+            return Lookup.UNDECIDED
+        if remembered and remembered.fingerprint == asked.fingerprint:
+            return Verdict.model_validate_json(remembered.verdict).model_copy(update={"duplicate": True})
+        if record is None and asked.verb is Verb.SUBMIT:
+            return Lookup.NEW  # A submission that never became a commitment has left its key free.
+        if remembered:
+            raise _reused_request_id(asked)
+        return self._resubmission(asked, record) if record and asked.verb is Verb.SUBMIT else Lookup.NEW
+
+    def _resubmission(self, asked: Asked, record: Record) -> Verdict | Lookup:
+        if asked.fingerprint != record.fingerprint:
+            message = f"key: {record.commitment_id} already stands for another trajectory; choose a new key"
+            raise Refusal(Code.KEY_COLLISION, message)
+        if record.state is State.PENDING:
+            return Lookup.UNDECIDED
+        # An agent whose first verdict was lost must not take a refusal for an admission.
+        error = record.admission_error
+        return Verdict(ok=error is None, duplicate=True, error=error, commitment=record.view())
+
+
+def _reused_request_id(asked: Asked) -> Refusal:
+    message = f"header Request-Id: {asked.request_id!r} was used for another body of {asked.verb}; choose a new one"
+    return Refusal(Code.KEY_COLLISION, message)

@@ -1,0 +1,92 @@
+"""Decides a run of inputs in order, and gathers all that one transaction must store. Still no I/O."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from broker.admission_controller import Remembered
+from broker.decide import decide, refuse
+from broker.inputs import Command, Drift, Input
+from broker.record import Asked, Record
+from broker.step import Components, Decision
+from capbroker.logs import log
+from capbroker.outbox import Outgoing
+from schemas import subjects
+from schemas.commitment import EventType, Verdict
+from schemas.errors import Code, Refusal
+
+
+class RequestKey(NamedTuple):
+    commitment_id: str
+    verb: str
+    request_id: str
+
+
+class HistoryRow(NamedTuple):
+    commitment_id: str
+    revision: int
+    event: bytes
+
+
+def request_key(commitment_id: str, asked: Asked) -> RequestKey | None:
+    return RequestKey(commitment_id, asked.verb, asked.request_id) if asked.request_id else None
+
+
+@dataclass
+class Batch:
+    components: Components
+    now: float
+    # As loaded, and then as decided.
+    records: dict[str, Record]
+    remembered: dict[RequestKey, Remembered]
+
+    decisions: list[tuple[Input, Decision]] = field(default_factory=list)
+    changed: dict[str, Record] = field(default_factory=dict)
+    history: list[HistoryRow] = field(default_factory=list)
+    requests: dict[RequestKey, Remembered] = field(default_factory=dict)
+    messages: list[Outgoing] = field(default_factory=list)
+
+    def decide(self, inputs: Iterable[Input]) -> None:
+        for given in inputs:
+            self._gather(given, self._decide(given))
+
+    def _decide(self, given: Input) -> Decision:
+        record = self.records.get(given.commitment_id)
+        key = request_key(given.commitment_id, given.asked) if isinstance(given, Command) else None
+        try:
+            return decide(record, given, self.components, self.now, self.remembered.get(key) if key else None)
+        except Exception:
+            # A fault in the rules must cost one input, not every commitment behind it.
+            log.exception("passed over an input that could not be decided", commitment_id=given.commitment_id)
+            if not isinstance(given, Command):
+                return Decision()
+            refusal = Refusal(Code.UNAVAILABLE, "the Broker failed on this request and changed nothing; see its log")
+            return refuse(None, given.asked.verb, given.asked.request_id, refusal, self.now)
+
+    def _gather(self, given: Input, decision: Decision) -> None:
+        commitment_id = given.commitment_id
+        record = decision.record or self.records.get(commitment_id)
+        trace_id = record.trace_id if record else None
+        self.decisions.append((given, decision))
+        if decision.record:
+            self.records[commitment_id] = self.changed[commitment_id] = decision.record
+
+        for command in decision.policies:
+            domain = given.domain if isinstance(given, Drift) else self.records[commitment_id].domain
+            self.messages.append(Outgoing(subjects.policy(commitment_id, domain), command.encode(), trace_id))
+        for event in decision.events:
+            body = event.encode()
+            self.messages.append(Outgoing(subjects.event(commitment_id, event.type), body, trace_id))
+            if event.commitment and event.type is not EventType.REJECTED:
+                self.history.append(HistoryRow(commitment_id, event.commitment.revision, body))
+
+        if decision.resolved:
+            self._remember(commitment_id, *decision.resolved)
+        if isinstance(given, Command) and decision.verdict and not decision.is_repeat:
+            self._remember(commitment_id, given.asked, decision.verdict)
+
+    def _remember(self, commitment_id: str, asked: Asked, verdict: Verdict) -> None:
+        key = request_key(commitment_id, asked)
+        # A collision is the second use of a `Request-Id` or a key, and must not displace the first.
+        if key and not (verdict.error and (verdict.error.retryable or verdict.error.code is Code.KEY_COLLISION)):
+            self.remembered[key] = self.requests[key] = Remembered(asked.fingerprint, verdict.encode())

@@ -1,0 +1,85 @@
+"""The Broker's rules as one pure function: a record and an input go in, and a decision comes out."""
+
+from broker import on_clock, on_command, on_network, policy
+from broker.admission_controller import Lookup, Remembered
+from broker.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed, NewEnvelope
+from broker.reconcile import reconcile
+from broker.record import Record
+from broker.step import Components, Decision, Step, rejection
+from schemas.commitment import Verdict
+from schemas.errors import Code, Refusal
+from schemas.network import Action, CapChange, PolicyCommand, Result
+from schemas.trajectory import Trajectory
+
+
+def decide(
+    record: Record | None, given: Input, components: Components, now: float, remembered: Remembered | None = None
+) -> Decision:
+    """`record` is not changed. `remembered` is the idempotency table's row for a command's `Request-Id`."""
+    if isinstance(given, Malformed):
+        return refuse(record, given.verb, given.request_id, given.refusal, now)
+    if isinstance(given, Command):
+        try:
+            return _command(record, given, components, now, remembered)
+        except Refusal as refusal:
+            return refuse(record, given.asked.verb, given.asked.request_id, refusal, now)
+    if record is None or (isinstance(given, FromNetwork | Drift) and given.domain != record.domain):
+        return _release_orphan(given, now) if isinstance(given, Drift) and given.kind == "orphan" else Decision()
+
+    step = Step(record, components, now)
+    match given:
+        case FromNetwork(message=Result() as result):
+            on_network.on_result(step, result)
+        case Due():
+            on_clock.on_due(step, given.at)
+        case Drift() if given.kind != "orphan":
+            on_network.on_drift(step, given)
+        case _ if record.state.ended:
+            pass
+        case FromNetwork(message=CapChange() as change):
+            on_network.on_cap_change(step, change)
+        case NewEnvelope():
+            on_network.on_envelope(step)
+        case AnnouncedLate():
+            on_clock.on_announced_late(step)
+    reconcile(step)
+    return step.finish()
+
+
+def refuse(record: Record | None, verb: str, request_id: str | None, refusal: Refusal, now: float) -> Decision:
+    verdict = Verdict(ok=False, error=refusal.error, commitment=record.view() if record else None)
+    return Decision(verdict=verdict, events=[rejection(verb, request_id, verdict, now)])
+
+
+def unknown_commitment(commitment_id: str) -> Refusal:
+    message = f"there is no commitment {commitment_id}; check the agent and the key, or submit it first"
+    return Refusal(Code.UNKNOWN_COMMITMENT, message)
+
+
+def _command(
+    record: Record | None, command: Command, components: Components, now: float, remembered: Remembered | None
+) -> Decision:
+    asked = command.asked
+    found = components.admission.look_up(asked, record, remembered)
+    if found is Lookup.UNDECIDED:
+        return Decision(is_repeat=True)
+    if isinstance(found, Verdict):
+        events = [] if found.ok else [rejection(asked.verb, asked.request_id, found, now)]
+        return Decision(verdict=found, events=events, is_repeat=True)
+
+    if isinstance(command.body, Trajectory):
+        return on_command.submit(command, command.body, components, now).finish()
+    if record is None:
+        raise unknown_commitment(command.commitment_id)
+    step = Step(record, components, now)
+    on_command.carry_out(step, command)
+    decision = step.finish()
+    if step.record.awaiting is not asked:
+        decision.verdict = Verdict(ok=True, commitment=decision.events[-1].commitment)
+    return decision
+
+
+def _release_orphan(drift: Drift, now: float) -> Decision:
+    revision = policy.next_revision(drift.network_revision, now)
+    release = PolicyCommand(commitment_id=drift.commitment_id, policy_revision=revision, action=Action.RELEASE)
+    return Decision(policies=[release])

@@ -1,0 +1,145 @@
+"""The Envelope Validator: no policy action comes from a stale view of the network (I1)."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from capbroker.streams import ENVELOPES_KEPT
+from schemas.envelope import Envelope
+from schemas.errors import Code, Refusal
+from schemas.fields import clock_time
+from schemas.limits import MAX_CLOCK_SKEW_S
+
+
+class Stretch(NamedTuple):
+    start: float
+    end: float
+    confidence: float
+
+
+@dataclass(frozen=True, slots=True)
+class Capability:
+    """An envelope, indexed for the one question that the Broker has: is this profile listed over that time?
+
+    `available` plays no part, so a full cell does not block those who filled it.
+    """
+
+    envelope_id: str
+    issued_at: float
+    valid_until: float
+    horizon: float
+    stretches: dict[str, list[Stretch]]
+
+    @classmethod
+    def of(cls, envelope: Envelope) -> "Capability":
+        stretches: dict[str, list[Stretch]] = {}
+        horizon = 0.0
+        for segment in sorted(envelope.segments, key=lambda segment: segment.start):
+            start, end = segment.start.timestamp(), segment.end.timestamp()
+            horizon = max(horizon, end)
+            for profile, support in segment.profiles.items():
+                _extend(stretches.setdefault(profile, []), Stretch(start, end, support.confidence))
+        issued_at, valid_until = envelope.issued_at.timestamp(), envelope.valid_until.timestamp()
+        return cls(envelope.envelope_id, issued_at, valid_until, horizon, stretches)
+
+    def first_gap(self, profile: str, start: float, end: float, min_confidence: float) -> float | None:
+        """The first moment from `start` to `end` at which the profile is not listed with that confidence."""
+        # A Network Agent whose clock runs a little ahead begins its first segment after our "now".
+        reached = max(start, self.issued_at)
+        stretches = self.stretches.get(profile, [])
+        for index in range(bisect_right(stretches, reached, key=lambda stretch: stretch.end), len(stretches)):
+            stretch = stretches[index]
+            if stretch.start > reached or stretch.confidence < min_confidence:
+                break
+            if stretch.end >= end:
+                return None
+            reached = stretch.end
+        return reached
+
+    def lists_the_same_as(self, earlier: "Capability") -> bool:
+        """True for an envelope that only rolls the earlier one forward."""
+        window = max(self.issued_at, earlier.issued_at), earlier.horizon
+        return self._within(*window) == earlier._within(*window)
+
+    def _within(self, start: float, end: float) -> set[tuple[str, float, float, float]]:
+        return {
+            (profile, max(stretch.start, start), min(stretch.end, end), stretch.confidence)
+            for profile, stretches in self.stretches.items()
+            for stretch in stretches
+            if stretch.end > start and stretch.start < end
+        }
+
+
+def _extend(stretches: list[Stretch], new: Stretch) -> None:
+    """Where segments overlap, the one that starts first holds."""
+    if stretches and new.start <= stretches[-1].end:
+        last = stretches[-1]
+        if new.end <= last.end:
+            return
+        start = stretches.pop().start if new.confidence == last.confidence else last.end
+        new = new._replace(start=start)
+    stretches.append(new)
+
+
+class EnvelopeValidator:
+    def __init__(self, domains: Iterable[str] = ()) -> None:
+        """`domains` are expected: before their first envelope they are stale, not unknown."""
+        self._named: dict[str, dict[str, Capability]] = {domain: {} for domain in domains}
+        self._latest: dict[str, Capability] = {}
+
+    @property
+    def domains(self) -> list[str]:
+        return sorted(self._named)
+
+    def add(self, envelope: Envelope, now: float) -> bool:
+        """Take note of an envelope, and say whether it is now the latest of its domain."""
+        capability = Capability.of(envelope)
+        if capability.issued_at > now + MAX_CLOCK_SKEW_S:
+            raise Refusal(Code.INVALID_REQUEST, "issued_at: lies in the future; set the Network Agent's clock")
+        named = self._named.setdefault(envelope.domain, {})
+        named.pop(capability.envelope_id, None)
+        named[capability.envelope_id] = capability
+        if len(named) > ENVELOPES_KEPT:
+            del named[next(iter(named))]
+        latest = self._latest.get(envelope.domain)
+        if latest and latest.issued_at > capability.issued_at:
+            return False
+        self._latest[envelope.domain] = capability
+        return True
+
+    def latest(self, domain: str) -> Capability | None:
+        """The latest envelope, whether or not it has expired."""
+        return self._latest.get(domain)
+
+    def fresh(self, domain: str, now: float) -> Capability | None:
+        latest = self._latest.get(domain)
+        return latest if latest and self.is_fresh(latest, now) else None
+
+    def is_fresh(self, capability: Capability, now: float) -> bool:
+        return now < capability.valid_until
+
+    def knows(self, domain: str, envelope_id: str) -> bool:
+        return envelope_id in self._named.get(domain, ())
+
+    def require_fresh(self, domain: str, now: float) -> Capability:
+        if fresh := self.fresh(domain, now):
+            return fresh
+        raise self.why_not_fresh(domain)
+
+    def why_not_fresh(self, domain: str) -> Refusal:
+        if domain not in self._named:
+            known = ", ".join(self.domains[:20]) or "none"
+            return Refusal(Code.UNKNOWN_DOMAIN, f"domain: no Network Agent serves {domain!r}; known domains: {known}")
+        latest = self._latest.get(domain)
+        why = f"its last expired at {clock_time(latest.valid_until)}" if latest else "none has been published"
+        message = f"domain {domain!r} has no fresh envelope: {why}; check its Network Agent, and try again"
+        return Refusal(Code.STALE_ENVELOPE, message, retryable=True)
+
+    def require_named(self, domain: str, envelope_id: str, now: float) -> Capability:
+        named = self._named.get(domain, {}).get(envelope_id)
+        if named and self.is_fresh(named, now):
+            return named
+        why = f"expired at {clock_time(named.valid_until)}" if named else "is not known"
+        message = f"envelope_id: {envelope_id!r} {why}; name the latest envelope, or leave the field out"
+        raise Refusal(Code.STALE_ENVELOPE, message)

@@ -1,0 +1,86 @@
+"""Does a plan fit what the network can carry? If not, what would?"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from broker.envelope_validator import Capability
+from broker.plan import Plan
+from broker.record import ByPhase
+from schemas.fields import clock_time
+from schemas.trajectory import Phase
+
+# A slower mode shifts the later phases, so the search for a plan backtracks. This keeps it to milliseconds.
+_MAX_TRIES = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """With no `capability`, only the Network Agent's own word counts."""
+
+    capability: Capability | None
+    excluded: ByPhase
+    min_confidence: float
+    now: float
+
+    def objection(self, plan: Plan) -> str | None:
+        for span in plan.spans():
+            if why := self._objection(*span):
+                return f"phase {span.phase.name!r}: {why}"
+        return None
+
+    def best(self, plan: Plan, *, upgrade: bool) -> Plan | None:
+        """The best plan that fits, earlier phases first. Without `upgrade`, a choice that still fits is kept."""
+        dead_ends: set[tuple[int, float]] = set()
+
+        def search(index: int, start: float) -> dict[str, str] | None:
+            if index == len(plan.phases):
+                return {}
+            if (index, start) in dead_ends or len(dead_ends) * len(plan.phases[index].modes) > _MAX_TRIES:
+                return None
+            usable = list(self._usable(plan, index, start))
+            if not upgrade:
+                usable.sort(key=lambda mode: mode[0] != plan.profiles[index])
+            for profile, end in usable:
+                if (rest := search(index + 1, end)) is not None:
+                    return {plan.phases[index].name: profile} | rest
+            dead_ends.add((index, start))
+            return None
+
+        choices = search(0, plan.start)
+        return None if choices is None else plan.choosing(choices, self.now)
+
+    def options(self, plan: Plan) -> ByPhase:
+        """The usable profiles of each phase that has lost one, or that is not on its first choice."""
+        options = {}
+        along = self.best(plan, upgrade=False) or plan
+        for index, span in enumerate(along.spans()):
+            usable = [profile for profile, _ in self._usable(plan, index, span.start)]
+            if span.profile != plan.profiles[index] and plan.profiles[index] in usable:
+                usable.remove(plan.profiles[index])  # It fits by itself, but pushes a later phase out.
+            if len(usable) < len(span.phase.modes) or span.profile != span.phase.profile:
+                options[span.phase.name] = usable
+        return options
+
+    def _usable(self, plan: Plan, index: int, start: float) -> Iterator[tuple[str, float]]:
+        phase = plan.phases[index]
+        for profile, duration_s in phase.modes.items():
+            end = start + duration_s if index else plan.end_on(profile, self.now)
+            if not self._objection(phase, profile, start, end):
+                yield profile, end
+
+    def _objection(self, phase: Phase, profile: str, start: float, end: float) -> str | None:
+        if profile in self.excluded.get(phase.name, ()):
+            return f"the network cannot carry {profile!r} now"
+        if self.capability is None:
+            return None
+        gap = self.capability.first_gap(profile, max(start, self.now), end, self.min_confidence)
+        if gap is None:
+            return None
+        envelope = f"envelope {self.capability.envelope_id!r}"
+        if profile not in self.capability.stretches:
+            listed = ", ".join(sorted(self.capability.stretches)[:20])[:500] or "nothing"
+            return f"{envelope} does not list {profile!r} (it lists {listed})"
+        if gap >= self.capability.horizon:
+            return f"it runs past {clock_time(self.capability.horizon)}, where {envelope} ends"
+        confidence = f" with a confidence of {self.min_confidence:g}" if self.min_confidence else ""
+        return f"{envelope} does not list {profile!r}{confidence} at {clock_time(gap)}"

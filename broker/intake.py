@@ -1,0 +1,66 @@
+"""Reads a message of the log as an input. Whatever it holds, this raises nothing."""
+
+from collections.abc import Mapping
+from secrets import token_hex
+
+from broker.admission_controller import fingerprint
+from broker.inputs import Command, FromNetwork, Input, Malformed
+from broker.record import Asked
+from capbroker.headers import Headers
+from capbroker.logs import log
+from capbroker.streams import as_published
+from schemas import subjects
+from schemas.commands import BODIES, Verb
+from schemas.decoding import decode, decode_unbounded
+from schemas.errors import Code, Refusal
+from schemas.network import CapChange, Result
+
+# Set by the front door. It is a random name and not a subject, so forging it steers no reply anywhere.
+CALLER_HEADER = "Capbroker-Caller"
+
+
+def read(subject: str, headers: Mapping[str, str], body: bytes) -> Input | None:
+    """None, after a warning, for a message that concerns no commitment, or that nobody can be told about."""
+    kind, *tokens = as_published(subject)
+    commitment_id, rest = ".".join(tokens[:2]), tokens[2:]
+    try:
+        if not subjects.is_commitment_id(commitment_id):
+            raise Refusal(Code.INVALID_REQUEST, "subject: names no agent and key")
+        if kind == "net":
+            return _from_network(commitment_id, rest, body)
+        return _from_agent(commitment_id, ".".join(rest), headers, body)
+    except Refusal as refusal:
+        log.warning("passed over a message", subject=subject[:256], reason=refusal.message)
+        return None
+
+
+def read_verb(verb: str) -> Verb:
+    try:
+        return Verb(verb)
+    except ValueError:
+        message = (
+            f"subject: {verb[:64]!r} is no verb; end it in one of {', '.join(Verb)} (on qos.api also get, history)"
+        )
+        raise Refusal(Code.INVALID_REQUEST, message) from None
+
+
+def _from_agent(commitment_id: str, verb_name: str, raw_headers: Mapping[str, str], raw_body: bytes) -> Input:
+    caller = raw_headers.get(CALLER_HEADER)
+    headers = Headers()
+    try:
+        headers = Headers.read(raw_headers)
+        verb = read_verb(verb_name)
+        body = decode(BODIES[verb], raw_body)
+    except Refusal as refusal:
+        return Malformed(commitment_id, verb_name[:64], headers.request_id, refusal, caller)
+    asked = Asked(verb, headers.request_id, fingerprint(body))
+    return Command(commitment_id, asked, body, headers.trace_id or token_hex(16), caller)
+
+
+def _from_network(commitment_id: str, tokens: list[str], body: bytes) -> Input:
+    match tokens:
+        case [domain, "result"]:
+            return FromNetwork(commitment_id, domain, decode_unbounded(Result, body))
+        case [domain, "cap_change"]:
+            return FromNetwork(commitment_id, domain, decode_unbounded(CapChange, body))
+    raise Refusal(Code.INVALID_REQUEST, "subject: must end in <domain>.result or <domain>.cap_change")

@@ -1,0 +1,74 @@
+"""The Notification Manager: gives all that happens to a commitment one order.
+
+Agents' commands and the network's messages get theirs in the log, whose subjects are partitioned by commitment ID.
+Deadlines, envelopes and repairs join them here. There is one writer: it loads, decides, commits, and only then
+speaks. A commit serves all that was waiting, and nothing in it waits for the network.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+
+from broker.batch import Batch, request_key
+from broker.callers import Callers
+from broker.commitment_repository import CommitmentRepository
+from broker.inputs import Command, FromNetwork, Input
+from broker.step import Components, Decision
+from capbroker.database import persist, save_position
+from capbroker.logs import log
+from capbroker.outbox import Outbox
+from capbroker.streams import LOG
+from capbroker.tail import Position
+from schemas.commitment import EventType
+
+
+class NotificationManager:
+    def __init__(
+        self, repository: CommitmentRepository, outbox: Outbox, components: Components, callers: Callers
+    ) -> None:
+        self._repository = repository
+        self._outbox = outbox
+        self._components = components
+        self._callers = callers
+        self._writer = outbox.writing
+        self.on_due: Callable[[float], None] = lambda at: None
+
+    async def apply(self, inputs: Sequence[Input], position: Position | None = None) -> list[Decision]:
+        """Returns once the decisions are durable. A store that is full or locked is waited out."""
+        await self._outbox.room()
+        async with self._writer:
+            batch = await persist(lambda: self._commit(inputs, position))
+            self._outbox.send(batch.messages)
+            for given, decision in batch.decisions:
+                self._callers.answer(given, decision)
+                _log(given, decision, batch)
+        if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
+            self.on_due(min(times))
+        return [decision for _, decision in batch.decisions]
+
+    async def forget(self, ended_before: float, limit: int) -> int:
+        async with self._writer:
+            return await persist(lambda: self._repository.forget(ended_before, limit))
+
+    async def _commit(self, inputs: Sequence[Input], position: Position | None) -> Batch:
+        keys = {request_key(given.commitment_id, given.asked) for given in inputs if isinstance(given, Command)}
+        records = await self._repository.records({given.commitment_id for given in inputs})
+        remembered = await self._repository.remembered([key for key in keys if key])
+        batch = Batch(self._components, time.time(), records, remembered)
+        batch.decide(inputs)
+        if position or batch.changed or batch.messages:
+            await self._repository.commit(batch, self._outbox.stage(batch.messages), save_position(LOG, position))
+        return batch
+
+
+def _log(given: Input, decision: Decision, batch: Batch) -> None:
+    record = batch.records.get(given.commitment_id)
+    ids = {"commitment_id": given.commitment_id, "trace_id": record.trace_id if record else None}
+    for event in decision.events:
+        if error := event.detail.error:
+            log.warning("rejected", **ids, verb=event.detail.verb, code=error.code, reason=error.message)
+        elif event.commitment:
+            write = log.debug if event.type is EventType.ENFORCEMENT else log.info
+            reason = {"reason": event.detail.reason} if event.detail.reason else {}
+            write(event.type.value, **ids, state=event.commitment.state.value, **reason)
+    if isinstance(given, FromNetwork) and decision.record is None:
+        log.info("the network's message changed nothing", **ids, message=type(given.message).__name__)

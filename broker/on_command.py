@@ -1,0 +1,127 @@
+"""What each verb of an Industrial Agent does. A refusal is raised, and discards the step."""
+
+from broker import recovery
+from broker.fit import Fit
+from broker.inputs import Command
+from broker.plan import Plan
+from broker.reconcile import reconcile
+from broker.record import Asked, Record
+from broker.step import Components, Step
+from schemas.commands import Abort, Adaptation, NextPhase, Verb
+from schemas.commitment import EventType
+from schemas.errors import Code, Refusal
+from schemas.fields import clock_time
+from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
+from schemas.network import Action
+from schemas.trajectory import Phase, Trajectory
+
+
+def submit(command: Command, trajectory: Trajectory, components: Components, now: float) -> Step:
+    start = trajectory.start_at.timestamp() if trajectory.start_at else now
+    if start + components.settings.grace_s < now:
+        message = f"start_at: {clock_time(start)} is past; give a later time, or leave it out to start now"
+        raise Refusal(Code.INVALID_REQUEST, message)
+    plan = Plan.of(trajectory.phases, max(start, now))
+
+    latest = named = components.envelopes.require_fresh(trajectory.domain, now)
+    if trajectory.envelope_id not in (None, latest.envelope_id):
+        named = components.envelopes.require_named(trajectory.domain, trajectory.envelope_id, now)
+    for capability in [latest] if named is latest else [named, latest]:
+        if objection := Fit(capability, {}, trajectory.min_confidence or 0, now).objection(plan):
+            raise Refusal(Code.NOT_SUPPORTABLE, f"{objection}; choose another profile or time")
+
+    record = Record(
+        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, trajectory, plan
+    )
+    record.awaiting, record.deadline = command.asked, now + components.settings.admission_timeout_s
+    step = Step(record, components, now, is_new=True)
+    step.update_validity()
+    step.move(EventType.SUBMIT)
+    reconcile(step)
+    return step
+
+
+def carry_out(step: Step, command: Command) -> None:
+    verb, body = command.asked.verb, command.body
+    step.check(EventType(verb))
+    match body:
+        case NextPhase():
+            _phase(step, body.phase)
+        case Adaptation():
+            _adapt(step, body, command.asked)
+        case Abort():
+            step.end(EventType.ABORT, body.reason or "aborted by its agent")
+        case _ if verb is Verb.DONE:
+            step.end(EventType.DONE, "done")
+        case _:
+            _start(step)
+    reconcile(step, Action.ACTIVATE if verb is Verb.START else None)
+
+
+def _start(step: Step) -> None:
+    step.require_fresh()
+    record = step.record
+    record.plan = record.plan.beginning_at(step.now)
+    # A change that was held is announced again if the plan still does not fit, now with the recovery's deadline.
+    record.started, record.held, record.deadline = True, False, None
+    step.update_validity()
+    step.move(EventType.START)
+
+
+def _phase(step: Step, name: str) -> None:
+    record = step.record
+    current, *later = record.plan.phases
+    if not later or later[0].name != name:
+        expected = f"the next is {later[0].name!r}" if later else "it is the last, so send done"
+        raise Refusal(Code.ILLEGAL_TRANSITION, f"phase: {name!r} does not follow {current.name!r}; {expected}")
+    step.require_fresh()
+    if record.proposal:
+        recovery.withdraw(step, Refusal(Code.SUPERSEDED, f"adapt: the workflow went on to {name!r} first"))
+    record.plan = record.plan.next_phase(step.now)
+    step.update_validity()
+    step.move(EventType.PHASE)
+
+
+def _adapt(step: Step, adaptation: Adaptation, asked: Asked) -> None:
+    record = step.record
+    plan = step.current(record.plan)
+    if adaptation.phases:
+        _check_phases(record, adaptation.phases)
+        plan = plan.replaced_by(adaptation.phases, step.now)
+    elif adaptation.choices:
+        _check_choices(plan, adaptation.choices)
+        plan = plan.choosing(adaptation.choices, step.now)
+    step.require_fresh()
+    if objection := step.fit(retrying=True).objection(plan):
+        options = "; ".join(f"{name}: {', '.join(usable) or 'none'}" for name, usable in recovery.options(step).items())
+        advice = f"choose from the options ({options[:2000]})" if options else "choose another profile or duration"
+        raise Refusal(Code.NOT_SUPPORTABLE, f"{objection}; {advice}")
+
+    step.resolve(Refusal(Code.SUPERSEDED, "adapt: a later adapt overtook this one"))
+    record.awaiting = asked
+    record.may_upgrade = False  # The agent's own choice stands until the next good news.
+    choices = plan.choices
+    record.refused = {name: [each for each in bad if each != choices.get(name)] for name, bad in record.refused.items()}
+    recovery.propose(step, plan)
+
+
+def _check_choices(plan: Plan, choices: dict[str, str]) -> None:
+    modes = {phase.name: phase.modes for phase in plan.phases}
+    for name, profile in choices.items():
+        if name not in modes:
+            message = f"choices.{name}: is not the current or a later phase; those are {', '.join(modes)[:500]}"
+            raise Refusal(Code.INVALID_REQUEST, message)
+        if profile not in modes[name]:
+            message = f"choices.{name}: {profile!r} was not declared; choose from {', '.join(modes[name])}"
+            raise Refusal(Code.INVALID_REQUEST, message)
+
+
+def _check_phases(record: Record, phases: tuple[Phase, ...]) -> None:
+    finished = record.trajectory.phases[: -len(record.plan.phases)]
+    if reused := {phase.name for phase in finished} & {phase.name for phase in phases}:
+        message = f"phases: {min(reused)!r} is the name of a finished phase; send only the current and later ones"
+        raise Refusal(Code.INVALID_REQUEST, message)
+    whole = finished + phases
+    if len(whole) > MAX_PHASES or sum(len(phase.encode()) for phase in whole) > MAX_BODY_BYTES:
+        message = f"phases: with the finished ones they pass {MAX_PHASES} phases or 256 KiB; submit a new trajectory"
+        raise Refusal(Code.TOO_LARGE, message)

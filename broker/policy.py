@@ -1,0 +1,104 @@
+"""Policy commands: issuing one, and sending it again until the Network Agent answers."""
+
+from dataclasses import replace
+
+from broker.record import Policy, Record
+from broker.step import Step
+from schemas.commitment import State
+from schemas.fields import moment
+from schemas.network import Action, PolicyCommand, PolicySlot
+
+# Steady at first, so that even a lossy path gets an admission through in time. Then slower, for a long outage.
+_RESEND_S = 1.0
+_STEADY_ATTEMPTS = 15
+_MAX_RESEND_S = 30.0
+# A late report names the revision that it concerns. One older than these concerns a plan long gone.
+_REVISIONS_REMEMBERED = 8
+
+
+def issue(step: Step, action: Action | None = None, attempts: int = 1) -> None:
+    """Send what is wanted now, under a new revision. The caller has checked that it is fresh and fits."""
+    record = step.record
+    if record.state.ended:
+        action, not_after = Action.RELEASE, None
+    else:
+        assert step.fresh is not None
+        action, not_after = action or (Action.SWITCH if record.started else Action.RESERVE), step.fresh.valid_until
+    revision = next_revision(record.policy.revision if record.policy else 0, step.now)
+    record.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
+    record.issued = (*record.issued, (revision, record.wanted.profiles[0]))[-_REVISIONS_REMEMBERED:]
+    record.owed = False
+    step.decision.policies.append(_command(record, record.policy))
+
+
+def resend(step: Step) -> None:
+    record, policy = step.record, step.record.policy
+    assert policy is not None
+    if not may_send(step):
+        record.owed = True
+    elif policy.not_after is not None and policy.not_after <= step.now:
+        issue(step, policy.action, policy.attempts + 1)
+    else:
+        record.policy = replace(policy, attempts=policy.attempts + 1, resend_at=step.now + _pause_s(policy.attempts))
+        step.decision.policies.append(_command(record, policy))
+
+
+def renew(step: Step, above: int = 0) -> None:
+    """The command can never succeed as it is, so have the next resend issue it anew."""
+    record, policy = step.record, step.record.policy
+    assert policy is not None
+    record.policy = replace(policy, revision=max(policy.revision, above), not_after=0)
+    # Only the first time at once: a Network Agent with a wrong clock finds every command expired.
+    if policy.attempts == 1 and not record.owed:
+        resend(step)
+
+
+def may_send(step: Step) -> bool:
+    """I1: nothing but a release goes out unless the latest envelope is unexpired and supports it."""
+    record = step.record
+    if record.state.ended:
+        return True
+    fit = step.fit()
+    if record.state is State.PENDING:
+        # A Network Agent that reports on a reservation has made it, and a resend only fetches the lost answer.
+        fit = replace(fit, excluded={})
+    return step.fresh is not None and fit.objection(step.current(record.wanted)) is None
+
+
+def next_revision(last: int, now: float) -> int:
+    """Follows the clock, so that it also rises past a key's earlier use, and past a restored store's lost commands."""
+    return max(last + 1, int(now * 1e6))
+
+
+def _pause_s(attempts: int) -> float:
+    return min(_RESEND_S * 2.0 ** min(max(0, attempts - _STEADY_ATTEMPTS), 10), _MAX_RESEND_S)
+
+
+def _command(record: Record, policy: Policy) -> PolicyCommand:
+    schedule = []
+    if policy.action is not Action.RELEASE:
+        for phase, profile, start, end in record.wanted.as_of(policy.issued_at, record.started).spans():
+            modes = phase.modes
+            declared = tuple(modes)
+            fallbacks = declared[declared.index(profile) + 1 :]
+            schedule.append(
+                PolicySlot(
+                    phase=phase.name,
+                    profile=profile,
+                    start=moment(start),
+                    end=moment(end),
+                    fallbacks=fallbacks,
+                    modes=modes,
+                )
+            )
+    return PolicyCommand(
+        commitment_id=record.commitment_id,
+        policy_revision=policy.revision,
+        action=policy.action,
+        not_after=None if policy.action is Action.RELEASE else moment(policy.not_after or 0),
+        device=record.trajectory.device,
+        server=record.trajectory.server,
+        priority=record.trajectory.priority,
+        phase=record.wanted.phases[0].name if record.started else None,
+        schedule=tuple(schedule),
+    )

@@ -1,0 +1,159 @@
+"""The State Synchronizer: compares the store with what each Network Agent holds, and repairs the difference.
+
+It changes nothing itself. A finding becomes a `Drift` input, which is dropped if the commitment has moved on since.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TypeVar
+
+from broker.commitment_repository import CommitmentRepository, Expectation
+from broker.inputs import Drift
+from broker.notification_manager import NotificationManager
+from broker.step import Components
+from capbroker.bus import BUS_ERRORS, Bus
+from capbroker.database import persist
+from capbroker.logs import log
+from schemas import subjects
+from schemas.commitment import State
+from schemas.decoding import decode_unbounded
+from schemas.errors import Refusal
+from schemas.limits import MAX_PAGE_ITEMS
+from schemas.network import Reservation, ReservationPage, ReservationQuery
+from schemas.sync import DriftKind, Finding, SyncReport
+
+T = TypeVar("T")
+
+_ASK_TIMEOUT_S = 2.0
+# Small steps, so that commands get their turn between them.
+_COMPARE_CHUNK = 500
+_REPAIR_CHUNK = 16
+
+
+def compare(expected: Expectation, held: Reservation | None, as_of: float) -> DriftKind | None:
+    """`held` is what the Network Agent listed some time after `as_of`."""
+    if not expected.in_step or expected.changed_at >= as_of:
+        return None  # A command that is, or may have been, on its way is not drift.
+    if State(expected.state).ended:
+        return "leaked" if held else None
+    if held is None:
+        return "missing"
+    applied = (held.profile or expected.profile) if held.status == "applied" else None
+    same_profile = applied == expected.profile and (held.status == "applied") == (applied is not None)
+    # After a refusal, a Network Agent may list either the command that it accepted or the one that it refused.
+    same_revision = expected.accepted_revision <= held.policy_revision <= expected.policy_revision
+    return None if same_profile and same_revision else "different"
+
+
+class StateSynchronizer:
+    def __init__(
+        self, bus: Bus, repository: CommitmentRepository, order: NotificationManager, components: Components
+    ) -> None:
+        self._bus = bus
+        self._repository = repository
+        self._order = order
+        self._components = components
+        self._one_pass_at_a_time = asyncio.Lock()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(self._components.settings.sync_interval_s)
+            await self.synchronize()
+
+    async def synchronize(self) -> SyncReport:
+        checked, findings, unreachable = 0, [], []
+        async with self._one_pass_at_a_time:
+            for domain in self._components.envelopes.domains:
+                as_of = time.time()
+                held = await self._reservations(domain)
+                if held is None:
+                    unreachable.append(domain)
+                    continue
+                count, drifts = await persist(partial(self._find_drift, domain, held, as_of))
+                checked += count
+                findings += await self._repair([drift for drift in drifts if drift.kind != "orphan"])
+                findings += await self._handle_orphans([drift for drift in drifts if drift.kind == "orphan"])
+        for finding in findings[:MAX_PAGE_ITEMS]:
+            log.warning("drift", **finding.model_dump())
+        return SyncReport(
+            checked=checked, drift=len(findings), findings=findings[:MAX_PAGE_ITEMS], unreachable=unreachable
+        )
+
+    async def _reservations(self, domain: str) -> dict[str, Reservation] | None:
+        """None unless the whole list came: a Network Agent that does not answer is not an empty one."""
+        held: dict[str, Reservation] = {}
+        asked: set[str | None] = set()
+        after = None
+        try:
+            while after not in asked:
+                asked.add(after)
+                query = ReservationQuery(after=after).encode()
+                reply = await self._bus.request(subjects.reservations(domain), query, _ASK_TIMEOUT_S)
+                page = decode_unbounded(ReservationPage, reply)
+                held.update((reservation.commitment_id, reservation) for reservation in page.reservations)
+                if (after := page.next) is None:
+                    return held
+            reason = "its pages go in a circle"
+        except (*BUS_ERRORS, Refusal) as error:
+            reason = str(error)
+        log.warning("a Network Agent did not list its reservations", domain=domain, reason=reason)
+        return None
+
+    async def _find_drift(self, domain: str, held: dict[str, Reservation], as_of: float) -> tuple[int, list[Drift]]:
+        unmatched = held.copy()
+        checked, drifts = 0, []
+
+        def check(expectations: list[Expectation]) -> None:
+            for expected in expectations:
+                reservation = unmatched.pop(expected.commitment_id, None)
+                if kind := compare(expected, reservation, as_of):
+                    revision = reservation.policy_revision if reservation else 0
+                    drifts.append(Drift(expected.commitment_id, domain, kind, as_of, revision))
+
+        after = ""
+        while live := await self._repository.live_expectations(domain, after, _COMPARE_CHUNK):
+            check(live)
+            checked, after = checked + len(live), live[-1].commitment_id
+        checked += len(unmatched)
+        for ids in _chunks(list(unmatched), _COMPARE_CHUNK):
+            check(await self._repository.expectations(domain, ids))
+        drifts += (
+            Drift(each.commitment_id, domain, "orphan", as_of, each.policy_revision) for each in unmatched.values()
+        )
+        return checked, drifts
+
+    async def _repair(self, drifts: list[Drift]) -> list[Finding]:
+        findings = []
+        for chunk in _chunks(drifts, _REPAIR_CHUNK):
+            for drift, decision in zip(chunk, await self._order.apply(chunk), strict=True):
+                finding = partial(Finding, commitment_id=drift.commitment_id, domain=drift.domain, kind=drift.kind)
+                if drift.kind in ("leaked", "orphan") and decision.policies:
+                    findings.append(finding(action="released"))
+                elif decision.record:
+                    findings.append(finding(action="resent" if decision.policies else "cap_change"))
+        return findings
+
+    async def _handle_orphans(self, orphans: list[Drift]) -> list[Finding]:
+        """An orphan may carry a production line's traffic, so it goes only by choice, and after a second look."""
+        confirmed = set()
+        if orphans and self._components.settings.orphans == "release":
+            again = await self._reservations(orphans[0].domain) or {}
+            confirmed = {
+                each
+                for each in orphans
+                if subjects.is_commitment_id(each.commitment_id)
+                and (held := again.get(each.commitment_id))
+                and held.policy_revision == each.network_revision
+            }
+        released = await self._repair([each for each in orphans if each in confirmed])
+        return released + [
+            Finding(commitment_id=each.commitment_id[:160], domain=each.domain, kind="orphan", action="reported")
+            for each in orphans
+            if each not in confirmed
+        ]
+
+
+def _chunks(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
