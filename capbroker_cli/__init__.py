@@ -1,0 +1,1 @@
+"""The `capbroker` command, and the embedded stack behind `up` and `demo`."""

@@ -1,0 +1,1 @@
+"""Simulated Industrial Agents. They use the Broker as any program does, through the client."""

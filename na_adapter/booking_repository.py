@@ -1,0 +1,100 @@
+"""The adapter's store: bookings, the releases that it remembers, and changes of capacity."""
+
+from collections.abc import AsyncIterator, Iterable
+
+from pydantic import TypeAdapter
+
+from capbroker.database import SHARED_TABLES, Database, Schema, Statement
+from na_adapter.booking import Booking
+from na_adapter.capacity import Changes
+from schemas.limits import MAX_PAGE_ITEMS
+from schemas.network import Reservation, ReservationPage
+
+_FORMAT_1 = f"""
+{SHARED_TABLES}
+CREATE TABLE bookings (
+    domain TEXT NOT NULL,
+    commitment_id TEXT NOT NULL,
+    ended_at DOUBLE PRECISION,
+    policy_revision BIGINT NOT NULL,
+    profile TEXT,
+    booking TEXT NOT NULL,
+    PRIMARY KEY (domain, commitment_id)
+);
+CREATE INDEX live ON bookings (domain, commitment_id, policy_revision, profile) WHERE ended_at IS NULL;
+CREATE INDEX ended ON bookings (ended_at) WHERE ended_at IS NOT NULL;
+CREATE TABLE capacity (domain TEXT PRIMARY KEY, changes TEXT NOT NULL)
+"""
+
+SCHEMA = Schema("adapter", application_id=0x43427202, migrations=[_FORMAT_1])
+
+_BOOKING = TypeAdapter(Booking)
+_CHANGES = TypeAdapter(Changes)
+_LIVE_PAGE = "FROM bookings WHERE domain = ? AND ended_at IS NULL AND commitment_id > ? ORDER BY commitment_id LIMIT ?"
+
+
+class BookingRepository:
+    def __init__(self, database: Database, domain: str) -> None:
+        self._database = database
+        self._domain = domain
+
+    async def live(self) -> AsyncIterator[Booking]:
+        after = ""
+        while rows := await self._database.read(
+            f"SELECT commitment_id, booking {_LIVE_PAGE}", [self._domain, after, MAX_PAGE_ITEMS]
+        ):
+            for row in rows:
+                yield _BOOKING.validate_json(row[1])
+            after = rows[-1][0]
+
+    async def find(self, commitment_id: str) -> Booking | None:
+        sql = "SELECT booking FROM bookings WHERE domain = ? AND commitment_id = ?"
+        rows = await self._database.read(sql, [self._domain, commitment_id])
+        return _BOOKING.validate_json(rows[0][0]) if rows else None
+
+    async def reservations(self, after: str | None) -> ReservationPage:
+        rows = await self._database.read(
+            f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", MAX_PAGE_ITEMS]
+        )
+        reservations = [
+            Reservation(
+                commitment_id=row[0], policy_revision=row[1], status="applied" if row[2] else "reserved", profile=row[2]
+            )
+            for row in rows
+        ]
+        return ReservationPage(reservations=reservations, next=rows[-1][0] if len(rows) == MAX_PAGE_ITEMS else None)
+
+    async def capacity(self) -> Changes | None:
+        rows = await self._database.read("SELECT changes FROM capacity WHERE domain = ?", [self._domain])
+        return _CHANGES.validate_json(rows[0][0]) if rows else None
+
+    def save(self, bookings: Iterable[Booking], now: float) -> Statement:
+        return (
+            "INSERT INTO bookings VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (domain, commitment_id) DO UPDATE SET"
+            " ended_at = excluded.ended_at, policy_revision = excluded.policy_revision, profile = excluded.profile,"
+            " booking = excluded.booking",
+            [
+                (
+                    self._domain,
+                    booking.commitment_id,
+                    None if booking.is_live else now,
+                    booking.accepted_revision,
+                    booking.session.profile,
+                    _BOOKING.dump_json(booking).decode(),
+                )
+                for booking in bookings
+            ],
+        )
+
+    def save_capacity(self, changes: Changes) -> Statement:
+        sql = "INSERT INTO capacity VALUES (?, ?) ON CONFLICT (domain) DO UPDATE SET changes = excluded.changes"
+        return sql, [(self._domain, _CHANGES.dump_json(changes).decode())]
+
+    async def forget(self, ended_before: float, limit: int) -> int:
+        ended = "FROM bookings WHERE ended_at < ? AND +domain = ?"
+        rows = await self._database.read(f"SELECT commitment_id {ended} LIMIT ?", [ended_before, self._domain, limit])
+        if rows:
+            # The date is checked again, since a key may have come back into use meanwhile.
+            sql = "DELETE FROM bookings WHERE domain = ? AND commitment_id = ? AND ended_at < ?"
+            await self._database.write([(sql, [(self._domain, row[0], ended_before) for row in rows])])
+        return len(rows)

@@ -1,0 +1,143 @@
+"""One domain at work: its Network Agent, wired to the bus, the store and the clock."""
+
+import asyncio
+import time
+from contextlib import suppress
+from functools import partial
+
+from nats.aio.msg import Msg
+
+from capbroker.bus import BUS_ERRORS
+from capbroker.database import StoreError, persist
+from capbroker.logs import log
+from capbroker.service import Service
+from capbroker.streams import POLICY
+from capbroker.tail import Tail
+from na_adapter.booking_repository import BookingRepository
+from na_adapter.capacity import Capacity
+from na_adapter.dispatcher import Dispatcher
+from na_adapter.envelopes import derive_envelope
+from na_adapter.journal import Journal
+from na_adapter.ledger import Ledger
+from na_adapter.network_agent import NetworkAgent
+from na_adapter.settings import DomainSettings
+from schemas import subjects
+from schemas.commitment import Verdict
+from schemas.decoding import decode
+from schemas.errors import Code, Refusal
+from schemas.network import CapacityChange, ReservationQuery
+
+_TICK_S = 0.25
+# Bookings change all the time. Their effect on `available` is published at most this often.
+_MIN_ENVELOPE_INTERVAL_S = 1.0
+# Time alone frees capacity too, as when a drop ends or a doubt runs out.
+_MAX_OFFER_INTERVAL_S = 1.0
+_FORGET_CHUNK = 256
+
+
+class Domain:
+    def __init__(self, name: str, settings: DomainSettings, service: Service) -> None:
+        self.name = name
+        self._settings = settings
+        self._service = service
+        self._bus = service.bus
+        self._repository = BookingRepository(service.database, name)
+        self._published_at = 0.0
+        self._published_version = -1
+        self._one_envelope_at_a_time = asyncio.Lock()
+
+    async def start(self) -> None:
+        service, settings = self._service, self._settings
+        ledger = Ledger(Capacity(settings.capacity, await self._repository.capacity()), settings.profiles)
+        self.agent = NetworkAgent(ledger)
+        self._journal = Journal(self.name, self.agent, self._repository, service.database, service.outbox)
+        dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, service.tasks)
+        self.driver = dispatcher.driver
+        async for booking in self._repository.live():
+            self.agent.adopt(booking)
+            self.driver.resume(booking.session, {profile for stage in booking.schedule for profile in stage.modes})
+        self.agent.book_overruns(time.time())
+        self.agent.shed("the domain's settings have changed", time.time())
+
+        service.tasks.spawn(self._journal.run())
+        await self._journal.commit()
+        position = await service.database.position(self._journal.reader)
+        tail = Tail(self._bus, POLICY, dispatcher.receive, position, subjects.policy("*.*", self.name))
+        service.tasks.spawn(tail.run())
+        await self._bus.connection.subscribe(f"qos.na.{self.name}.>", cb=self._receive)
+        while not await self._publish_envelope():
+            await asyncio.sleep(_TICK_S)
+        self._bus.on_reconnect.append(self._publish_soon)
+        service.tasks.spawn(self._keep_time())
+
+    async def keep_forgetting(self, retention_s: float) -> None:
+        while True:
+            await asyncio.sleep(min(retention_s / 4, 60))
+            forget = partial(self._repository.forget, time.time() - retention_s, _FORGET_CHUNK)
+            while await persist(forget) == _FORGET_CHUNK:
+                pass
+
+    async def _keep_time(self) -> None:
+        agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
+        offered_at, offered_version = 0.0, -1
+        while True:
+            await asyncio.sleep(min(_TICK_S, roll_s))
+            now = time.time()
+            agent.book_overruns(now)
+            if agent.version != offered_version or abs(now - offered_at) >= _MAX_OFFER_INTERVAL_S:
+                agent.offer_room(now)
+                offered_at, offered_version = now, agent.version
+            if agent.changes.messages:
+                await self._journal.commit()
+            age_s = abs(now - self._published_at)
+            if age_s >= roll_s or (agent.version != self._published_version and age_s >= _MIN_ENVELOPE_INTERVAL_S):
+                await self._publish_envelope()
+
+    def _publish_soon(self) -> None:
+        self._published_at = 0  # The server that we are back on may have lost its streams.
+
+    async def _publish_envelope(self) -> bool:
+        async with self._one_envelope_at_a_time:
+            now, version = time.time(), self.agent.version
+            if 0 <= now - self._published_at < 0.001:
+                now += 0.001  # An envelope's ID counts milliseconds.
+            envelope = derive_envelope(self.agent.ledger, self.name, self._settings, self._settings.profiles, now)
+            receipt = await self._bus.append(subjects.envelope(self.name), envelope.encode(), None)
+            [failure] = await self._bus.confirm(receipt)
+            if failure is None:
+                self._published_at, self._published_version = now, version
+            elif self._bus.connection.is_connected:
+                log.warning("cannot publish an envelope", domain=self.name, reason=failure)
+                with suppress(*BUS_ERRORS):
+                    await self._bus.ensure_streams()
+            return failure is None
+
+    async def _receive(self, message: Msg) -> None:
+        self._service.tasks.spawn(self._serve(message))
+
+    async def _serve(self, message: Msg) -> None:
+        try:
+            if message.subject == subjects.reservations(self.name):
+                answer = (await self._repository.reservations(decode(ReservationQuery, message.data).after)).encode()
+            elif message.subject == subjects.capacity(self.name):
+                await self._change_capacity(decode(CapacityChange, message.data))
+                answer = b'{"ok":true}'
+            else:
+                raise Refusal(Code.INVALID_REQUEST, "subject: must end in reservations or capacity")
+        except Refusal as refusal:
+            answer = Verdict(ok=False, error=refusal.error).encode()
+        except StoreError as error:
+            failure = Refusal(Code.UNAVAILABLE, f"the adapter's store is failing ({error})", retryable=True)
+            answer = Verdict(ok=False, error=failure.error).encode()
+        await self._bus.reply(message.reply, answer)
+
+    async def _change_capacity(self, change: CapacityChange) -> None:
+        self.agent.change_capacity(change, time.time())
+        log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
+        # Bad news goes before the envelope, since only it says what fits together. Good news needs the envelope first.
+        await self._journal.commit()
+        await self._service.outbox.flushed()
+        if not await self._publish_envelope():
+            self._publish_soon()
+        self.agent.offer_room(time.time())
+        await self._journal.commit()

@@ -1,0 +1,56 @@
+"""Derives a domain's capability envelope from its ledger."""
+
+from collections.abc import Collection
+from itertools import pairwise
+from math import ceil
+
+from na_adapter.ledger import Ledger
+from na_adapter.settings import DomainSettings
+from schemas.envelope import Envelope, Segment, Support
+from schemas.fields import moment
+from schemas.limits import MAX_BODY_BYTES
+
+_BOOKING_BOUNDARIES = 64
+# For a profile that needs nothing of any resource.
+_PLENTY = 1_000_000
+
+
+def derive_envelope(
+    ledger: Ledger, domain: str, settings: DomainSettings, offered: Collection[str], now: float
+) -> Envelope:
+    """A profile is listed wherever the domain could carry it if it were empty. A segment has its lowest figures."""
+    end = now + settings.planning_window_s
+    segment_bytes = 128 + sum(len(profile.encode()) * 2 + 64 for profile in offered)
+    room = max(0, MAX_BODY_BYTES // segment_bytes - 2)
+    # Changes of capacity decide what is listed, so they come first. Bookings only refine `available`.
+    boundaries = _thinned(ledger.capacity.moments(), now, end, room)
+    landmarks = {time for timeline in ledger.booked.values() for time in timeline.landmarks()}
+    boundaries += _thinned(landmarks, now, end, min(_BOOKING_BOUNDARIES, room - len(boundaries)))
+
+    segments: list[Segment] = []
+    for start, until in pairwise(sorted({now, end, *boundaries})):
+        profiles = _supported(ledger, offered, start, until)
+        since = segments.pop().start if segments and segments[-1].profiles == profiles else moment(start)
+        segments.append(Segment(start=since, end=moment(until), profiles=profiles))
+    return Envelope(
+        envelope_id=f"{domain}-{int(now * 1000)}",
+        domain=domain,
+        issued_at=moment(now),
+        valid_until=moment(now + settings.envelope_ttl_s),
+        segments=tuple(segments),
+    )
+
+
+def _thinned(times: set[float], start: float, end: float, limit: int) -> list[float]:
+    inside = sorted(time for time in times if start < time < end)
+    return inside[:: ceil(len(inside) / limit)] if inside and limit else []
+
+
+def _supported(ledger: Ledger, offered: Collection[str], start: float, end: float) -> dict[str, Support]:
+    free = {each: max(0, ledger.free(each, start, end, for_newcomer=True)) for each in ledger.booked}
+    total = {each: min(amount for _, _, amount in ledger.capacity.over(each, start, end)) for each in ledger.booked}
+    return {
+        profile: Support(available=min((free[each] // amount for each, amount in needs.items()), default=_PLENTY))
+        for profile, needs in ledger.profiles.items()
+        if profile in offered and all(amount <= total[each] for each, amount in needs.items())
+    }

@@ -1,0 +1,78 @@
+"""Stores what a Network Agent has changed, many changes to a commit, and sends its messages only after that."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from functools import partial
+
+from capbroker.database import Database, persist, save_position
+from capbroker.logs import log
+from capbroker.outbox import Outbox, Outgoing
+from capbroker.tail import Position
+from na_adapter.booking_repository import BookingRepository
+from na_adapter.network_agent import Changes, NetworkAgent
+from schemas import subjects
+from schemas.network import CapChange, Result
+
+
+class Journal:
+    def __init__(
+        self, domain: str, agent: NetworkAgent, repository: BookingRepository, database: Database, outbox: Outbox
+    ) -> None:
+        self._domain = domain
+        self._agent = agent
+        self._repository = repository
+        self._database = database
+        self._outbox = outbox
+        self._wanted = asyncio.Event()
+        self._next_commit = asyncio.Event()
+        # Every policy command up to here has been answered.
+        self.position: Position | None = None
+        self.loses_result: Callable[[], bool] = lambda: False
+
+    @property
+    def reader(self) -> str:
+        return f"policy {self._domain}"
+
+    async def commit(self) -> None:
+        """Return once all that has changed so far is on disk."""
+        self._wanted.set()
+        await self._next_commit.wait()
+
+    async def run(self) -> None:
+        while True:
+            await self._wanted.wait()
+            await self._outbox.room()
+            self._wanted.clear()
+            committed, self._next_commit = self._next_commit, asyncio.Event()
+            changes, self._agent.changes = self._agent.changes, Changes()
+            messages = [
+                self._address(commitment_id, message)
+                for commitment_id, message in changes.messages
+                if not (isinstance(message, Result) and self.loses_result())
+            ]
+            statements = [
+                self._repository.save(changes.bookings.values(), time.time()),
+                save_position(self.reader, self.position),
+            ]
+            if changes.capacity:
+                statements.append(self._repository.save_capacity(self._agent.ledger.capacity.changes))
+            async with self._outbox.writing:
+                await persist(partial(self._database.write, [*statements, self._outbox.stage(messages)]))
+                self._outbox.send(messages)
+            committed.set()
+
+    def _address(self, commitment_id: str, message: Result | CapChange) -> Outgoing:
+        booking = self._agent.bookings.get(commitment_id)
+        trace_id = booking.session.trace_id if booking else None
+        ids = {"commitment_id": commitment_id, "trace_id": trace_id, "domain": self._domain}
+        if isinstance(message, CapChange):
+            log.info("cap_change", **ids, kind=message.kind, reason=message.reason, supportable=message.supportable)
+            return Outgoing(subjects.cap_change(commitment_id, self._domain), message.encode(), trace_id)
+        if message.ok:
+            log.info("accepted", **ids, policy_revision=message.policy_revision, profile=message.profile)
+        else:
+            log.warning(
+                message.code or "refused", **ids, policy_revision=message.policy_revision, reason=message.reason
+            )
+        return Outgoing(subjects.result(commitment_id, self._domain), message.encode(), trace_id)
