@@ -1,0 +1,123 @@
+"""What one process runs: services, perhaps the embedded NATS under them, and perhaps an HTTP port."""
+
+import asyncio
+import os
+import socket
+from collections.abc import Coroutine
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Self
+
+from filelock import FileLock, Timeout
+
+from broker import commitment_repository
+from broker.service import Broker
+from capbroker.connection import CannotStart
+from capbroker.database import Database
+from capbroker.service import Service
+from capbroker.tasks import Tasks
+from capbroker_cli.http_server import health_routes, serving
+from capbroker_cli.nats_server import NatsServer
+from capbroker_cli.settings import Settings
+from na_adapter import booking_repository
+from na_adapter.service import Adapter
+
+_BROKER_STORE = "broker.db"
+_ADAPTER_STORE = "adapter.db"
+
+
+class Host:
+    """Leaving its `async with` stops all that it has started, last first."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._resources = AsyncExitStack()
+        self._watchers = Tasks()
+        self._services: list[Service] = []
+        self._started = False
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        self._started = False
+        await self._watchers.stop()
+        await self._resources.aclose()
+
+    async def start_http(self, port: int) -> str:
+        listener = _listen(port, "--http-port")
+        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
+        await self._resources.enter_async_context(serving(listener, health_routes(self._is_ready)))
+        return url
+
+    async def start_broker(self, nats_url: str, store: str) -> None:
+        await self._start(Broker(nats_url, store, self._settings.broker, self._settings.domains))
+
+    async def start_adapter(self, nats_url: str, store: str) -> None:
+        await self._start(Adapter(nats_url, store, self._settings.domains, self._settings.broker.retention_s))
+
+    async def start_stack(self, data: Path, port: int) -> str:
+        """NATS, the adapter, and then the Broker, which so finds an envelope at once. Returns the NATS URL."""
+        _listen(port, "--port").close()
+        await _check_stores(data)
+        self._lock(data)
+        nats = await self._resources.enter_async_context(NatsServer(data / "nats", port))
+        self._watchers.spawn(_watch_nats(nats))
+        await self.start_adapter(nats.url, str(data / _ADAPTER_STORE))
+        await self.start_broker(nats.url, str(data / _BROKER_STORE))
+        return nats.url
+
+    async def supervise(self, work: Coroutine[object, object, None]) -> None:
+        """Do the work, which starts what it needs. If any of that fails, now or later, raise its error instead."""
+        racers = [asyncio.create_task(self._watchers.watch()), asyncio.create_task(work)]
+        try:
+            await asyncio.wait(racers, return_when=asyncio.FIRST_COMPLETED)
+            next(racer for racer in racers if racer.done()).result()
+        finally:
+            for racer in racers:
+                racer.cancel()
+            await asyncio.gather(*racers, return_exceptions=True)
+
+    async def serve(self) -> None:
+        """Count as ready from now on, and never return."""
+        self._started = True
+        await asyncio.Event().wait()
+
+    async def _start(self, service: Service) -> None:
+        self._services.append(await self._resources.enter_async_context(service))
+        self._watchers.spawn(service.watch())
+
+    async def _is_ready(self) -> bool:
+        return self._started and all(await asyncio.gather(*(service.is_healthy() for service in self._services)))
+
+    def _lock(self, data: Path) -> None:
+        """nats-server takes no lock of its own, and two on one directory would corrupt it."""
+        try:
+            data.mkdir(parents=True, exist_ok=True)
+            self._resources.enter_context(FileLock(data / "up.lock", timeout=1))
+        except Timeout:
+            raise CannotStart(f"{data} is in use by another `capbroker up`; stop it, or name another --data") from None
+        except OSError as error:
+            raise CannotStart(f"cannot keep data in {data}: {error.strerror}; name another --data") from None
+
+
+def _listen(port: int, option: str) -> socket.socket:
+    try:
+        return socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        cause = os.strerror(error.errno or 0).lower()
+        raise CannotStart(f"cannot listen on port {port}: {cause}; choose another with {option}") from None
+
+
+async def _check_stores(data: Path) -> None:
+    """Each service checks its own store, but by then NATS and the other service would have written theirs."""
+    for name, schema in (_BROKER_STORE, commitment_repository.SCHEMA), (_ADAPTER_STORE, booking_repository.SCHEMA):
+        if os.path.exists(data / name):
+            database = Database()
+            await database.open(str(data / name), schema)
+            await database.close()
+
+
+async def _watch_nats(nats: NatsServer) -> None:
+    status = await nats.process.wait()
+    raise CannotStart(f"the embedded nats-server ended with status {status}; see {nats.directory / 'nats-server.log'}")

@@ -1,0 +1,21 @@
+"""The entry point of the `capbroker` command."""
+
+import os
+import signal
+import sys
+
+_SERVICES = ("up", "broker", "adapter")
+
+
+def main() -> None:
+    # Importing takes a while, and a signal that comes meanwhile deserves the same exit as a later one.
+    signal.signal(signal.SIGINT, _leave)
+    signal.signal(signal.SIGTERM, _leave)
+    from capbroker_cli.app import app
+
+    app(prog_name="capbroker")
+
+
+def _leave(number: int, frame: object) -> None:
+    """Nothing has been started yet, so there is nothing to stop."""
+    os._exit(0 if sys.argv[1:] and sys.argv[1] in _SERVICES else 128 + number)

@@ -1,0 +1,22 @@
+"""The settings file, which the Broker and the adapter share."""
+
+from pydantic import field_validator
+
+from broker.settings import BrokerSettings
+from capbroker_cli.files import read_toml, validated
+from na_adapter.settings import DomainSettings
+from schemas.fields import Request, Token
+
+
+class Settings(Request):
+    broker: BrokerSettings = BrokerSettings()
+    domains: dict[Token, DomainSettings] = {"default": DomainSettings()}
+
+    @field_validator("domains")
+    @classmethod
+    def _at_least_one(cls, domains: dict[str, DomainSettings]) -> dict[str, DomainSettings]:
+        return domains or {"default": DomainSettings()}
+
+
+def load_settings(path: str | None) -> Settings:
+    return Settings() if path is None else validated(Settings, read_toml(path), path, values=False)
