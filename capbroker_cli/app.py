@@ -6,10 +6,17 @@ from typing import Annotated
 import typer
 
 from capbroker import __version__
-from capbroker_cli import service_commands
+from capbroker_cli import client_commands as client
+from capbroker_cli import service_commands as service
+from capbroker_cli.demo import demo
+from capbroker_cli.simulate import simulate
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Run it": [service_commands.up, service_commands.broker, service_commands.adapter],
+    "Try it": [demo, simulate],
+    "Run the services": [service.up, service.broker, service.adapter],
+    "Drive a workflow": [client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
+    "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
+    "Operate": [client.capacity, client.sync],
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

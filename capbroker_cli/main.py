@@ -17,5 +17,5 @@ def main() -> None:
 
 
 def _leave(number: int, frame: object) -> None:
-    """Nothing has been started yet, so there is nothing to stop."""
+    """In force only while no event loop runs, so there is nothing to stop."""
     os._exit(0 if sys.argv[1:] and sys.argv[1] in _SERVICES else 128 + number)

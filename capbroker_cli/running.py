@@ -14,6 +14,7 @@ except ImportError:
 
 T = TypeVar("T")
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # nats-py can swallow a cancellation. A second one must wait until the first has had time to clean up.
 _CANCEL_AGAIN_S = 15.0
 
@@ -26,8 +27,13 @@ class Stopped(Exception):
 
 
 def run(work: Coroutine[object, object, T]) -> T:
-    with asyncio.Runner(loop_factory=_new_loop) as runner:
-        return runner.run(work)
+    handlers = {number: signal.getsignal(number) for number in _SIGNALS}
+    try:
+        with asyncio.Runner(loop_factory=_new_loop) as runner:
+            return runner.run(work)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 async def until_stopped(work: Coroutine[object, object, T]) -> T:
@@ -43,8 +49,8 @@ async def until_stopped(work: Coroutine[object, object, T]) -> T:
         if not loop.is_closed():
             loop.call_soon_threadsafe(note, number)
 
-    signal.signal(signal.SIGINT, handle)
-    signal.signal(signal.SIGTERM, handle)
+    for number in _SIGNALS:
+        signal.signal(number, handle)
     task = asyncio.create_task(work)
     racers: list[asyncio.Future[Any]] = [task, signalled]
     await asyncio.wait(racers, return_when=asyncio.FIRST_COMPLETED)

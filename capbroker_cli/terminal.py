@@ -1,18 +1,44 @@
 """Writing to a terminal. Much of the text comes from other programs, so none of it may act as markup or an escape."""
 
+import io
+import json
 import sys
 from typing import NoReturn
 
-from rich.console import Console
+from pydantic import BaseModel
+from rich.console import Console, RenderableType
+from rich.text import Text
+
+
+class Screen(Console):
+    def __init__(self, *, stderr: bool = False) -> None:
+        super().__init__(stderr=stderr, markup=False, emoji=False, highlight=False)
+        if isinstance(self.file, io.TextIOWrapper):
+            self.file.reconfigure(errors="backslashreplace")
+
+    def on_broken_pipe(self) -> None:
+        raise BrokenPipeError  # Rich would exit with 1, which here means a refusal.
+
+
+def show(view: RenderableType) -> None:
+    screen = Screen()
+    if not screen.is_terminal:
+        screen.width = 10_000  # In a pipe or a file, a row stays on one line.
+    screen.print(view, soft_wrap=isinstance(view, Text))
+
+
+def show_json(model: BaseModel) -> None:
+    """One line of ASCII, which is safe in any terminal and any encoding."""
+    print(json.dumps(model.model_dump(mode="json")), flush=True)
+
+
+def plain(value: object, style: str = "") -> Text:
+    return Text(printable(str(value)), style, overflow="fold")
 
 
 def printable(text: str) -> str:
     """One line, with each control character spelt out."""
     return text if text.isprintable() else "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def console(*, stderr: bool = False) -> Console:
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def fail(message: str) -> NoReturn:

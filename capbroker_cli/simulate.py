@@ -1,0 +1,92 @@
+"""`capbroker simulate`: a scenario's progress on standard error, and its summary on standard output."""
+
+from importlib.resources import files
+from time import monotonic
+from typing import Annotated
+
+from rich.console import Group, RenderableType
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
+from typer import Argument, Option
+
+from capbroker import Event, EventType
+from capbroker.connection import DEFAULT_URL
+from capbroker_cli.client_commands import call
+from capbroker_cli.files import read_json, validated
+from capbroker_cli.options import AsJson, NatsUrl
+from capbroker_cli.outcome import reporting
+from capbroker_cli.terminal import Screen, plain, show, show_json
+from capbroker_cli.views import table
+from capbroker_cli.wording import describe
+from ia_simulator import simulation
+from ia_simulator.scenario import MAX_AGENTS, Drop, Scenario
+from ia_simulator.summary import Outcome, Summary
+
+_BUILT_IN = str(files("ia_simulator") / "built_in.json")
+_NOTABLE = (EventType.COMMIT_ACK, EventType.CAP_CHANGE, EventType.RECOVER_ACK)
+
+
+def simulate(
+    file: Annotated[str | None, Argument(metavar="[FILE]", help="A scenario, in JSON, or else the built-in.")] = None,
+    agents: Annotated[int | None, Option(min=1, max=MAX_AGENTS, metavar="N", help="Overrides the scenario's.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Overrides the scenario's.")] = None,
+    nats: NatsUrl = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Run simulated Industrial Agents against a Broker."""
+    with reporting(as_json):
+        path = file or _BUILT_IN
+        overrides = {name: value for name, value in {"agents": agents, "seed": seed}.items() if value is not None}
+        scenario = validated(Scenario, read_json(path), path).model_copy(update=overrides)
+        # The agents wait out an outage, but a Broker that is missing from the start is reported at once.
+        call(nats, lambda client: client.envelope(scenario.domain))
+        reporter = _Reporter(scenario.agents, quiet=as_json)
+        with reporter.bar:
+            summary = call(nats, lambda client: simulation.simulate(client, scenario, reporter), retry=True)
+        if as_json:
+            show_json(summary)
+        else:
+            show(_view(summary))
+        raise SystemExit(0 if summary.ok else 1)
+
+
+class _Reporter:
+    def __init__(self, agents: int, quiet: bool) -> None:
+        self._began = monotonic()
+        self._screen = Screen(stderr=True)
+        self._screen.quiet = quiet
+        columns = "agents ended", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        self.bar = Progress(*columns, console=self._screen, transient=True, disable=not self._screen.is_terminal)
+        self._ended = self.bar.add_task("", total=agents)
+
+    def on_event(self, event: Event) -> None:
+        if event.commitment and event.type in _NOTABLE:
+            self._say(event.commitment.commitment_id, describe(event))
+
+    def on_drop(self, drop: Drop) -> None:
+        amounts = ", ".join(f"{amount:g} {resource}" for resource, amount in drop.capacity.items())
+        self._say("network", f"capacity is {amounts} for {drop.duration_s:g} s", "bold")
+
+    def on_outcome(self, outcome: Outcome) -> None:
+        self._say(outcome.commitment_id, f"{outcome.ending}: {outcome.reason or outcome.workflow_id}")
+        self.bar.advance(self._ended)
+
+    def _say(self, who: str, what: str, style: str = "") -> None:
+        line = f"{monotonic() - self._began:5.1f}s  {who.partition('.')[0]:<8} {what}"
+        self._screen.print(plain(line, style), soft_wrap=True)
+
+
+def _view(summary: Summary) -> RenderableType:
+    admission = summary.median_admission_ms
+    facts = {
+        "agents": f"{summary.agents}, in {summary.elapsed_s:g} s with seed {summary.seed}",
+        "completed": summary.completed,
+        "refused": summary.refused,
+        "aborted": summary.aborted,
+        "failed": summary.failed,
+        "capability changes": summary.cap_changes,
+        "adaptations": summary.adaptations,
+        "median admission": "-" if admission is None else f"{admission:.0f} ms",
+    }
+    for ending, reason in {each.ending: each.reason for each in summary.outcomes if each.reason}.items():
+        facts[ending] = f"{facts[ending]}, such as: {reason}"
+    return Group("", table(None, ((plain(name, "bold"), value) for name, value in facts.items())))

@@ -1,0 +1,51 @@
+"""An event, in words for people."""
+
+from collections.abc import Iterable
+
+from capbroker import Commitment, Detail, Event, EventType
+
+
+def describe(event: Event) -> str:
+    commitment, detail = event.commitment, event.detail
+    if commitment is None or event.type is EventType.REJECTED:
+        error = detail.error
+        return f"{detail.verb or 'a command'} was refused" + (f": {error.code}: {error.message}" if error else "")
+    match event.type:
+        case EventType.SUBMIT:
+            return f"asks for {_plan(commitment)}"
+        case EventType.COMMIT_ACK:
+            return "admitted, with every phase booked"
+        case EventType.START | EventType.PHASE:
+            return f"enters {_plan(commitment, phases=1)}"
+        case EventType.ENFORCEMENT:
+            return detail.reason or f"network: {enforcement(commitment)}"
+        case EventType.CAP_CHANGE:
+            return _change(detail)
+        case EventType.ADAPT:
+            return f"proposes {_choices((detail.choices or {}).items())}"
+        case EventType.RECOVER_ACK:
+            return f"goes on with {_plan(commitment, phases=1)}"
+        case EventType.DONE:
+            return "the workflow is complete"
+    return detail.reason or commitment.reason or ""
+
+
+def enforcement(commitment: Commitment) -> str:
+    answered = commitment.enforcement
+    if answered.status == "applied":
+        return f"{answered.profile} applied" + ("" if answered.confirmed else ", unconfirmed")
+    return answered.status + (f" (last on {answered.profile})" if answered.profile else "")
+
+
+def _plan(commitment: Commitment, phases: int | None = None) -> str:
+    return _choices((slot.phase, slot.profile) for slot in commitment.schedule[:phases])
+
+
+def _choices(choices: Iterable[tuple[str, str]]) -> str:
+    return ", ".join(f"{phase} on {profile}" for phase, profile in choices)
+
+
+def _change(detail: Detail) -> str:
+    by_phase = detail.options or {}
+    options = [f"{phase} can use {' or '.join(usable) or 'nothing'}" for phase, usable in by_phase.items()]
+    return "; ".join([f"{detail.kind}: {detail.reason}", *options])

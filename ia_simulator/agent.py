@@ -1,0 +1,113 @@
+"""One simulated Industrial Agent: it runs a workflow, and answers what the Broker announces meanwhile."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from time import monotonic
+
+from capbroker import Client, Code, Event, EventType, Refusal, State, Trajectory, Workflow
+from ia_simulator.summary import Outcome
+
+# How soon an agent at work notices that its phase has become shorter, or its commitment has ended.
+_GLANCE_S = 0.25
+_PATIENCE_S = 10.0
+
+
+class Agent:
+    def __init__(
+        self, name: str, key: str, trajectory: Trajectory, pace: float, on_event: Callable[[Event], None]
+    ) -> None:
+        """`pace` is the share of each phase's planned time that the work really takes."""
+        self._name = name
+        self._key = key
+        self._trajectory = trajectory
+        self._pace = pace
+        self._on_event = on_event
+        # A phase change would supersede an adaptation, so they take turns.
+        self._turn = asyncio.Lock()
+        self.outcome = Outcome(
+            commitment_id=f"{name}.{key}",
+            workflow_id=trajectory.workflow_id,
+            device=trajectory.device.address,
+            recovery=trajectory.recovery,
+        )
+
+    async def run(self, client: Client) -> None:
+        began = monotonic()
+        try:
+            job = await client.submit(self._trajectory, agent=self._name, key=self._key)
+        except Refusal as refusal:
+            self.outcome.ending = "failed" if refusal.retryable else "refused"
+            self.outcome.reason = str(refusal)
+            return
+        self.outcome.admission_ms = round((monotonic() - began) * 1000, 1)
+        listener = asyncio.create_task(self._listen(job))
+        try:
+            async with job:
+                await self._work(job)
+            self.outcome.ending = "completed"
+        except Refusal as refusal:
+            ended = refusal.commitment if refusal.commitment and refusal.commitment.state.ended else None
+            self.outcome.ending = "aborted" if ended else "failed"
+            self.outcome.reason = ended.reason if ended else str(refusal)
+        except BaseException:
+            listener.cancel()
+            raise
+        # The run is over only when the network has let go, or the next run might find the cell still full.
+        with suppress(TimeoutError, Refusal):
+            async with asyncio.timeout(_PATIENCE_S):
+                await listener
+                await job.until(lambda commitment: commitment.enforcement.status == "released")
+
+    async def _work(self, job: Workflow) -> None:
+        for index, phase in enumerate(self._trajectory.phases):
+            async with self._turn:
+                await (job.phase(phase.name) if index else job.start())
+            entered = monotonic()
+            while not job.commitment.state.ended and (left_s := entered + self._needs_s(job) - monotonic()) > 0:
+                await asyncio.sleep(min(left_s, _GLANCE_S))
+            await _applied(job)
+        await job.done()
+
+    def _needs_s(self, job: Workflow) -> float:
+        """The Broker's schedule knows how an adaptation has stretched the phase."""
+        slot = job.commitment.schedule[0]
+        return (slot.end - slot.start).total_seconds() * self._pace
+
+    async def _listen(self, job: Workflow) -> None:
+        async for event in job.events():
+            self._on_event(event)
+            self.outcome.cap_changes += event.type is EventType.CAP_CHANGE
+            self.outcome.adaptations += event.type is EventType.RECOVER_ACK
+            if event.type is EventType.CAP_CHANGE and self._trajectory.recovery == "ask":
+                async with self._turn:
+                    await _adapt(job, event.detail.options or {})
+
+
+async def _adapt(job: Workflow, options: Mapping[str, Sequence[str]]) -> None:
+    """Take each phase's best option, and go down the lists while refused. With none, wait for better news."""
+    for rank in range(max(map(len, options.values()), default=0)):
+        planned = {slot.phase: slot.profile for slot in job.commitment.schedule}
+        choices = {
+            phase: usable[min(rank, len(usable) - 1)]
+            for phase, usable in options.items()
+            if usable and phase in planned
+        }
+        if job.commitment.state not in (State.ACTIVE, State.RECOVERING) or choices.items() <= planned.items():
+            return
+        try:
+            await job.adapt(choices)
+            return
+        except Refusal as refusal:
+            if refusal.code not in (Code.NOT_SUPPORTABLE, Code.NETWORK_REFUSED):
+                return
+
+
+async def _applied(job: Workflow) -> None:
+    """`applied` waits out any outage. Asking now and then ends the wait where the Broker does not come back."""
+    while True:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_PATIENCE_S):
+                await job.applied()
+                return
+        await job.get()
