@@ -73,7 +73,7 @@ class FrontDoor:
         await self._bus.connection.flush()
 
     async def _receive(self, request: Request) -> None:
-        # An endpoint takes one request at a time, and its `respond` would answer on any subject that it is given.
+        # An endpoint takes one request at a time, and its own `respond` has none of the guards of ours.
         self._tasks.spawn(self._serve(request._msg))
 
     async def _serve(self, message: Msg) -> None:
@@ -83,7 +83,7 @@ class FrontDoor:
         except Refusal as refusal:
             answer = _refusal(refusal)
         except asyncio.CancelledError:
-            await self._bus.reply(message.reply, _refusal(_unavailable("the Broker is stopping")))
+            await self._bus.reply(message, _refusal(_unavailable("the Broker is stopping")))
             raise
         except StoreError as error:
             answer = _refusal(_unavailable(f"the Broker's store is failing ({error})"))
@@ -92,7 +92,7 @@ class FrontDoor:
             answer = _refusal(Refusal(Code.UNAVAILABLE, "the Broker failed on this request; see its log"))
         finally:
             self._in_progress -= 1
-        await self._bus.reply(message.reply, answer)
+        await self._bus.reply(message, answer)
 
     async def _route(self, message: Msg) -> bytes:
         tokens, body = message.subject.split(".")[1:], message.data

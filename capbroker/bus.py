@@ -17,7 +17,6 @@ BUS_ERRORS = (NatsError, TimeoutError, OSError)
 
 _MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that partitions the log.
 _MIN_PAYLOAD_BYTES = 1024 * 1024
-_MAX_INBOX_CHARS = 256
 _ACK_TIMEOUT_S = 5.0
 
 # Resolves to None once a stream has stored the message, or else to the reason why it may not have.
@@ -87,11 +86,9 @@ class Bus:
     async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
         return (await self.connection.request(subject, body, timeout_s)).data
 
-    async def reply(self, inbox: str, body: bytes) -> None:
-        if not is_inbox(inbox):
-            return
+    async def reply(self, request: Msg, body: bytes) -> None:
         try:
-            await self.connection.publish(inbox, body)
+            await request.respond(body)
         except BUS_ERRORS as error:
             log.warning("a reply was not sent", error=str(error))
 
@@ -131,13 +128,3 @@ class Bus:
                 callback()
         elif change == "closed":
             self._on_closed(CannotStart(f"NATS closed the connection: {self.connection.last_error}"))
-
-
-def is_inbox(subject: str) -> bool:
-    """NATS lets a caller name any reply subject. Answering on one of ours would forge a command or an event."""
-    return (
-        0 < len(subject) <= _MAX_INBOX_CHARS
-        and subject.isascii()
-        and subject.isprintable()
-        and not subject.startswith(("qos.", "$"))
-    )

@@ -12,9 +12,22 @@ DEFAULT_URL = "nats://127.0.0.1:4222"
 # Stands in for a header block that cannot be read.
 MALFORMED_HEADER = "Capbroker-Malformed"
 
+_MAX_INBOX_CHARS = 256
+
 
 class CannotStart(Exception):
     """Something that a command or service needs is missing or wrong. The message is one line for the operator."""
+
+
+class _Message(Msg):
+    async def respond(self, data: bytes) -> None:
+        """NATS lets a caller name any reply subject, so an answer could forge one of our messages.
+
+        One that is too long, or that echoes the request's headers as nats-py does, could close the connection.
+        """
+        inbox = self.reply
+        if 0 < len(inbox) <= _MAX_INBOX_CHARS and inbox.isascii() and not inbox.startswith(("qos.", "$")):
+            await self._client.publish(inbox, data)
 
 
 class Connection(Client):
@@ -37,7 +50,7 @@ class Connection(Client):
     def _build_message(
         self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: dict[str, str] | None
     ) -> Msg:
-        return Msg(self, subject.decode(errors="replace"), reply.decode(errors="replace"), data, headers, _sid=sid)
+        return _Message(self, subject.decode(errors="replace"), reply.decode(errors="replace"), data, headers, _sid=sid)
 
 
 async def connect(url: str, name: str, on_change: Callable[[str], None] = lambda change: None) -> Connection:

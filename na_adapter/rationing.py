@@ -71,7 +71,7 @@ def shed(
                     ledger.grant(booking, pieces)
 
     changed = []
-    for booking, before in sorted([*squeezed.values()][::-1], key=lambda each: -each[0].priority):
+    for booking, before in reversed(squeezed.values()):
         limits, pieces = offer(ledger, booking, booking.schedule, now)
         ledger.grant(booking, pieces)
         if [piece.profile for piece in pieces] != [piece.profile for piece in before]:
