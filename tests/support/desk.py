@@ -1,0 +1,115 @@
+"""The Broker's rules on a clock that the test moves. The test plays both the agent and the network."""
+
+import json
+
+from pydantic import TypeAdapter
+
+from broker import intake
+from broker.batch import Batch
+from broker.envelope_validator import EnvelopeValidator
+from broker.inputs import Due, NewEnvelope
+from broker.record import Record
+from broker.settings import BrokerSettings
+from broker.step import Components
+from schemas.envelope import Envelope
+from tests.support.samples import PROFILES, envelope, inspection
+
+ID = "robot.job"
+RECORD = TypeAdapter(Record)
+
+
+class Desk:
+    def __init__(self, **settings):
+        self.now = 1_900_000_000.0
+        self.components = Components(BrokerSettings(**settings), EnvelopeValidator())
+        self.records, self.remembered = {}, {}
+        self.events, self.policies, self.late_verdicts = [], [], []
+        self.publish()
+
+    @property
+    def commitment(self):
+        return self.records[ID].view()
+
+    @property
+    def state(self):
+        return self.records[ID].state
+
+    @property
+    def story(self):
+        return [event.type for event in self.events if event.type not in ("enforcement", "rejected")]
+
+    @property
+    def wanted(self):
+        """The newest policy command's action, and the profile of its first phase."""
+        policy = self.policies[-1]
+        return policy.action, policy.schedule[0].profile if policy.schedule else None
+
+    def last(self, event_type):
+        return next(event for event in reversed(self.events) if event.type == event_type)
+
+    def apply(self, given):
+        before = {key: RECORD.dump_json(record) for key, record in self.records.items()}
+        batch = Batch(self.components, self.now, dict(self.records), self.remembered)
+        batch.decide([given])
+        assert before == {key: RECORD.dump_json(record) for key, record in self.records.items()}, "changed in place"
+        self.records = {key: RECORD.validate_json(RECORD.dump_json(record)) for key, record in batch.records.items()}
+        [(_, decision)] = batch.decisions
+        self.events += decision.events
+        self.policies += decision.policies
+        self.late_verdicts += [decision.resolved[1]] if decision.resolved else []
+        return decision.verdict
+
+    def send(self, verb, body=None, request_id=None):
+        """The verdict, or None while it waits for the network. It then comes in `late_verdicts`."""
+        headers = {"Request-Id": request_id} if request_id else {}
+        return self.apply(intake.read(f"qos.cmd.{ID}.{verb}", headers, json.dumps(body or {}).encode()))
+
+    def answer(self, ok=True, **fields):
+        self._from_network("result", {"policy_revision": self.policies[-1].policy_revision, "ok": ok} | fields)
+
+    def refuse(self, **fields):
+        self.answer(False, **{"code": "refused", "reason": "no room"} | fields)
+
+    def report(self, kind, **fields):
+        self._from_network("cap_change", {"kind": kind} | fields)
+
+    def publish(self, profiles=PROFILES, **changes):
+        self.now += 0.001
+        published = Envelope.model_validate(envelope(profiles, now=self.now, **changes))
+        self.components.envelopes.add(published, self.now)
+        self.apply(NewEnvelope(ID))
+        return published.envelope_id
+
+    def wait(self, seconds):
+        until = self.now + seconds
+        while ID in self.records and (due_at := self.records[ID].due_at) is not None and due_at <= until:
+            self.now = max(self.now, due_at)
+            self.apply(Due(ID, self.now))
+        self.now = until
+
+    def reach(self, state, trajectory=None):
+        """Bring the example to a state. From `active` on, it is in `inspect`, on video-4k."""
+        steps = {
+            "pending": lambda: self.send("submit", trajectory or inspection()),
+            "committed": self.answer,
+            "active": self._run_to_inspect,
+            "recovering": lambda: self.report("degraded", supportable={"inspect": ["video-hd", "video-sd"]}),
+            "released": lambda: self.send("done"),
+        }
+        for reached, step in steps.items():
+            step()
+            if reached == state or state == "aborted":
+                break
+        if state == "aborted":
+            self.send("abort")
+        assert self.state == state
+        return self
+
+    def _run_to_inspect(self):
+        self.send("start")
+        self.answer()
+        self.send("phase", {"phase": "inspect"})
+        self.answer()
+
+    def _from_network(self, kind, body):
+        self.apply(intake.read(f"qos.net.{ID}.default.{kind}", {}, json.dumps(body).encode()))
