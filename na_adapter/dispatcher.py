@@ -4,7 +4,8 @@ import asyncio
 import time
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakValueDictionary
 
@@ -13,12 +14,16 @@ from capbroker.headers import Headers
 from capbroker.logs import log
 from capbroker.tail import Delivery, Position
 from capbroker.tasks import Tasks
+from na_adapter.booking import Booking
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.drivers import make_driver
-from na_adapter.drivers.base import Refused, Report, Session, Unavailable
+from na_adapter.drivers.base import Refused, Session, Unavailable
+from na_adapter.flows import FlowsByDevice
 from na_adapter.journal import Journal
 from na_adapter.network_agent import Call, NetworkAgent
+from na_adapter.outlook import Outlook
 from na_adapter.settings import DomainSettings
+from na_adapter.watch import Watch
 from schemas import subjects
 from schemas.decoding import decode_unbounded
 from schemas.errors import Code, Refusal
@@ -36,6 +41,11 @@ class _Job:
     done: bool = False
 
 
+@dataclass(slots=True)
+class _Look:
+    done: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 class Dispatcher:
     """It is also the driver's `Host`."""
 
@@ -46,17 +56,32 @@ class Dispatcher:
         repository: BookingRepository,
         journal: Journal,
         tasks: Tasks,
+        outlook: Outlook,
     ) -> None:
         self._agent = agent
         self._repository = repository
         self._journal = journal
         self._tasks = tasks
-        self._queues: dict[str, deque[_Job | Report]] = {}
+        self._queues: dict[str, deque[_Job | _Look]] = {}
         self._in_stream_order: deque[_Job] = deque()
         self._lanes: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._has_room = asyncio.Event()
+        self._flows = FlowsByDevice()
+        # Those whose release has begun, and has yet to succeed.
+        self._leaving: set[str] = set()
+        self._outlook = outlook
+        self.watch = Watch(self._look_in_turn, tasks)
         self.driver = make_driver(settings, self)
         journal.loses_result = self.driver.loses_message
+
+    def resume(self, booking: Booking) -> None:
+        """Take up a booking of an earlier run. A call that was cut short is settled by its first look-up."""
+        session = booking.session
+        self._agent.adopt(booking)
+        self.driver.resume(session, {profile for stage in booking.schedule for profile in stage.modes})
+        self._note_flow(session)
+        if session.is_open and self.driver.next_look_s(session) is not None:
+            self.watch.plan(session.commitment_id, 0)
 
     async def receive(self, deliveries: list[Delivery]) -> None:
         for delivery in deliveries:
@@ -72,15 +97,25 @@ class Dispatcher:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
         await self._journal.commit()
 
-    def report(self, session: Session, report: Report) -> None:
-        self._enqueue(session.commitment_id, report)
+    def review(self, session: Session) -> None:
+        # The look-up at the head of the queue may be past the point where it would notice.
+        if not any(isinstance(work, _Look) for work in list(self._queues.get(session.commitment_id, ()))[1:]):
+            self._enqueue(session.commitment_id, _Look())
+
+    def doubt_catalogue(self) -> None:
+        self._outlook.catalogue_is_doubted.set()
+
+    async def _look_in_turn(self, commitment_id: str) -> None:
+        if commitment_id not in self._queues:  # Else the work in hand plans the next look-up when it ends.
+            self._enqueue(commitment_id, look := _Look())
+            await look.done.wait()
 
     def _is_in_hand(self, command: PolicyCommand) -> bool:
         """The Broker resends while a slow call is still running. One answer serves both."""
         queue = self._queues.get(command.commitment_id, ())
         return any(isinstance(job, _Job) and job.command.policy_revision == command.policy_revision for job in queue)
 
-    def _enqueue(self, commitment_id: str, work: _Job | Report) -> None:
+    def _enqueue(self, commitment_id: str, work: _Job | _Look) -> None:
         if commitment_id not in self._queues:
             self._queues[commitment_id] = deque()
             self._tasks.spawn(self._work_through(commitment_id))
@@ -94,15 +129,37 @@ class Dispatcher:
             agent.adopt(ended)
         while queue:
             work = queue[0]
-            if isinstance(work, Report):
-                agent.take_report(commitment_id, work, time.time())
+            if isinstance(work, _Look):
+                await self._look_up(commitment_id)
+                work.done.set()
             else:
                 await self._carry_out(work)
-            await self._journal.commit()
+                await self._journal.commit()
             queue.popleft()
         del self._queues[commitment_id]
+        booking = agent.bookings.get(commitment_id)
+        is_open = booking and booking.session.is_open
+        self.watch.plan(commitment_id, self.driver.next_look_s(booking.session) if booking and is_open else None)
         agent.forget_if_ended(commitment_id)
         self._has_room.set()
+
+    async def _look_up(self, commitment_id: str) -> None:
+        booking = self._agent.bookings.get(commitment_id)
+        if not booking or not booking.session.is_open:
+            return
+        session, before, report = booking.session, deepcopy(booking.session), None
+        try:
+            async with self._lane(session):
+                report = await self.driver.look_up(session)
+        except (Refused, Unavailable) as error:
+            log.warning("cannot look up a session", commitment_id=commitment_id, reason=str(error))
+        except Exception:
+            log.exception("the driver failed", commitment_id=commitment_id, trace_id=session.trace_id)
+        if report:
+            self._agent.take_report(commitment_id, report, time.time())
+        if session != before:
+            self._agent.ledger.grant(booking, booking.granted)  # It counts what is in force, too.
+            await self.save(session)
 
     async def _carry_out(self, job: _Job) -> None:
         if call := self._agent.begin(job.command, time.time(), job.trace_id):
@@ -115,6 +172,9 @@ class Dispatcher:
                 log.exception("the driver failed", commitment_id=job.command.commitment_id, trace_id=job.trace_id)
                 failure = Unavailable("the driver failed; see the adapter's log")
             self._agent.finish(call, failure, time.time())
+            if not call.booking.is_live:
+                self._flows.discard(job.command.commitment_id)
+                self._leaving.discard(job.command.commitment_id)
         # After a crash the stream is read again from the oldest command that was not answered.
         job.done = True
         while self._in_stream_order and self._in_stream_order[0].done:
@@ -124,6 +184,7 @@ class Dispatcher:
         command, session = call.command, call.booking.session
         applies = command.action in (Action.ACTIVATE, Action.SWITCH)
         is_same_flow = (session.device, session.server) == (command.device, command.server)
+        (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)
         if session.is_open and not (applies and is_same_flow):
             async with self._lane(session):
                 await self.driver.remove(session)
@@ -131,7 +192,8 @@ class Dispatcher:
         if command.action is Action.RELEASE:
             return
 
-        session.device, session.server = command.device, command.server
+        if not (is_same_flow and call.booking.schedule):
+            self._claim_flow(session, command)
         profiles = {profile for stage in call.schedule for profile in stage.modes} & self._agent.ledger.profiles.keys()
         prepared = {profile for stage in call.booking.schedule for profile in stage.modes}
         if not (is_same_flow and profiles <= prepared):
@@ -142,8 +204,29 @@ class Dispatcher:
                 # I1 holds at the moment of action, and the wait for the lane may have been long.
                 if command.not_after and command.not_after.timestamp() < time.time():
                     raise Unavailable("the command's not_after passed while it waited for the network")
+                if rival := next((each for each in self._rivals(session) if each.is_open), None):
+                    raise Unavailable(f"the flow of {rival.commitment_id} has yet to leave the network")
                 session.is_open = True
                 await self.driver.apply(session, stage.profile, [each for each in stage.fallbacks if each in profiles])
+
+    def _claim_flow(self, session: Session, command: PolicyCommand) -> None:
+        """Whatever their times: a workflow may start early or overrun, and would then be refused in mid-run."""
+        for rival in self._rivals(Session(command.commitment_id, command.device, command.server)):
+            queued = (job.command for job in self._queues.get(rival.commitment_id, ()) if isinstance(job, _Job))
+            if rival.commitment_id not in self._leaving and all(each.action is not Action.RELEASE for each in queued):
+                raise Refused(
+                    f"the flow overlaps that of {rival.commitment_id} on the same device;"
+                    " end that commitment first, or name another server or other ports"
+                )
+        session.device, session.server = command.device, command.server
+        self._note_flow(session)
+
+    def _note_flow(self, session: Session) -> None:
+        if self.driver.overlaps(session, session):  # A simulated flow overlaps nothing, and needs no index.
+            self._flows.add(session)
+
+    def _rivals(self, session: Session) -> list[Session]:
+        return [each for each in self._flows.beside(session) if self.driver.overlaps(session, each)]
 
     def _lane(self, session: Session) -> asyncio.Lock:
         return self._lanes.setdefault(self.driver.lane(session), asyncio.Lock())

@@ -2,24 +2,28 @@
 
 import asyncio
 import time
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 from nats.aio.msg import Msg
 
 from capbroker.bus import BUS_ERRORS
+from capbroker.connection import CannotStart
 from capbroker.database import StoreError, persist
 from capbroker.logs import log
 from capbroker.service import Service
 from capbroker.streams import POLICY
 from capbroker.tail import Tail
+from capbroker.tasks import wait_for
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.capacity import Capacity
 from na_adapter.dispatcher import Dispatcher
-from na_adapter.envelopes import derive_envelope
+from na_adapter.envelopes import Forecast, derive_envelope
 from na_adapter.journal import Journal
 from na_adapter.ledger import Ledger
 from na_adapter.network_agent import NetworkAgent
+from na_adapter.outlook import Outlook
 from na_adapter.settings import DomainSettings
 from schemas import subjects
 from schemas.commitment import Verdict
@@ -27,12 +31,19 @@ from schemas.decoding import decode
 from schemas.errors import Code, Refusal
 from schemas.network import CapacityChange, ReservationQuery
 
+if TYPE_CHECKING:
+    from na_adapter.transport.listener import Listener
+
 _TICK_S = 0.25
 # Bookings change all the time. Their effect on `available` is published at most this often.
 _MIN_ENVELOPE_INTERVAL_S = 1.0
 # Time alone frees capacity too, as when a drop ends or a doubt runs out.
 _MAX_OFFER_INTERVAL_S = 1.0
 _FORGET_CHUNK = 256
+# A network that takes longer to say what it offers does not hold up the start. Its first envelope comes later.
+_FIRST_OUTLOOK_S = 2.0
+# The State Synchronizer waits twice this long for a listing.
+_LISTING_S = 1.0
 
 
 class Domain:
@@ -44,28 +55,38 @@ class Domain:
         self._repository = BookingRepository(service.database, name)
         self._published_at = 0.0
         self._published_version = -1
+        self._outlook = Outlook(name, settings)
+        self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
 
-    async def start(self) -> None:
+    async def start(self, listeners: dict[str, "Listener"], resources: AsyncExitStack) -> None:
         service, settings = self._service, self._settings
         ledger = Ledger(Capacity(settings.capacity, await self._repository.capacity()), settings.profiles)
         self.agent = NetworkAgent(ledger)
         self._journal = Journal(self.name, self.agent, self._repository, service.database, service.outbox)
-        dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, service.tasks)
-        self.driver = dispatcher.driver
-        async for booking in self._repository.live():
-            self.agent.adopt(booking)
-            self.driver.resume(booking.session, {profile for stage in booking.schedule for profile in stage.modes})
+        try:
+            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, service.tasks, self._outlook)
+            self._dispatcher, self.driver = dispatcher, dispatcher.driver
+            # Nothing may be awaited between listening and resuming, or a callback could find its session unknown.
+            bookings = [booking async for booking in self._repository.live()]
+            await self.driver.open(listeners, resources)
+            self._outlook.start(self.driver, service.tasks, resources)
+        except CannotStart as error:
+            raise CannotStart(f"domain {self.name!r}: {error}") from None
+        for booking in bookings:
+            dispatcher.resume(booking)
         self.agent.book_overruns(time.time())
         self.agent.shed("the domain's settings have changed", time.time())
 
         service.tasks.spawn(self._journal.run())
+        service.tasks.spawn(dispatcher.watch.run())
         await self._journal.commit()
+        is_formed = await wait_for(self._outlook.is_formed, _FIRST_OUTLOOK_S)
         position = await service.database.position(self._journal.reader)
         tail = Tail(self._bus, POLICY, dispatcher.receive, position, subjects.policy("*.*", self.name))
         service.tasks.spawn(tail.run())
         await self._bus.connection.subscribe(f"qos.na.{self.name}.>", cb=self._receive)
-        while not await self._publish_envelope():
+        while is_formed and not await self._publish_envelope():
             await asyncio.sleep(_TICK_S)
         self._bus.on_reconnect.append(self._publish_soon)
         service.tasks.spawn(self._keep_time())
@@ -90,22 +111,26 @@ class Domain:
             if agent.changes.messages:
                 await self._journal.commit()
             age_s = abs(now - self._published_at)
-            if age_s >= roll_s or (agent.version != self._published_version and age_s >= _MIN_ENVELOPE_INTERVAL_S):
+            is_outdated = agent.version != self._published_version and age_s >= _MIN_ENVELOPE_INTERVAL_S
+            if age_s >= roll_s or is_outdated or self._outlook.at(now) != self._published_outlook:
                 await self._publish_envelope()
 
     def _publish_soon(self) -> None:
         self._published_at = 0  # The server that we are back on may have lost its streams.
 
     async def _publish_envelope(self) -> bool:
+        if not self._outlook.is_formed.is_set():
+            return False
         async with self._one_envelope_at_a_time:
             now, version = time.time(), self.agent.version
             if 0 <= now - self._published_at < 0.001:
                 now += 0.001  # An envelope's ID counts milliseconds.
-            envelope = derive_envelope(self.agent.ledger, self.name, self._settings, self._settings.profiles, now)
+            outlook = self._outlook.at(now)
+            envelope = derive_envelope(self.agent.ledger, self.name, self._settings, outlook.keys(), now, outlook)
             receipt = await self._bus.append(subjects.envelope(self.name), envelope.encode(), None)
             [failure] = await self._bus.confirm(receipt)
             if failure is None:
-                self._published_at, self._published_version = now, version
+                self._published_at, self._published_version, self._published_outlook = now, version, outlook
             elif self._bus.connection.is_connected:
                 log.warning("cannot publish an envelope", domain=self.name, reason=failure)
                 with suppress(*BUS_ERRORS):
@@ -118,7 +143,9 @@ class Domain:
     async def _serve(self, message: Msg) -> None:
         try:
             if message.subject == subjects.reservations(self.name):
-                answer = (await self._repository.reservations(decode(ReservationQuery, message.data).after)).encode()
+                if (after := decode(ReservationQuery, message.data).after) is None:
+                    await self._dispatcher.watch.look_at_all(_LISTING_S)
+                answer = (await self._repository.reservations(after)).encode()
             elif message.subject == subjects.capacity(self.name):
                 await self._change_capacity(decode(CapacityChange, message.data))
                 answer = b'{"ok":true}'
@@ -129,7 +156,7 @@ class Domain:
         except StoreError as error:
             failure = Refusal(Code.UNAVAILABLE, f"the adapter's store is failing ({error})", retryable=True)
             answer = Verdict(ok=False, error=failure.error).encode()
-        await self._bus.reply(message.reply, answer)
+        await self._bus.reply(message, answer)
 
     async def _change_capacity(self, change: CapacityChange) -> None:
         self.agent.change_capacity(change, time.time())

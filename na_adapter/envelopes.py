@@ -1,9 +1,11 @@
-"""Derives a domain's capability envelope from its ledger."""
+"""Derives a domain's capability envelope from its ledger, and from forecasts where it has them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from math import ceil
+from typing import NamedTuple
 
+from na_adapter.capacity import FOREVER
 from na_adapter.ledger import Ledger
 from na_adapter.settings import DomainSettings
 from schemas.envelope import Envelope, Segment, Support
@@ -15,28 +17,55 @@ _BOOKING_BOUNDARIES = 64
 _PLENTY = 1_000_000
 
 
+class Trouble(NamedTuple):
+    """A time in which a profile may not be met, and the confidence that is left. With None it is a gap."""
+
+    start: float
+    end: float
+    confidence: float | None
+
+
+class Forecast(NamedTuple):
+    """How sure it is that a profile can be carried. The default is certainty."""
+
+    valid_until: float = FOREVER
+    confidence: float = 1.0
+    troubles: tuple[Trouble, ...] = ()
+
+    def lowest(self, start: float, end: float) -> float | None:
+        left = [each.confidence for each in self.troubles if each.start < end and each.end > start]
+        return None if None in left else min([self.confidence, *(each for each in left if each is not None)])
+
+
 def derive_envelope(
-    ledger: Ledger, domain: str, settings: DomainSettings, offered: Collection[str], now: float
+    ledger: Ledger,
+    domain: str,
+    settings: DomainSettings,
+    offered: Collection[str],
+    now: float,
+    forecasts: Mapping[str, Forecast] | None = None,
 ) -> Envelope:
     """A profile is listed wherever the domain could carry it if it were empty. A segment has its lowest figures."""
     end = now + settings.planning_window_s
+    outlook = {profile: (forecasts or {}).get(profile, Forecast()) for profile in offered}
     segment_bytes = 128 + sum(len(profile.encode()) * 2 + 64 for profile in offered)
     room = max(0, MAX_BODY_BYTES // segment_bytes - 2)
-    # Changes of capacity decide what is listed, so they come first. Bookings only refine `available`.
-    boundaries = _thinned(ledger.capacity.moments(), now, end, room)
+    # Changes of capacity and forecasts decide what is listed, so they come first. Bookings only refine `available`.
+    troubles = {time for each in outlook.values() for trouble in each.troubles for time in (trouble.start, trouble.end)}
+    boundaries = _thinned(ledger.capacity.moments() | troubles, now, end, room)
     landmarks = {time for timeline in ledger.booked.values() for time in timeline.landmarks()}
     boundaries += _thinned(landmarks, now, end, min(_BOOKING_BOUNDARIES, room - len(boundaries)))
 
     segments: list[Segment] = []
     for start, until in pairwise(sorted({now, end, *boundaries})):
-        profiles = _supported(ledger, offered, start, until)
+        profiles = _supported(ledger, outlook, start, until)
         since = segments.pop().start if segments and segments[-1].profiles == profiles else moment(start)
         segments.append(Segment(start=since, end=moment(until), profiles=profiles))
     return Envelope(
         envelope_id=f"{domain}-{int(now * 1000)}",
         domain=domain,
         issued_at=moment(now),
-        valid_until=moment(now + settings.envelope_ttl_s),
+        valid_until=moment(min([now + settings.envelope_ttl_s, *(each.valid_until for each in outlook.values())])),
         segments=tuple(segments),
     )
 
@@ -46,11 +75,15 @@ def _thinned(times: set[float], start: float, end: float, limit: int) -> list[fl
     return inside[:: ceil(len(inside) / limit)] if inside and limit else []
 
 
-def _supported(ledger: Ledger, offered: Collection[str], start: float, end: float) -> dict[str, Support]:
+def _supported(ledger: Ledger, outlook: Mapping[str, Forecast], start: float, end: float) -> dict[str, Support]:
     free = {each: max(0, ledger.free(each, start, end, for_newcomer=True)) for each in ledger.booked}
     total = {each: min(amount for _, _, amount in ledger.capacity.over(each, start, end)) for each in ledger.booked}
     return {
-        profile: Support(available=min((free[each] // amount for each, amount in needs.items()), default=_PLENTY))
+        profile: Support(
+            available=min((free[each] // amount for each, amount in needs.items()), default=_PLENTY),
+            confidence=confidence,
+        )
         for profile, needs in ledger.profiles.items()
-        if profile in offered and all(amount <= total[each] for each, amount in needs.items())
+        if profile in outlook and all(amount <= total[each] for each, amount in needs.items())
+        if (confidence := outlook[profile].lowest(start, end)) is not None
     }

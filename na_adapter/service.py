@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
+from typing import TYPE_CHECKING
 
 from capbroker.service import Service
 from capbroker.streams import DEFAULT_RETENTION_S
 from na_adapter.booking_repository import SCHEMA
 from na_adapter.domain import Domain
 from na_adapter.settings import DomainSettings
+
+if TYPE_CHECKING:
+    from na_adapter.transport.listener import Listener
 
 
 class Adapter(Service):
@@ -19,6 +23,7 @@ class Adapter(Service):
         self._retention_s = retention_s
 
     async def _start(self, resources: AsyncExitStack) -> None:
+        listeners: dict[str, Listener] = {}
         for domain in self.domains.values():
-            await domain.start()
+            await domain.start(listeners, resources)
             self.tasks.spawn(domain.keep_forgetting(self._retention_s))

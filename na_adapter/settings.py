@@ -1,13 +1,20 @@
 """A `[domains.<name>]` table of the settings file."""
 
+import re
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from schemas.fields import Amount, Name, Probability, Request, Seconds
+from na_adapter.transport.settings import ApiSettings, CallbackSettings, Table
+from schemas.fields import Amount, Label, Name, Probability, Request, Seconds
 
 # With this many, an envelope still has room for a few segments.
 MAX_PROFILES = 256
+
+# The resources that a network is told about, where it takes rates.
+UPLINK, DOWNLINK = "uplink_mbps", "downlink_mbps"
+
+FiveQi = Annotated[int, Field(strict=True, ge=0, le=255)]
 
 
 class SimSettings(Request):
@@ -16,18 +23,101 @@ class SimSettings(Request):
     loss: Probability = 0.0
 
 
-class DomainSettings(Request):
-    driver: Literal["sim"] = "sim"
+class NetworkSettings(ApiSettings):
+    # A profile's name on the network, where that is not its own.
+    names: dict[Name, Label] = {}
+    callbacks: CallbackSettings | None = None
+    poll_s: Seconds = 5
+    # How long a call waits for the network's word that the QoS is in force.
+    confirm_s: Seconds = 1
+
+    def name_of(self, profile: str) -> str:
+        return self.names.get(profile, profile)
+
+    @property
+    def sends_rates(self) -> bool:
+        return False
+
+
+class QodSettings(NetworkSettings):
+    confirm_s: Seconds = 10
+    # A session is kept this far ahead, so it outlives an adapter that is down by between half and all of this.
+    duration_s: Annotated[int, Field(strict=True, ge=1, le=86400)] = 600
+
+
+class ThreeGppSettings(NetworkSettings):
+    qos: Literal["reference", "rates"] | None = None
+
+    @property
+    def sends_rates(self) -> bool:
+        return self.qos == "rates"
+
+
+class PcfSettings(ThreeGppSettings):
+    flavor: Literal["standard", "open5gs", "free5gc"] = "standard"
+    media_type: Literal["AUDIO", "VIDEO", "DATA", "APPLICATION", "CONTROL", "TEXT", "MESSAGE", "OTHER"] = "VIDEO"
+
+    @property
+    def sends_rates(self) -> bool:
+        return self.qos == "rates" or self.flavor == "free5gc"
+
+    @model_validator(mode="after")
+    def _suits_the_flavor(self) -> Self:
+        if self.flavor == "free5gc" and self.qos == "reference":
+            raise ValueError('free5GC ignores QoS references; remove qos, or set it to "rates"')
+        if self.flavor == "free5gc" and self.media_type not in ("AUDIO", "VIDEO", "APPLICATION"):
+            raise ValueError("free5GC applies rates only to the media_type AUDIO, VIDEO or APPLICATION")
+        return self
+
+
+class NefSettings(ThreeGppSettings):
+    scs_as_id: Label = "capbroker"
+
+
+class NwdafSettings(ApiSettings):
+    # The area: tracking areas or NR cells of one network.
+    plmn: Annotated[str, Field(pattern="^[0-9]{3}-[0-9]{2,3}$")]
+    tacs: tuple[Annotated[str, Field(pattern="^([0-9A-Fa-f]{2}){2,3}$")], ...] = ()
+    cells: tuple[Annotated[str, Field(pattern="^[0-9A-Fa-f]{9}$")], ...] = ()
+    five_qi: FiveQi = 2
+    five_qis: dict[Name, FiveQi] = {}
+    poll_s: Seconds = 60
+    max_age_s: Seconds = 300
+    # Of the time for which no trouble is forecast. The NWDAF gives no figure for that.
+    confidence: Probability = 0.9
+    # Trouble that is at least this likely makes a gap. Less likely trouble lowers the confidence.
+    gap_confidence: Probability = 0.5
+    # What becomes of a profile with no forecast: it is left out, or listed with a confidence of 0.
+    unknown: Literal["omit", "list"] = "omit"
+
+    @model_validator(mode="after")
+    def _has_an_area(self) -> Self:
+        if not (self.tacs or self.cells):
+            raise ValueError("needs tacs or cells, as a forecast is for an area")
+        return self
+
+
+class DomainSettings(Table):
+    driver: Literal["sim", "qod", "pcf", "nef"] = "sim"
     envelope_ttl_s: Seconds = 60
     planning_window_s: Seconds = 86400
-    capacity: dict[Name, Amount] = {"uplink_mbps": 100, "downlink_mbps": 200}
+    capacity: dict[Name, Amount] = {UPLINK: 100, DOWNLINK: 200}
     profiles: Annotated[dict[Name, dict[Name, Amount]], Field(min_length=1, max_length=MAX_PROFILES)] = {
-        "telemetry": {"uplink_mbps": 0.5, "downlink_mbps": 0.5},
-        "video-sd": {"uplink_mbps": 4, "downlink_mbps": 0.5},
-        "video-hd": {"uplink_mbps": 10, "downlink_mbps": 1},
-        "video-4k": {"uplink_mbps": 30, "downlink_mbps": 1},
+        "telemetry": {UPLINK: 0.5, DOWNLINK: 0.5},
+        "video-sd": {UPLINK: 4, DOWNLINK: 0.5},
+        "video-hd": {UPLINK: 10, DOWNLINK: 1},
+        "video-4k": {UPLINK: 30, DOWNLINK: 1},
     }
     sim: SimSettings = SimSettings()
+    qod: QodSettings | None = None
+    pcf: PcfSettings | None = None
+    nef: NefSettings | None = None
+    nwdaf: NwdafSettings | None = None
+
+    @property
+    def network(self) -> NetworkSettings | None:
+        """The chosen driver's table, unless the network is simulated."""
+        return {"qod": self.qod, "pcf": self.pcf, "nef": self.nef}.get(self.driver)
 
     @model_validator(mode="after")
     def _profiles_use_known_resources(self) -> Self:
@@ -36,4 +126,21 @@ class DomainSettings(Request):
                 raise ValueError(
                     f"the profile {profile!r} needs {resource!r}; add that to capacity, or mend its spelling"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _network_can_take_the_profiles(self) -> Self:
+        for profile in (self.nwdaf.five_qis.keys() if self.nwdaf else set()) - self.profiles.keys():
+            raise ValueError(f"nwdaf.five_qis: {profile!r} is not one of the profiles")
+        if self.driver == "sim":
+            return self
+        if (network := self.network) is None:
+            raise ValueError(f"the driver {self.driver!r} needs a table `{self.driver}` with the API's url")
+        for profile in network.names.keys() - self.profiles.keys():
+            raise ValueError(f"{self.driver}.names: {profile!r} is not one of the profiles")
+        for profile, needs in self.profiles.items():
+            if self.driver == "qod" and not re.fullmatch(r"[A-Za-z0-9_.-]{3,256}", network.name_of(profile)):
+                raise ValueError(f"qod.names: give {profile!r} a name of 3 to 256 letters, digits, '_', '.' or '-'")
+            if network.sends_rates and not (needs.get(UPLINK) or needs.get(DOWNLINK)):
+                raise ValueError(f"the profile {profile!r} needs {UPLINK} or {DOWNLINK}, as this network takes rates")
         return self

@@ -2,8 +2,22 @@
 
 from na_adapter.drivers.base import Driver, Host
 from na_adapter.drivers.sim import SimDriver
-from na_adapter.settings import DomainSettings
+from na_adapter.settings import DomainSettings, NefSettings, PcfSettings, QodSettings
 
 
 def make_driver(settings: DomainSettings, host: Host) -> Driver:
+    """The HTTP stacks are imported only for a real network."""
+    match network := settings.network:
+        case QodSettings():
+            from na_adapter.drivers.qod import QodDriver
+
+            return QodDriver(network, settings.profiles, host)
+        case PcfSettings():
+            from na_adapter.drivers.pcf_flavors import FLAVORS
+
+            return FLAVORS[network.flavor](network, settings.profiles, host)
+        case NefSettings():
+            from na_adapter.drivers.nef import NefDriver
+
+            return NefDriver(network, settings.profiles, host)
     return SimDriver(settings.sim, host)

@@ -7,11 +7,15 @@ needs to find a session again goes into that `Session`, which outlives a crash.
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from secrets import token_urlsafe
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 from schemas.flow import Device, Server
+
+if TYPE_CHECKING:
+    from na_adapter.transport.listener import Listener
 
 
 class Refused(Exception):
@@ -22,6 +26,10 @@ class Unavailable(Exception):
     """The network could not be asked, or the outcome is unknown. The same call will be made again."""
 
 
+def new_token() -> str:
+    return token_urlsafe(18)
+
+
 @dataclass(slots=True)
 class Session:
     """One commitment's flow. A driver keeps `profile` and `confirmed` true, also when a call fails halfway."""
@@ -30,15 +38,15 @@ class Session:
     device: Device | None = None
     server: Server | None = None
     trace_id: str | None = None
-    # Unguessable. In a callback's address, it ties what the network holds to this commitment.
-    token: str = field(default_factory=lambda: token_urlsafe(18))
+    # Unguessable. In a callback's address, it ties the next thing that the network is asked for to this commitment.
+    token: str = field(default_factory=new_token)
     # From before the first `apply` until a `remove` has succeeded: the network may hold something.
     is_open: bool = False
     # What is in force now.
     profile: str | None = None
     # False where the network has accepted the request but does not say whether it is in force.
     confirmed: bool = True
-    # The driver's own, as JSON values.
+    # The driver's own. It comes back from the store as plain JSON values.
     state: dict[str, Any] = field(default_factory=dict)
 
 
@@ -56,15 +64,21 @@ class Host(Protocol):
     async def save(self, session: Session) -> None:
         """Return once the session is on disk. Call it before a request whose answer might be lost."""
 
-    def report(self, session: Session, report: Report) -> None:
-        """It takes effect after any call that is in progress for the session."""
+    def review(self, session: Session) -> None:
+        """Have `look_up` called, after any call that is in progress for the session."""
+
+    def doubt_catalogue(self) -> None:
+        """Have `read_catalogue` called soon."""
 
 
 class Driver(ABC):
-    """Calls for one session never overlap, nor do `apply` and `remove` within one lane."""
+    """Calls for one session never overlap, nor do `apply`, `remove` and `look_up` within one lane."""
 
     def __init__(self, host: Host) -> None:
         self.host = host
+
+    async def open(self, listeners: dict[str, "Listener"], resources: AsyncExitStack) -> None:  # noqa: B027
+        """Take what is needed of this machine. It must not wait for the network, which may be down."""
 
     @abstractmethod
     def resume(self, session: Session, profiles: Collection[str]) -> None:
@@ -83,8 +97,24 @@ class Driver(ABC):
         """Take the flow's QoS off the network. That it is gone already is a success."""
 
     @abstractmethod
-    async def look_up(self, session: Session) -> str | None:
-        """The profile that the network holds for the flow."""
+    async def check(self) -> str:
+        """Try the address and the credentials, changing nothing, and say what was found."""
+
+    async def look_up(self, session: Session) -> Report | None:
+        """Bring an open session up to date with the network, and return what the Network Agent has yet to hear."""
+        return None
+
+    def next_look_s(self, session: Session) -> float | None:
+        """How soon an open session needs `look_up`. None if the network never acts by itself."""
+        return None
+
+    async def read_catalogue(self) -> Collection[str] | None:
+        """The profiles that the network offers. None if it does not say."""
+        return None
+
+    def overlaps(self, session: Session, other: Session) -> bool:
+        """Whether the network could not tell apart these two flows of one device."""
+        return False
 
     def lane(self, session: Session) -> str:
         """Real cores leak flows when a delete races a create for the same device."""

@@ -38,8 +38,8 @@ class SimDriver(Driver):
         self.flows.pop(session.commitment_id, None)
         session.profile = None
 
-    async def look_up(self, session: Session) -> str | None:
-        return self.flows.get(session.commitment_id)
+    async def check(self) -> str:
+        return "simulated"
 
     def lane(self, session: Session) -> str:
         return session.commitment_id  # Simulated flows do not disturb each other, even on one device.

@@ -1,0 +1,121 @@
+"""AsSessionWithQoS on a NEF (3GPP TS 29.122)."""
+
+import json
+from typing import Any
+from urllib.parse import quote
+
+from na_adapter.drivers.base import Host, Refused, Session
+from na_adapter.drivers.holdings import Qos, Resource
+from na_adapter.drivers.threegpp import Profiles, ThreeGppDriver, addresses, filters, same_rates
+from na_adapter.settings import NefSettings
+from na_adapter.transport.api import Api
+from na_adapter.transport.connections import Answer
+from na_adapter.transport.documents import Json, member, objects, present, text
+
+# AlternativeQoS_5G and enNB. Rates need TSC_5G and AltQosWithIndParams_5G as well.
+_FEATURES, _FEATURES_FOR_RATES = "410", "c90"
+_ENDINGS = ("FAILED_RESOURCES_ALLOCATION", "RELEASE_OF_BEARER", "SESSION_TERMINATION")
+# Whether each says that the QoS is met.
+_GUARANTEES = {"QOS_GUARANTEED": True, "RECOVERY_OF_BEARER": True, "QOS_NOT_GUARANTEED": False, "LOSS_OF_BEARER": False}
+_ALLOCATED = "SUCCESSFUL_RESOURCES_ALLOCATION"
+
+
+class NefDriver(ThreeGppDriver):
+    def __init__(self, settings: NefSettings, profiles: Profiles, host: Host) -> None:
+        super().__init__(settings, Api(settings, "", http2=False), profiles, host)
+        self.collection = f"/3gpp-as-session-with-qos/v1/{quote(settings.scs_as_id, safe='')}/subscriptions"
+
+    async def check(self) -> str:
+        answer = await self.api.call("GET", self.collection)
+        if answer.status == 404 and answer.body is None:
+            raise Refused(f"nothing answers like a NEF under {self.collection}; url must be the API root")
+        if answer.status == 404:
+            return "it answers 404, which some NEFs do for no subscriptions; if this one does not, check scs_as_id"
+        return f"subscriptions held: {len(self._listed(answer))}"
+
+    async def _create(self, session: Session, resource: Resource) -> None:
+        answer = await self.api.call("POST", self.collection, self._subscription(session, resource, resource.qos))
+        if answer.ok:
+            self._note_created(resource, answer.headers.get("location") or text(answer.body, "self"))
+        if not answer.ok or resource.id is None:
+            raise self.api.error(answer)
+
+    async def _search(self, session: Session, resource: Resource) -> None:
+        device, _ = addresses(session)
+        wanted = json.dumps([{"ipv6Addr" if ":" in device else "ipv4Addr": device}])
+        answer = await self.api.call("GET", self.collection, query={"ip-addrs": wanted})
+        if answer.status == 400:  # The filter is new in Release 17.
+            answer = await self.api.call("GET", self.collection)
+        for found in self._listed(answer):
+            if text(found, "notificationDestination").endswith(resource.token):
+                self._note_created(resource, text(found, "self"))
+                if resource.id is None:
+                    raise Refused("the NEF lists the subscription without its address")
+
+    async def _read(self, session: Session, resource: Resource) -> bool:
+        answer = await self.api.call("GET", self._path(resource))
+        if answer.status == 404:
+            return False
+        if not answer.ok:
+            raise self.api.error(answer)
+        # After a restart, the ID may be someone else's.
+        if not (text(answer.body, "notificationDestination") or resource.token).endswith(resource.token):
+            return False
+        self._note_read(session, resource, answer.body)
+        return True
+
+    async def _ask_to_change(self, session: Session, resource: Resource, qos: Qos) -> Answer:
+        """By PUT: a PATCH cannot empty the list of alternatives, and some NEFs have none."""
+        return await self.api.call("PUT", self._path(resource), self._subscription(session, resource, qos))
+
+    async def _delete(self, session: Session, resource: Resource) -> None:
+        await self._save(session)
+        if await self._read(session, resource):
+            answer = await self.api.call("DELETE", self._path(resource))
+            if not answer.ok and answer.status != 404:
+                raise self.api.error(answer)
+
+    def _hear(self, resource: Resource, suffix: str, body: Any) -> None:
+        self._note_created(resource, text(body, "transaction"))
+        for report in objects(body, "eventReports"):
+            event, alternative = text(report, "event"), text(report, "appliedQosRef")
+            if event in _ENDINGS:
+                resource.end(f"the NEF reports {event}")
+            elif event in _GUARANTEES:
+                self._note_guarantee(resource, _GUARANTEES[event], alternative)
+            elif event == _ALLOCATED:
+                self._note_allocated(resource, alternative)
+
+    def _shows(self, session: Session, document: Any, qos: Qos) -> bool:
+        if self._network.sends_rates:
+            return same_rates(member(document, "tscQosReq"), self._rate_members(qos))
+        return text(document, "qosReference") == self._network.name_of(qos.profile)
+
+    def _listed(self, answer: Answer) -> list[Json]:
+        if answer.status != 404 and not (answer.ok and isinstance(answer.body, list)):
+            raise self.api.error(answer)
+        return objects(answer.body)
+
+    def _subscription(self, session: Session, resource: Resource, qos: Qos) -> Json:
+        device, (address, _) = session.device, addresses(session)
+        assert device is not None
+        if self._network.sends_rates:
+            wanted = present(tscQosReq=present(**self._rate_members(qos)), altQosReqs=self._alternative_rates(qos))
+        else:
+            wanted = present(
+                qosReference=self._network.name_of(qos.profile), altQoSReferences=[*self._alternatives(qos)]
+            )
+        return present(
+            notificationDestination=self._callback_address(resource),
+            supportedFeatures=_FEATURES_FOR_RATES if self._network.sends_rates else _FEATURES,
+            **({"ueIpv6Addr": address} if ":" in address else {"ueIpv4Addr": address, "ipDomain": device.ip_domain}),
+            dnn=device.dnn,
+            snssai=device.slice and device.slice.model_dump(),
+            flowInfo=[{"flowId": number, "flowDescriptions": pair} for number, pair in enumerate(filters(session), 1)],
+            events=self._network.callbacks and [_ALLOCATED, *_ENDINGS, *_GUARANTEES],
+            **wanted,
+        )
+
+    def _rate_members(self, qos: Qos) -> dict[str, str | None]:
+        up, down = self._rates(qos.profile)
+        return {"reqGbrUl": up, "reqGbrDl": down, "reqMbrUl": up, "reqMbrDl": down}
