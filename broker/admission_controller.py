@@ -1,20 +1,22 @@
 """The Admission Controller: one commitment for each key, and one effect for each request (I2)."""
 
-import json
-from dataclasses import dataclass
 from enum import Enum, auto
 from hashlib import sha256
 
+from msgspec import Struct, json
+from msgspec.structs import replace
+
+from broker import wire
 from broker.record import Asked, Record
+from broker.wire import Verdict
 from schemas.commands import Verb
-from schemas.commitment import State, Verdict
+from schemas.commitment import State
 from schemas.errors import Code, Refusal
 from schemas.fields import Request
 from schemas.trajectory import Trajectory
 
 
-@dataclass(frozen=True, slots=True)
-class Remembered:
+class Remembered(Struct, frozen=True):
     """A row of the idempotency table."""
 
     fingerprint: str
@@ -41,7 +43,7 @@ def fingerprint(body: Request) -> str:
             meaning["start_at"] = body.start_at.timestamp()
         if not body.min_confidence:
             meaning.pop("min_confidence", None)
-    return sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:32]
+    return sha256(json.encode(meaning, order="sorted")).hexdigest()[:32]
 
 
 class AdmissionController:
@@ -53,7 +55,7 @@ class AdmissionController:
                 raise _reused_request_id(asked)
             return Lookup.UNDECIDED
         if remembered and remembered.fingerprint == asked.fingerprint:
-            return Verdict.model_validate_json(remembered.verdict).model_copy(update={"duplicate": True})
+            return replace(json.decode(remembered.verdict, type=Verdict), duplicate=True)
         if record is None and asked.verb is Verb.SUBMIT:
             return Lookup.NEW  # A submission that never became a commitment has left its key free.
         if remembered:
@@ -67,8 +69,7 @@ class AdmissionController:
         if record.state is State.PENDING:
             return Lookup.UNDECIDED
         # An agent whose first verdict was lost must not take a refusal for an admission.
-        error = record.admission_error
-        return Verdict(ok=error is None, duplicate=True, error=error, commitment=record.view())
+        return wire.verdict(record, record.admission_error, duplicate=True)
 
 
 def _reused_request_id(asked: Asked) -> Refusal:

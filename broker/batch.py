@@ -9,10 +9,10 @@ from broker.decide import decide, refuse
 from broker.inputs import Command, Drift, Input
 from broker.record import Asked, Record
 from broker.step import Components, Decision
+from broker.wire import Verdict, encode
 from capbroker.logs import log
 from capbroker.outbox import Outgoing
 from schemas import subjects
-from schemas.commitment import EventType, Verdict
 from schemas.errors import Code, Refusal
 
 
@@ -61,7 +61,7 @@ class Batch:
             if not isinstance(given, Command):
                 return Decision()
             refusal = Refusal(Code.UNAVAILABLE, "the Broker failed on this request and changed nothing; see its log")
-            return refuse(None, given.asked.verb, given.asked.request_id, refusal, self.now)
+            return refuse(None, given.asked.verb, given.asked.request_id, refusal)
 
     def _gather(self, given: Input, decision: Decision) -> None:
         commitment_id = given.commitment_id
@@ -73,12 +73,12 @@ class Batch:
 
         for command in decision.policies:
             domain = given.domain if isinstance(given, Drift) else self.records[commitment_id].domain
-            self.messages.append(Outgoing(subjects.policy(commitment_id, domain), command.encode(), trace_id))
+            self.messages.append(Outgoing(subjects.policy(commitment_id, domain), command, trace_id))
         for event in decision.events:
-            body = event.encode()
+            body = event.encode(self.now)
             self.messages.append(Outgoing(subjects.event(commitment_id, event.type), body, trace_id))
-            if event.commitment and event.type is not EventType.REJECTED:
-                self.history.append(HistoryRow(commitment_id, event.commitment.revision, body))
+            if event.revision:
+                self.history.append(HistoryRow(commitment_id, event.revision, body))
 
         if decision.resolved:
             self._remember(commitment_id, *decision.resolved)
@@ -89,4 +89,4 @@ class Batch:
         key = request_key(commitment_id, asked)
         # A collision is the second use of a `Request-Id` or a key, and must not displace the first.
         if key and not (verdict.error and (verdict.error.retryable or verdict.error.code is Code.KEY_COLLISION)):
-            self.remembered[key] = self.requests[key] = Remembered(asked.fingerprint, verdict.encode())
+            self.remembered[key] = self.requests[key] = Remembered(asked.fingerprint, encode(verdict))

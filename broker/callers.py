@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from secrets import token_hex
 
+from msgspec.structs import replace
+
 from broker.inputs import Command, Input, Malformed
 from broker.step import Decision
-from schemas.commitment import Verdict
+from broker.wire import Verdict
 
 
 class Callers:
@@ -35,7 +37,7 @@ class Callers:
         if decision.resolved:
             _, verdict = decision.resolved
             for caller, is_repeat in self._undecided.pop(given.commitment_id, {}).items():
-                self._give(caller, verdict.model_copy(update={"duplicate": True}) if is_repeat else verdict)
+                self._give(caller, replace(verdict, duplicate=True) if is_repeat else verdict)
         if isinstance(given, Command | Malformed) and given.caller in self._waiting:
             if decision.verdict:
                 self._give(given.caller, decision.verdict)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from pydantic import TypeAdapter
+from msgspec import json
 
 from broker.admission_controller import Remembered
 from broker.batch import Batch, RequestKey
@@ -50,7 +50,7 @@ CREATE TABLE envelopes (domain TEXT PRIMARY KEY, envelope TEXT NOT NULL)
 
 SCHEMA = Schema("Broker", application_id=0x43427201, migrations=[_FORMAT_1])
 
-_RECORD = TypeAdapter(Record)
+_RECORD = json.Decoder(Record)
 _SAVE_RECORD = (
     f"INSERT INTO commitments VALUES ({placeholders(range(12))}) ON CONFLICT (commitment_id) DO UPDATE SET "
     + (
@@ -105,7 +105,7 @@ class CommitmentRepository:
     async def records(self, commitment_ids: Collection[str]) -> dict[str, Record]:
         ids = list(commitment_ids)
         sql = f"SELECT commitment_id, record FROM commitments WHERE commitment_id IN ({placeholders(ids)})"
-        return {row[0]: _RECORD.validate_json(row[1]) for row in await self._database.read(sql, ids)} if ids else {}
+        return {row[0]: _RECORD.decode(row[1]) for row in await self._database.read(sql, ids)} if ids else {}
 
     async def remembered(self, keys: Collection[RequestKey]) -> dict[RequestKey, Remembered]:
         if not keys:
@@ -213,5 +213,5 @@ def _row(record: Record) -> Row:
         expected.profile,
         expected.accepted_revision,
         expected.policy_revision,
-        _RECORD.dump_json(record).decode(),
+        json.encode(record).decode(),
     )

@@ -1,12 +1,12 @@
 """The Broker's rules as one pure function: a record and an input go in, and a decision comes out."""
 
-from broker import on_clock, on_command, on_network, policy
+from broker import on_clock, on_command, on_network, policy, wire
 from broker.admission_controller import Lookup, Remembered
 from broker.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed, NewEnvelope
 from broker.reconcile import reconcile
-from broker.record import Record
-from broker.step import Components, Decision, Step, rejection
-from schemas.commitment import Verdict
+from broker.record import Failure, Record
+from broker.step import Components, Decision, Step
+from broker.wire import Verdict
 from schemas.errors import Code, Refusal
 from schemas.network import Action, CapChange, PolicyCommand, Result
 from schemas.trajectory import Trajectory
@@ -17,12 +17,12 @@ def decide(
 ) -> Decision:
     """`record` is not changed. `remembered` is the idempotency table's row for a command's `Request-Id`."""
     if isinstance(given, Malformed):
-        return refuse(record, given.verb, given.request_id, given.refusal, now)
+        return refuse(record, given.verb, given.request_id, given.refusal)
     if isinstance(given, Command):
         try:
             return _command(record, given, components, now, remembered)
         except Refusal as refusal:
-            return refuse(record, given.asked.verb, given.asked.request_id, refusal, now)
+            return refuse(record, given.asked.verb, given.asked.request_id, refusal)
     if record is None or (isinstance(given, FromNetwork | Drift) and given.domain != record.domain):
         return _release_orphan(given, now) if isinstance(given, Drift) and given.kind == "orphan" else Decision()
 
@@ -46,9 +46,9 @@ def decide(
     return step.finish()
 
 
-def refuse(record: Record | None, verb: str, request_id: str | None, refusal: Refusal, now: float) -> Decision:
-    verdict = Verdict(ok=False, error=refusal.error, commitment=record.view() if record else None)
-    return Decision(verdict=verdict, events=[rejection(verb, request_id, verdict, now)])
+def refuse(record: Record | None, verb: str, request_id: str | None, refusal: Refusal) -> Decision:
+    verdict = wire.verdict(record, Failure.of(refusal))
+    return Decision(verdict=verdict, events=[wire.rejection(verb, request_id, verdict)])
 
 
 def unknown_commitment(commitment_id: str) -> Refusal:
@@ -64,7 +64,7 @@ def _command(
     if found is Lookup.UNDECIDED:
         return Decision(is_repeat=True)
     if isinstance(found, Verdict):
-        events = [] if found.ok else [rejection(asked.verb, asked.request_id, found, now)]
+        events = [] if found.ok else [wire.rejection(asked.verb, asked.request_id, found)]
         return Decision(verdict=found, events=events, is_repeat=True)
 
     if isinstance(command.body, Trajectory):
@@ -75,11 +75,11 @@ def _command(
     on_command.carry_out(step, command)
     decision = step.finish()
     if step.record.awaiting is not asked:
-        decision.verdict = Verdict(ok=True, commitment=decision.events[-1].commitment)
+        decision.verdict = Verdict(ok=True, duplicate=False, commitment=decision.events[-1].commitment)
     return decision
 
 
 def _release_orphan(drift: Drift, now: float) -> Decision:
     revision = policy.next_revision(drift.network_revision, now)
     release = PolicyCommand(commitment_id=drift.commitment_id, policy_revision=revision, action=Action.RELEASE)
-    return Decision(policies=[release])
+    return Decision(policies=[release.encode()])

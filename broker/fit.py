@@ -1,20 +1,19 @@
 """Does a plan fit what the network can carry? If not, what would?"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from broker.envelope_validator import Capability
-from broker.plan import Plan
+from broker.plan import PhaseModes, Plan
 from broker.record import ByPhase
 from schemas.fields import clock_time
-from schemas.trajectory import Phase
 
 # A slower mode shifts the later phases, so the search for a plan backtracks. This keeps it to milliseconds.
 _MAX_TRIES = 10_000
 
 
-@dataclass(frozen=True, slots=True)
-class Fit:
+class Fit(Struct, frozen=True):
     """With no `capability`, only the Network Agent's own word counts."""
 
     capability: Capability | None
@@ -24,7 +23,7 @@ class Fit:
 
     def objection(self, plan: Plan) -> str | None:
         for span in plan.spans():
-            if why := self._objection(*span):
+            if why := self._objection(span.phase, span.profile, span.start, span.end):
                 return f"phase {span.phase.name!r}: {why}"
         return None
 
@@ -57,7 +56,7 @@ class Fit:
             usable = [profile for profile, _ in self._usable(plan, index, span.start)]
             if span.profile != plan.profiles[index] and plan.profiles[index] in usable:
                 usable.remove(plan.profiles[index])  # It fits by itself, but pushes a later phase out.
-            if len(usable) < len(span.phase.modes) or span.profile != span.phase.profile:
+            if len(usable) < len(span.phase.modes) or span.profile != span.phase.best:
                 options[span.phase.name] = usable
         return options
 
@@ -68,7 +67,7 @@ class Fit:
             if not self._objection(phase, profile, start, end):
                 yield profile, end
 
-    def _objection(self, phase: Phase, profile: str, start: float, end: float) -> str | None:
+    def _objection(self, phase: PhaseModes, profile: str, start: float, end: float) -> str | None:
         if profile in self.excluded.get(phase.name, ()):
             return f"the network cannot carry {profile!r} now"
         if self.capability is None:

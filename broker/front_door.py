@@ -6,6 +6,7 @@ from nats import micro
 from nats.aio.msg import Msg
 from nats.micro.request import Request
 
+from broker import wire
 from broker.callers import Callers
 from broker.envelope_watch import EnvelopeWatch
 from broker.intake import CALLER_HEADER, read_verb
@@ -131,7 +132,7 @@ class FrontDoor:
                 raise _unavailable(f"the log did not confirm the command ({failure})")
             try:
                 async with asyncio.timeout(self._patience_s):
-                    return (await verdict).encode()
+                    return wire.encode(await verdict)
             except TimeoutError:
                 raise _unavailable("there is no verdict yet") from None
 

@@ -1,6 +1,6 @@
 """All that can happen to a commitment. Each kind takes the same path, so a commitment has a single writer."""
 
-from dataclasses import dataclass
+from msgspec import Struct
 
 from broker.record import Asked
 from schemas.errors import Refusal
@@ -9,13 +9,11 @@ from schemas.network import CapChange, Result
 from schemas.sync import DriftKind
 
 
-@dataclass(frozen=True, slots=True)
-class Input:
+class Input(Struct, frozen=True):
     commitment_id: str
 
 
-@dataclass(frozen=True, slots=True)
-class Command(Input):
+class Command(Input, frozen=True):
     """From an Industrial Agent. `caller` stands for a request that waits at the front door."""
 
     asked: Asked
@@ -24,8 +22,7 @@ class Command(Input):
     caller: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Malformed(Input):
+class Malformed(Input, frozen=True):
     """A command that could not be read."""
 
     verb: str
@@ -34,31 +31,26 @@ class Malformed(Input):
     caller: str | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class FromNetwork(Input):
+class FromNetwork(Input, frozen=True):
     domain: str
     message: Result | CapChange
 
 
-@dataclass(frozen=True, slots=True)
-class NewEnvelope(Input):
+class NewEnvelope(Input, frozen=True):
     pass
 
 
-@dataclass(frozen=True, slots=True)
-class Due(Input):
+class Due(Input, frozen=True):
     """All that was sent up to `at` has been applied, so deadlines up to then may fire."""
 
     at: float
 
 
-@dataclass(frozen=True, slots=True)
-class AnnouncedLate(Input):
+class AnnouncedLate(Input, frozen=True):
     """An outage kept a `cap_change` event from the agent until now."""
 
 
-@dataclass(frozen=True, slots=True)
-class Drift(Input):
+class Drift(Input, frozen=True):
     """The State Synchronizer found that the network disagreed with the store as it was at `as_of`."""
 
     domain: str

@@ -64,11 +64,11 @@ def _log(given: Input, decision: Decision, batch: Batch) -> None:
     record = batch.records.get(given.commitment_id)
     ids = {"commitment_id": given.commitment_id, "trace_id": record.trace_id if record else None}
     for event in decision.events:
-        if error := event.detail.error:
-            log.warning("rejected", **ids, verb=event.detail.verb, code=error.code, reason=error.message)
-        elif event.commitment:
-            write = log.debug if event.type is EventType.ENFORCEMENT else log.info
-            reason = {"reason": event.detail.reason} if event.detail.reason else {}
-            write(event.type.value, **ids, state=event.commitment.state.value, **reason)
+        if error := event.detail.get("error"):
+            log.warning("rejected", **ids, verb=event.detail["verb"], code=error.code.value, reason=error.message)
+        elif reason := event.detail.get("reason"):
+            log.info(event.type.value, **ids, state=str(event.state), reason=reason)
+        elif event.type is not EventType.ENFORCEMENT:
+            log.info(event.type.value, **ids, state=str(event.state))
     if isinstance(given, FromNetwork) and decision.record is None:
         log.info("the network's message changed nothing", **ids, message=type(given.message).__name__)

@@ -1,11 +1,13 @@
 """What each verb of an Industrial Agent does. A refusal is raised, and discards the step."""
 
+from msgspec import Raw
+
 from broker import recovery
 from broker.fit import Fit
 from broker.inputs import Command
 from broker.plan import Plan
 from broker.reconcile import reconcile
-from broker.record import Asked, Record
+from broker.record import Asked, Record, Terms
 from broker.step import Components, Step
 from schemas.commands import Abort, Adaptation, NextPhase, Verb
 from schemas.commitment import EventType
@@ -21,17 +23,18 @@ def submit(command: Command, trajectory: Trajectory, components: Components, now
     if start + components.settings.grace_s < now:
         message = f"start_at: {clock_time(start)} is past; give a later time, or leave it out to start now"
         raise Refusal(Code.INVALID_REQUEST, message)
-    plan = Plan.of(trajectory.phases, max(start, now))
+    terms, plan = Terms.of(trajectory), Plan.of(trajectory.phases, max(start, now))
 
     latest = named = components.envelopes.require_fresh(trajectory.domain, now)
     if trajectory.envelope_id not in (None, latest.envelope_id):
         named = components.envelopes.require_named(trajectory.domain, trajectory.envelope_id, now)
     for capability in [latest] if named is latest else [named, latest]:
-        if objection := Fit(capability, {}, trajectory.min_confidence or 0, now).objection(plan):
+        if objection := Fit(capability, {}, terms.min_confidence, now).objection(plan):
             raise Refusal(Code.NOT_SUPPORTABLE, f"{objection}; choose another profile or time")
 
+    written = Raw(trajectory.encode())
     record = Record(
-        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, trajectory, plan
+        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, written, terms, plan
     )
     record.awaiting, record.deadline = command.asked, now + components.settings.admission_timeout_s
     step = Step(record, components, now, is_new=True)
@@ -84,9 +87,9 @@ def _phase(step: Step, name: str) -> None:
 
 def _adapt(step: Step, adaptation: Adaptation, asked: Asked) -> None:
     record = step.record
-    plan = step.current(record.plan)
+    plan, trajectory = step.current(record.plan), None
     if adaptation.phases:
-        _check_phases(record, adaptation.phases)
+        trajectory = _with_phases(record, adaptation.phases)
         plan = plan.replaced_by(adaptation.phases, step.now)
     elif adaptation.choices:
         _check_choices(plan, adaptation.choices)
@@ -102,7 +105,7 @@ def _adapt(step: Step, adaptation: Adaptation, asked: Asked) -> None:
     record.may_upgrade = False  # The agent's own choice stands until the next good news.
     choices = plan.choices
     record.refused = {name: [each for each in bad if each != choices.get(name)] for name, bad in record.refused.items()}
-    recovery.propose(step, plan)
+    recovery.propose(step, plan, trajectory)
 
 
 def _check_choices(plan: Plan, choices: dict[str, str]) -> None:
@@ -116,12 +119,15 @@ def _check_choices(plan: Plan, choices: dict[str, str]) -> None:
             raise Refusal(Code.INVALID_REQUEST, message)
 
 
-def _check_phases(record: Record, phases: tuple[Phase, ...]) -> None:
-    finished = record.trajectory.phases[: -len(record.plan.phases)]
+def _with_phases(record: Record, phases: tuple[Phase, ...]) -> Raw:
+    """The trajectory with these in place of its current and later phases."""
+    trajectory = Trajectory.model_validate_json(bytes(record.trajectory))
+    finished = trajectory.phases[: -len(record.plan.phases)]
     if reused := {phase.name for phase in finished} & {phase.name for phase in phases}:
         message = f"phases: {min(reused)!r} is the name of a finished phase; send only the current and later ones"
         raise Refusal(Code.INVALID_REQUEST, message)
-    whole = finished + phases
-    if len(whole) > MAX_PHASES or sum(len(phase.encode()) for phase in whole) > MAX_BODY_BYTES:
+    written = trajectory.model_copy(update={"phases": finished + phases}).encode()
+    if len(finished + phases) > MAX_PHASES or len(written) > MAX_BODY_BYTES:
         message = f"phases: with the finished ones they pass {MAX_PHASES} phases or 256 KiB; submit a new trajectory"
         raise Refusal(Code.TOO_LARGE, message)
+    return Raw(written)

@@ -1,13 +1,13 @@
 """What the network's side does to a commitment: results, capability changes, envelopes and drift."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
 from broker import policy, recovery
 from broker.inputs import Drift
 from broker.plan import Plan
-from broker.record import ByPhase, Record
+from broker.record import ByPhase, Enforcement, Record
 from broker.step import Step, merged
-from schemas.commitment import Detail, Enforcement, EventType, State
+from schemas.commitment import EventType, State
 from schemas.errors import Code, Refusal
 from schemas.network import Action, CapChange, Result, Supportable
 from schemas.trajectory import ruled_out
@@ -61,7 +61,7 @@ def _refused(step: Step, result: Result) -> None:
     record.enforcement = Enforcement(status=record.holds, profile=in_force, confirmed=confirmed)
     if in_force:  # A later report under this revision concerns what is in force, not what was refused.
         record.issued = (*record.issued[:-1], (result.policy_revision, in_force))
-    step.tell(EventType.ENFORCEMENT, Detail(reason=reason))
+    step.tell(EventType.ENFORCEMENT, reason=reason)
 
     if record.state is State.PENDING:
         step.end(EventType.COMMIT_FAIL, reason, Code.NETWORK_REFUSED)
@@ -102,7 +102,7 @@ def on_cap_change(step: Step, change: CapChange) -> None:
     reason = change.reason or f"the Network Agent reports {change.kind}"
     if change.kind == "restored":
         _lift_bars(record, change.supportable)
-        record.may_upgrade = record.trajectory.recovery == "auto"
+        record.may_upgrade = record.terms.is_auto
         recovery.announce_news(step, change.kind, reason)
         return
 
@@ -163,7 +163,7 @@ def on_envelope(step: Step) -> None:
     """Only good news needs handling here. `reconcile` finds a profile that was withdrawn."""
     record = step.record
     if step.fresh and record.options and recovery.gains(step, recovery.options(step)):
-        record.may_upgrade = record.trajectory.recovery == "auto"
+        record.may_upgrade = record.terms.is_auto
         recovery.announce_news(step, "restored", f"envelope {step.fresh.envelope_id!r} lists more")
 
 
@@ -178,7 +178,7 @@ def on_drift(step: Step, drift: Drift) -> None:
     reason = f"the State Synchronizer found the reservation {drift.kind}"
     if policy.may_send(step):
         record.enforcement = Enforcement(status="pending")
-        step.tell(EventType.ENFORCEMENT, Detail(reason=reason))
+        step.tell(EventType.ENFORCEMENT, reason=reason)
     else:
         record.enforcement = Enforcement()
         recovery.announce_loss(step, "lost", reason)

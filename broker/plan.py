@@ -1,50 +1,62 @@
 """A plan: the profile chosen for each remaining phase, laid out in time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+
+from msgspec import Struct
 
 from schemas.trajectory import Phase, end_after_switch
 
 
-class Span(NamedTuple):
-    phase: Phase
+class PhaseModes(Struct, frozen=True, array_like=True):
+    """A phase's declared profiles, best first, each with the seconds that the phase takes on it."""
+
+    name: str
+    modes: dict[str, float]
+
+    @property
+    def best(self) -> str:
+        return next(iter(self.modes))
+
+
+class Span(Struct, frozen=True):
+    phase: PhaseModes
     profile: str
     start: float
     end: float
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
+class Plan(Struct, frozen=True):
     """`phases` begins with the current one, which runs from `start` to `end`. The others follow without gaps."""
 
-    phases: tuple[Phase, ...]
+    phases: tuple[PhaseModes, ...]
     profiles: tuple[str, ...]
     start: float
     end: float
 
     @classmethod
-    def of(cls, phases: tuple[Phase, ...], start: float) -> "Plan":
-        return cls(phases, tuple(phase.profile for phase in phases), start, start + phases[0].duration_s)
+    def of(cls, declared: Iterable[Phase], start: float) -> "Plan":
+        phases = tuple(PhaseModes(phase.name, phase.modes) for phase in declared)
+        return cls(phases, tuple(phase.best for phase in phases), start, start).beginning_at(start)
 
     @property
     def choices(self) -> dict[str, str]:
         return {phase.name: profile for phase, profile in zip(self.phases, self.profiles, strict=True)}
 
     def spans(self) -> list[Span]:
-        spans = [Span(self.phases[0], self.profiles[0], self.start, self.end)]
-        for phase, profile in zip(self.phases[1:], self.profiles[1:], strict=True):
-            start = spans[-1].end
-            spans.append(Span(phase, profile, start, start + _duration_s(phase, profile)))
+        end = self.end
+        spans = [Span(self.phases[0], self.profiles[0], self.start, end)]
+        for index in range(1, len(self.phases)):
+            phase, profile = self.phases[index], self.profiles[index]
+            spans.append(Span(phase, profile, end, end := end + phase.modes[profile]))
         return spans
 
     def beginning_at(self, start: float) -> "Plan":
-        return Plan(self.phases, self.profiles, start, start + _duration_s(self.phases[0], self.profiles[0]))
+        return Plan(self.phases, self.profiles, start, start + self.phases[0].modes[self.profiles[0]])
 
     def as_of(self, now: float, started: bool) -> "Plan":
         """The plan as it can still happen: a late start or an overrun pushes all that follows."""
         if started:
-            return self if now <= self.end else replace(self, end=now)
+            return self if now <= self.end else Plan(self.phases, self.profiles, self.start, now)
         return self if now <= self.start else self.beginning_at(now)
 
     def next_phase(self, now: float) -> "Plan":
@@ -57,13 +69,9 @@ class Plan:
 
     def choosing(self, choices: Mapping[str, str], now: float) -> "Plan":
         profiles = tuple({**self.choices, **choices}.values())
-        return replace(self, profiles=profiles, end=self.end_on(profiles[0], now))
+        return Plan(self.phases, profiles, self.start, self.end_on(profiles[0], now))
 
     def replaced_by(self, phases: tuple[Phase, ...], now: float) -> "Plan":
         """A current phase that keeps its name keeps its start, so its new duration counts from there."""
         start = self.start if phases[0].name == self.phases[0].name else now
         return Plan.of(phases, start).as_of(now, started=True)
-
-
-def _duration_s(phase: Phase, profile: str) -> float:
-    return phase.duration_s if profile == phase.profile else phase.modes[profile]

@@ -1,12 +1,12 @@
 """Policy commands: issuing one, and sending it again until the Network Agent answers."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
-from broker.record import Policy, Record
+from broker import wire
+from broker.record import Policy
 from broker.step import Step
 from schemas.commitment import State
-from schemas.fields import moment
-from schemas.network import Action, PolicyCommand, PolicySlot
+from schemas.network import Action
 
 # Steady at first, so that even a lossy path gets an admission through in time. Then slower, for a long outage.
 _RESEND_S = 1.0
@@ -28,7 +28,7 @@ def issue(step: Step, action: Action | None = None, attempts: int = 1) -> None:
     record.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
     record.issued = (*record.issued, (revision, record.wanted.profiles[0]))[-_REVISIONS_REMEMBERED:]
     record.owed = False
-    step.decision.policies.append(_command(record, record.policy))
+    step.decision.policies.append(wire.policy_command(record))
 
 
 def resend(step: Step) -> None:
@@ -40,7 +40,7 @@ def resend(step: Step) -> None:
         issue(step, policy.action, policy.attempts + 1)
     else:
         record.policy = replace(policy, attempts=policy.attempts + 1, resend_at=step.now + _pause_s(policy.attempts))
-        step.decision.policies.append(_command(record, policy))
+        step.decision.policies.append(wire.policy_command(record))
 
 
 def renew(step: Step, above: int = 0) -> None:
@@ -72,33 +72,3 @@ def next_revision(last: int, now: float) -> int:
 
 def _pause_s(attempts: int) -> float:
     return min(_RESEND_S * 2.0 ** min(max(0, attempts - _STEADY_ATTEMPTS), 10), _MAX_RESEND_S)
-
-
-def _command(record: Record, policy: Policy) -> PolicyCommand:
-    schedule = []
-    if policy.action is not Action.RELEASE:
-        for phase, profile, start, end in record.wanted.as_of(policy.issued_at, record.started).spans():
-            modes = phase.modes
-            declared = tuple(modes)
-            fallbacks = declared[declared.index(profile) + 1 :]
-            schedule.append(
-                PolicySlot(
-                    phase=phase.name,
-                    profile=profile,
-                    start=moment(start),
-                    end=moment(end),
-                    fallbacks=fallbacks,
-                    modes=modes,
-                )
-            )
-    return PolicyCommand(
-        commitment_id=record.commitment_id,
-        policy_revision=policy.revision,
-        action=policy.action,
-        not_after=None if policy.action is Action.RELEASE else moment(policy.not_after or 0),
-        device=record.trajectory.device,
-        server=record.trajectory.server,
-        priority=record.trajectory.priority,
-        phase=record.wanted.phases[0].name if record.started else None,
-        schedule=tuple(schedule),
-    )

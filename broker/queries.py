@@ -1,11 +1,9 @@
 """The read-only requests. They see what is committed, so they agree with every verdict already given."""
 
-import json
-
+from broker import wire
 from broker.commitment_repository import CommitmentRepository
 from broker.decide import unknown_commitment
 from schemas.commands import HistoryQuery, ListQuery
-from schemas.commitment import Verdict
 from schemas.limits import MAX_PAGE_BYTES
 
 # Records are read a few at a time, since a page of large ones is full long before its limit.
@@ -20,7 +18,7 @@ class Queries:
         record = (await self._repository.records([commitment_id])).get(commitment_id)
         if record is None:
             raise unknown_commitment(commitment_id)
-        return Verdict(ok=True, commitment=record.view()).encode()
+        return wire.encode(wire.verdict(record))
 
     async def history(self, commitment_id: str, query: HistoryQuery) -> bytes:
         page = _Page("events", query.limit)
@@ -38,7 +36,7 @@ class Queries:
         after = query.after or ""
         while ids := await self._repository.page(agent, query.state, after, _CHUNK):
             records = await self._repository.records(ids)
-            if not all(page.add(each, records[each].view().encode()) for each in ids if each in records):
+            if not all(page.add(each, bytes(wire.commitment(records[each]))) for each in ids if each in records):
                 break
             after = ids[-1]
         return page.encode()
@@ -65,4 +63,4 @@ class _Page:
 
     def encode(self) -> bytes:
         items = b",".join(self.items)
-        return b'{"ok":true,"%b":[%b],"next":%b}' % (self._name.encode(), items, json.dumps(self._next).encode())
+        return b'{"ok":true,"%b":[%b],"next":%b}' % (self._name.encode(), items, wire.encode(self._next))

@@ -50,7 +50,7 @@ def _review(step: Step) -> None:
 
 def _find_a_way(step: Step, objection: str) -> None:
     record = step.record
-    if record.state is State.RECOVERING and record.trajectory.recovery == "auto":
+    if record.state is State.RECOVERING and record.terms.is_auto:
         if best := step.fit().best(step.current(record.plan), upgrade=False):
             recovery.propose(step, best)
         else:

@@ -3,14 +3,14 @@
 A decision works on a shallow copy. Every part of a record is therefore replaced, never changed in place.
 """
 
-from dataclasses import dataclass, field
 from typing import Literal
+
+from msgspec import Raw, Struct
 
 from broker.plan import Plan
 from schemas.commands import Verb
-from schemas.commitment import Commitment, Enforcement, Slot, State
-from schemas.errors import Error
-from schemas.fields import moment
+from schemas.commitment import State
+from schemas.errors import Code, Refusal
 from schemas.network import Action
 from schemas.trajectory import Trajectory
 
@@ -18,8 +18,47 @@ from schemas.trajectory import Trajectory
 ByPhase = dict[str, list[str]]
 
 
-@dataclass(frozen=True, slots=True)
-class Asked:
+class Terms(Struct, frozen=True):
+    """What the rules need of a trajectory besides its phases. `adapt` changes none of it."""
+
+    workflow_id: str
+    domain: str
+    priority: int
+    is_auto: bool
+    min_confidence: float
+    device: Raw
+    server: Raw
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> "Terms":
+        return cls(
+            trajectory.workflow_id,
+            trajectory.domain,
+            trajectory.priority,
+            trajectory.recovery == "auto",
+            trajectory.min_confidence or 0.0,
+            Raw(trajectory.device.encode()),
+            Raw(trajectory.server.encode() if trajectory.server else b"null"),
+        )
+
+
+class Enforcement(Struct, frozen=True):
+    status: Literal["none", "pending", "reserved", "applied", "released"] = "none"
+    profile: str | None = None
+    confirmed: bool = False
+
+
+class Failure(Struct, frozen=True):
+    code: Code
+    message: str
+    retryable: bool
+
+    @classmethod
+    def of(cls, refusal: Refusal) -> "Failure":
+        return cls(refusal.code, refusal.message, refusal.retryable)
+
+
+class Asked(Struct, frozen=True):
     """What tells one request from another, for the idempotency table."""
 
     verb: Verb
@@ -27,17 +66,16 @@ class Asked:
     fingerprint: str
 
 
-@dataclass(frozen=True, slots=True)
-class Proposal:
+class Proposal(Struct, frozen=True):
     """An adaptation that the network has not yet accepted. Until it does, the old plan is the agreement."""
 
     plan: Plan
+    trajectory: Raw
     # Whether the network held the old plan, so that a refusal leaves nothing to put back.
     was_in_step: bool
 
 
-@dataclass(frozen=True, slots=True)
-class Policy:
+class Policy(Struct, frozen=True):
     """The newest policy command."""
 
     revision: int
@@ -49,20 +87,20 @@ class Policy:
     attempts: int = 1
 
 
-@dataclass(slots=True)
-class Record:
+class Record(Struct, omit_defaults=True):
     commitment_id: str
     fingerprint: str
     trace_id: str
     envelope_id: str
-    trajectory: Trajectory
+    trajectory: Raw
+    terms: Terms
     plan: Plan
     state: State = State.PENDING
     revision: int = 0
     started: bool = False
     reason: str | None = None
     # Set if it ended without ever being admitted.
-    admission_error: Error | None = None
+    admission_error: Failure | None = None
     changed_at: float = 0
     ended_at: float | None = None
     valid_until: float = 0
@@ -80,22 +118,22 @@ class Record:
     accepted_revision: int = 0
     # What the Network Agent last said that it holds. `enforcement` hides this while a command is on its way.
     holds: Literal["none", "reserved", "applied", "released"] = "none"
-    enforcement: Enforcement = field(default_factory=Enforcement)
+    enforcement: Enforcement = Enforcement()
 
     # A capability change that the plan does not satisfy has been announced, and is not yet resolved.
     held: bool = False
     # What the Network Agent says that it cannot carry.
-    barred: ByPhase = field(default_factory=dict)
+    barred: ByPhase = {}
     # What it has refused. That is no longer offered, but the agent may try it again.
-    refused: ByPhase = field(default_factory=dict)
+    refused: ByPhase = {}
     # The options last announced.
-    options: ByPhase = field(default_factory=dict)
+    options: ByPhase = {}
     # Good news has come, and `auto` has yet to make the most of it.
     may_upgrade: bool = False
 
     @property
     def domain(self) -> str:
-        return self.trajectory.domain
+        return self.terms.domain
 
     @property
     def wanted(self) -> Plan:
@@ -122,23 +160,3 @@ class Record:
     def awaits_envelope(self) -> bool:
         """Whether any new envelope may move it on, even one that lists the same as the last."""
         return not self.state.ended and (self.owed or self.held or self.may_upgrade or self.state is State.RECOVERING)
-
-    def view(self) -> Commitment:
-        return Commitment(
-            commitment_id=self.commitment_id,
-            idempotency_key=self.commitment_id.partition(".")[2],
-            workflow_id=self.trajectory.workflow_id,
-            envelope_id=self.envelope_id,
-            valid_until=moment(self.valid_until),
-            trajectory=self.trajectory,
-            schedule=tuple(
-                Slot(phase=span.phase.name, profile=span.profile, start=moment(span.start), end=moment(span.end))
-                for span in self.plan.spans()
-            ),
-            state=self.state,
-            trace_id=self.trace_id,
-            revision=self.revision,
-            phase=self.plan.phases[0].name if self.started else None,
-            reason=self.reason,
-            enforcement=self.enforcement,
-        )

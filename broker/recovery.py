@@ -1,9 +1,11 @@
 """The moves of a recovery: announcing a change, proposing another plan, and how a proposal ends."""
 
+from msgspec import Raw
+
 from broker.plan import Plan
 from broker.record import ByPhase, Proposal
 from broker.step import Step
-from schemas.commitment import Detail, EventType, State
+from schemas.commitment import EventType, State
 from schemas.errors import Refusal
 from schemas.fields import moment
 
@@ -17,12 +19,12 @@ def announce_loss(step: Step, kind: str, reason: str) -> None:
     if record.started and not record.proposal:
         record.owed = True
     record.held = True
-    step.move(EventType.CAP_CHANGE, _detail(step, kind, reason))
+    step.move(EventType.CAP_CHANGE, **_detail(step, kind, reason))
 
 
 def announce_news(step: Step, kind: str, reason: str) -> None:
     """A change that the plan satisfies: it is recorded and announced, and moves nothing."""
-    step.tell(EventType.CAP_CHANGE, _detail(step, kind, reason))
+    step.tell(EventType.CAP_CHANGE, **_detail(step, kind, reason))
 
 
 def options(step: Step) -> ByPhase:
@@ -39,13 +41,15 @@ def gains(step: Step, now_usable: ByPhase) -> bool:
     )
 
 
-def propose(step: Step, plan: Plan) -> None:
+def propose(step: Step, plan: Plan, trajectory: Raw | None = None) -> None:
     record = step.record
     if record.state is State.ACTIVE:
         record.deadline = step.now + step.settings.recovery_timeout_s
-    record.proposal = Proposal(plan, was_in_step=record.in_step and record.proposal is None)
+    record.proposal = Proposal(
+        plan, trajectory or record.trajectory, was_in_step=record.in_step and record.proposal is None
+    )
     step.update_validity()
-    step.move(EventType.ADAPT, Detail(choices=plan.choices))
+    step.move(EventType.ADAPT, choices=plan.choices)
 
 
 def withdraw(step: Step, refusal: Refusal, *, never_applied: bool = False) -> None:
@@ -58,26 +62,24 @@ def withdraw(step: Step, refusal: Refusal, *, never_applied: bool = False) -> No
     step.resolve(refusal)
     if not record.held and not step.objection(record.plan):
         record.deadline = None
-        step.move(EventType.ADAPT_FAIL, Detail(reason=refusal.message))
+        step.move(EventType.ADAPT_FAIL, reason=refusal.message)
 
 
 def complete(step: Step) -> None:
     """The network has accepted what is wanted, and it still fits."""
     record = step.record
     if proposal := record.proposal:
-        finished = record.trajectory.phases[: -len(record.plan.phases)]
-        record.trajectory = record.trajectory.model_copy(update={"phases": finished + proposal.plan.phases})
-        record.plan, record.proposal = proposal.plan, None
+        record.plan, record.trajectory, record.proposal = proposal.plan, proposal.trajectory, None
         step.update_validity()
     record.held, record.deadline = False, None
     step.resolve()
     step.move(EventType.RECOVER_ACK)
 
 
-def _detail(step: Step, kind: str, reason: str) -> Detail:
+def _detail(step: Step, kind: str, reason: str) -> dict[str, object]:
     record = step.record
     # A phase that has all of its profiles back is affected too, this once.
     restored = {phase.name: list(phase.modes) for phase in record.plan.phases if phase.name in record.options}
     record.options = options(step)
-    deadline = moment(record.deadline) if record.deadline else None
-    return Detail(kind=kind, reason=reason, options=restored | record.options, deadline=deadline)
+    deadline = {"deadline": moment(record.deadline)} if record.deadline else {}
+    return {"kind": kind, "reason": reason, "options": restored | record.options, **deadline}

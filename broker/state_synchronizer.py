@@ -5,9 +5,11 @@ It changes nothing itself. A finding becomes a `Drift` input, which is dropped i
 
 import asyncio
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
 from typing import TypeVar
+
+from msgspec import Struct
 
 from broker.commitment_repository import CommitmentRepository, Expectation
 from broker.inputs import Drift
@@ -21,18 +23,27 @@ from schemas.commitment import State
 from schemas.decoding import decode_unbounded
 from schemas.errors import Refusal
 from schemas.limits import MAX_PAGE_ITEMS
-from schemas.network import Reservation, ReservationPage, ReservationQuery
+from schemas.network import ReservationPage, ReservationQuery
 from schemas.sync import DriftKind, Finding, SyncReport
 
 T = TypeVar("T")
 
 _ASK_TIMEOUT_S = 2.0
 # Small steps, so that commands get their turn between them.
-_COMPARE_CHUNK = 500
-_REPAIR_CHUNK = 16
+_COMPARE_CHUNK = 200
+_REPAIR_CHUNK = 8
+_FINDINGS_LOGGED = 20
 
 
-def compare(expected: Expectation, held: Reservation | None, as_of: float) -> DriftKind | None:
+class Held(Struct, gc=False):
+    """A listed reservation. Hidden from the garbage collector, whose walk over 100,000 would stall the Broker."""
+
+    policy_revision: int
+    status: str
+    profile: str | None
+
+
+def compare(expected: Expectation, held: Held | None, as_of: float) -> DriftKind | None:
     """`held` is what the Network Agent listed some time after `as_of`."""
     if not expected.in_step or expected.changed_at >= as_of:
         return None  # A command that is, or may have been, on its way is not drift.
@@ -71,19 +82,19 @@ class StateSynchronizer:
                 if held is None:
                     unreachable.append(domain)
                     continue
-                count, drifts = await persist(partial(self._find_drift, domain, held, as_of))
+                count, drifts = await self._find_drift(domain, held, as_of)
                 checked += count
                 findings += await self._repair([drift for drift in drifts if drift.kind != "orphan"])
                 findings += await self._handle_orphans([drift for drift in drifts if drift.kind == "orphan"])
-        for finding in findings[:MAX_PAGE_ITEMS]:
-            log.warning("drift", **finding.model_dump())
+        for finding in findings[:_FINDINGS_LOGGED]:
+            log.warning("drift", **finding.model_dump(), of=len(findings))
         return SyncReport(
             checked=checked, drift=len(findings), findings=findings[:MAX_PAGE_ITEMS], unreachable=unreachable
         )
 
-    async def _reservations(self, domain: str) -> dict[str, Reservation] | None:
+    async def _reservations(self, domain: str) -> dict[str, Held] | None:
         """None unless the whole list came: a Network Agent that does not answer is not an empty one."""
-        held: dict[str, Reservation] = {}
+        held: dict[str, Held] = {}
         asked: set[str | None] = set()
         after = None
         try:
@@ -92,7 +103,10 @@ class StateSynchronizer:
                 query = ReservationQuery(after=after).encode()
                 reply = await self._bus.request(subjects.reservations(domain), query, _ASK_TIMEOUT_S)
                 page = decode_unbounded(ReservationPage, reply)
-                held.update((reservation.commitment_id, reservation) for reservation in page.reservations)
+                held.update(
+                    (each.commitment_id, Held(each.policy_revision, each.status, each.profile))
+                    for each in page.reservations
+                )
                 if (after := page.next) is None:
                     return held
             reason = "its pages go in a circle"
@@ -101,38 +115,40 @@ class StateSynchronizer:
         log.warning("a Network Agent did not list its reservations", domain=domain, reason=reason)
         return None
 
-    async def _find_drift(self, domain: str, held: dict[str, Reservation], as_of: float) -> tuple[int, list[Drift]]:
-        unmatched = held.copy()
+    async def _find_drift(self, domain: str, held: dict[str, Held], as_of: float) -> tuple[int, list[Drift]]:
+        """Empties `held` as it goes, so that not even freeing it is one long step."""
         checked, drifts = 0, []
 
-        def check(expectations: list[Expectation]) -> None:
+        async def check(read: Callable[[], Awaitable[list[Expectation]]]) -> list[Expectation]:
+            expectations = await persist(read)
             for expected in expectations:
-                reservation = unmatched.pop(expected.commitment_id, None)
+                reservation = held.pop(expected.commitment_id, None)
                 if kind := compare(expected, reservation, as_of):
                     revision = reservation.policy_revision if reservation else 0
                     drifts.append(Drift(expected.commitment_id, domain, kind, as_of, revision))
+            return expectations
 
         after = ""
-        while live := await self._repository.live_expectations(domain, after, _COMPARE_CHUNK):
-            check(live)
+        while live := await check(partial(self._repository.live_expectations, domain, after, _COMPARE_CHUNK)):
             checked, after = checked + len(live), live[-1].commitment_id
-        checked += len(unmatched)
-        for ids in _chunks(list(unmatched), _COMPARE_CHUNK):
-            check(await self._repository.expectations(domain, ids))
-        drifts += (
-            Drift(each.commitment_id, domain, "orphan", as_of, each.policy_revision) for each in unmatched.values()
-        )
+        checked += len(held)
+        for ids in _chunks(list(held), _COMPARE_CHUNK):
+            await check(partial(self._repository.expectations, domain, ids))
+        drifts += (Drift(each, domain, "orphan", as_of, orphan.policy_revision) for each, orphan in held.items())
         return checked, drifts
 
     async def _repair(self, drifts: list[Drift]) -> list[Finding]:
         findings = []
         for chunk in _chunks(drifts, _REPAIR_CHUNK):
+            began = time.monotonic()
             for drift, decision in zip(chunk, await self._order.apply(chunk), strict=True):
                 finding = partial(Finding, commitment_id=drift.commitment_id, domain=drift.domain, kind=drift.kind)
                 if drift.kind in ("leaked", "orphan") and decision.policies:
                     findings.append(finding(action="released"))
                 elif decision.record:
                     findings.append(finding(action="resent" if decision.policies else "cap_change"))
+            # Each repair comes back as a result. Without a pause, those would queue in the log ahead of commands.
+            await asyncio.sleep(time.monotonic() - began)
         return findings
 
     async def _handle_orphans(self, orphans: list[Drift]) -> list[Finding]:

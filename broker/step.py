@@ -3,20 +3,20 @@
 from copy import copy
 from dataclasses import dataclass, field
 
+from msgspec import Struct
+
+from broker import wire
 from broker.admission_controller import AdmissionController
 from broker.envelope_validator import Capability, EnvelopeValidator
 from broker.fit import Fit
 from broker.lifecycle_manager import LifecycleManager
 from broker.plan import Plan
-from broker.record import Asked, ByPhase, Record
+from broker.record import Asked, ByPhase, Enforcement, Failure, Record
 from broker.settings import BrokerSettings
+from broker.wire import Event, Verdict
 from schemas.commands import Verb
-from schemas.commitment import Detail, Enforcement, Event, EventType, State, Verdict
+from schemas.commitment import EventType, State
 from schemas.errors import Code, Refusal
-from schemas.fields import moment
-from schemas.network import PolicyCommand
-
-_NO_DETAIL = Detail()
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,14 +29,13 @@ class Components:
     lifecycle: LifecycleManager = field(default_factory=LifecycleManager)
 
 
-@dataclass(slots=True)
-class Decision:
+class Decision(Struct):
     """Effects as values. They are acted on only after the record has been committed."""
 
     # None where nothing changed.
     record: Record | None = None
-    events: list[Event] = field(default_factory=list)
-    policies: list[PolicyCommand] = field(default_factory=list)
+    events: list[Event] = []
+    policies: list[bytes] = []
     # For the command that was decided. None while it waits for the network.
     verdict: Verdict | None = None
     is_repeat: bool = False
@@ -62,7 +61,7 @@ class Step:
     def require_fresh(self) -> None:
         self.components.envelopes.require_fresh(self.record.domain, self.now)
 
-    def move(self, event: EventType, detail: Detail = _NO_DETAIL) -> None:
+    def move(self, event: EventType, **detail: object) -> None:
         """Follow the table. This is the only place where the state changes."""
         record = self.record
         rule = self.components.lifecycle.rule(record.state if record.revision else None, event)
@@ -71,24 +70,23 @@ class Step:
             record.owed = True
             last = record.enforcement
             record.enforcement = Enforcement(status="pending", profile=last.profile, confirmed=last.confirmed)
-        self.tell(event, detail)
+        self.tell(event, **detail)
 
-    def tell(self, event: EventType, detail: Detail = _NO_DETAIL) -> None:
+    def tell(self, event: EventType, **detail: object) -> None:
         """Put a change on record, and announce it."""
-        self.record.revision += 1
-        self.decision.events.append(
-            Event(type=event, at=moment(self.now), commitment=self.record.view(), detail=detail)
-        )
+        record = self.record
+        record.revision += 1
+        self.decision.events.append(Event(event, record.revision, record.state, detail, wire.commitment(record)))
 
     def end(self, event: EventType, reason: str, code: Code = Code.ALREADY_ENDED) -> None:
         """End the commitment. A caller who still waits is refused with `code`."""
         record = self.record
         refusal = Refusal(code, f"{record.commitment_id} has ended: {reason}")
         if record.state is State.PENDING:
-            record.admission_error = refusal.error
+            record.admission_error = Failure.of(refusal)
         self.resolve(refusal)
         record.ended_at, record.reason, record.deadline, record.proposal = self.now, reason, None, None
-        self.move(event, Detail(reason=reason))
+        self.move(event, reason=reason)
 
     def resolve(self, refusal: Refusal | None = None) -> None:
         """Give the open submission or adaptation, if there is one, its verdict."""
@@ -103,7 +101,7 @@ class Step:
         """An expired envelope has no say. What was merely refused has none in an agent's own retry."""
         record = self.record
         excluded = merged(record.barred, record.refused) if record.refused and not retrying else record.barred
-        return Fit(self.fresh, excluded, record.trajectory.min_confidence or 0, self.now)
+        return Fit(self.fresh, excluded, record.terms.min_confidence, self.now)
 
     def objection(self, plan: Plan) -> str | None:
         return self.fit().objection(self.current(plan))
@@ -120,17 +118,12 @@ class Step:
             decision.record = record
         if self._resolved:
             asked, refusal = self._resolved
-            verdict = Verdict(ok=not refusal, error=refusal.error if refusal else None, commitment=record.view())
+            verdict = wire.verdict(record, Failure.of(refusal) if refusal else None)
             decision.resolved = asked, verdict
             # A refused submission has had its event: the one that ended it.
             if refusal and asked.verb is Verb.ADAPT:
-                decision.events.append(rejection(asked.verb, asked.request_id, verdict, self.now))
+                decision.events.append(wire.rejection(asked.verb, asked.request_id, verdict))
         return decision
-
-
-def rejection(verb: str, request_id: str | None, verdict: Verdict, now: float) -> Event:
-    detail = Detail(verb=verb, request_id=request_id, error=verdict.error)
-    return Event(type=EventType.REJECTED, at=moment(now), commitment=verdict.commitment, detail=detail)
 
 
 def merged(first: ByPhase, second: ByPhase) -> ByPhase:

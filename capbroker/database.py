@@ -21,12 +21,11 @@ Row = Sequence[Any]
 Statement = tuple[str, Sequence[Row]]
 
 _RETRY_S = 0.5
+_ROWS_AT_ONCE = 128
 
 # Every store starts with the tables that this package keeps in it.
 SHARED_TABLES = """
-CREATE TABLE outbox (
-    number BIGINT PRIMARY KEY, subject TEXT NOT NULL, message_id TEXT NOT NULL, trace_id TEXT, body TEXT NOT NULL
-) WITHOUT ROWID;
+CREATE TABLE outbox (number BIGINT PRIMARY KEY, messages BLOB NOT NULL);
 CREATE TABLE positions (reader TEXT PRIMARY KEY, sequence BIGINT NOT NULL, time_ns BIGINT NOT NULL);
 """
 
@@ -60,7 +59,8 @@ class Database:
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
-                self._writer = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
+                writer = aiosqlite.connect(path, isolation_level="IMMEDIATE", cached_statements=1024)
+                self._writer = await resources.enter_async_context(writer)
                 await self._version(path, schema)
                 resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
                 await self._migrate(schema, await self._version(path, schema))
@@ -84,10 +84,8 @@ class Database:
         """Run the statements in one transaction, which is on disk when this returns."""
         async with self._writing:
             try:
-                await self._writer.execute("BEGIN IMMEDIATE")
                 for sql, rows in statements:
-                    if rows:
-                        await self._writer.executemany(sql, rows)
+                    await self._run(sql, rows)
                 await self._writer.commit()
             except BaseException as error:
                 with suppress(sqlite3.Error):
@@ -99,6 +97,17 @@ class Database:
     async def position(self, reader: str) -> Position | None:
         rows = await self.read("SELECT sequence, time_ns FROM positions WHERE reader = ?", [reader])
         return Position(*rows[0]) if rows else None
+
+    async def _run(self, sql: str, rows: Sequence[Row]) -> None:
+        """An insert takes many rows at once: for each statement, SQLite's thread has to win the GIL back."""
+        head, values, tail = sql.partition(f"VALUES ({placeholders(rows[0])})") if rows else ("", "", "")
+        if values:
+            for start in range(0, len(rows), _ROWS_AT_ONCE):
+                chunk = rows[start : start + _ROWS_AT_ONCE]
+                many = f"{head}{values}{(',' + values.removeprefix('VALUES')) * (len(chunk) - 1)}{tail}"
+                await self._writer.execute(many, [value for row in chunk for value in row])
+        elif rows:
+            await self._writer.executemany(sql, rows)
 
     async def _version(self, path: Path, schema: Schema) -> int:
         [(application_id, version, tables)] = await self._writer.execute_fetchall(

@@ -4,10 +4,11 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
 from random import getrandbits
 from secrets import token_hex
+
+from msgspec import Struct, msgpack
 
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.database import Database, Statement, StoreError
@@ -21,8 +22,7 @@ _SWEEP_S = 0.2
 _MAX_UNSENT = 8192
 
 
-@dataclass(slots=True)
-class Outgoing:
+class Outgoing(Struct, array_like=True):
     """A message about one commitment: its subject is `qos.<kind>.<agent>.<key>...`."""
 
     subject: str
@@ -48,7 +48,7 @@ class Outbox:
         self._bus = bus
         self._database = database
         self._unsent: deque[Outgoing] = deque()
-        self._sent: list[int] = []
+        self._last_sent = 0
         self._last_number = 0
         self._work = asyncio.Event()
         self._to_sweep = asyncio.Event()
@@ -61,18 +61,17 @@ class Outbox:
 
     async def load(self) -> None:
         """Take up what the last run left unsent."""
-        rows = await self._database.read("SELECT subject, body, trace_id, number, message_id FROM outbox ORDER BY 4")
-        self.send([Outgoing(subject, body.encode(), *rest) for subject, body, *rest in rows])
-        self._last_number = self._late_up_to = rows[-1][3] if rows else 0
+        for (packed,) in await self._database.read("SELECT messages FROM outbox ORDER BY number"):
+            self.send(msgpack.decode(packed, type=list[Outgoing]))
+        self._last_number = self._late_up_to = self._unsent[-1].number if self._unsent else 0
 
     def stage(self, messages: Sequence[Outgoing]) -> Statement:
-        """The statement that stores the messages. Once it is committed, `send` them."""
+        """The statement that stores the messages, in one row under the last one's number. After its commit, `send`."""
         for message in messages:
             self._last_number += 1
             message.number = self._last_number
             message.message_id = f"{message.commitment_id}.{token_hex(12)}"
-        rows = [(each.number, each.subject, each.message_id, each.trace_id, each.body.decode()) for each in messages]
-        return "INSERT INTO outbox VALUES (?, ?, ?, ?, ?)", rows
+        return "INSERT INTO outbox VALUES (?, ?)", [(self._last_number, msgpack.encode(messages))] if messages else []
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         self._unsent.extend(messages)
@@ -114,19 +113,9 @@ class Outbox:
     async def sweep(self) -> None:
         """Forget what is published. Until then a crash sends it again, and JetStream's window drops the copy."""
         self._to_sweep.clear()
-        count = len(self._sent)
-        if not count:
-            return
-        oldest_unsent = self._unsent[0].number if self._unsent else max(self._sent) + 1
-        stragglers = [(number,) for number in self._sent if number > oldest_unsent]
+        sent_up_to = self._unsent[0].number - 1 if self._unsent else self._last_sent
         try:
-            await self._database.write(
-                [
-                    ("DELETE FROM outbox WHERE number < ?", [(oldest_unsent,)]),
-                    ("DELETE FROM outbox WHERE number = ?", stragglers),
-                ]
-            )
-            del self._sent[:count]
+            await self._database.write([("DELETE FROM outbox WHERE number <= ?", [(sent_up_to,)])])
         except StoreError:
             self._to_sweep.set()
 
@@ -148,7 +137,7 @@ class Outbox:
         for _ in head:
             self._unsent.popleft()
         self._unsent.extendleft(message for message in reversed(head) if message.number not in sent)
-        self._sent.extend(sent)
+        self._last_sent = max([self._last_sent, *sent])
         for number, message in sent.items():
             if number <= self._late_up_to:
                 self.on_late(message)

@@ -7,7 +7,6 @@ from pydantic import TypeAdapter
 from capbroker.database import SHARED_TABLES, Database, Schema, Statement
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
-from schemas.limits import MAX_PAGE_ITEMS
 from schemas.network import Reservation, ReservationPage
 
 _FORMAT_1 = f"""
@@ -28,6 +27,8 @@ CREATE TABLE capacity (domain TEXT PRIMARY KEY, changes TEXT NOT NULL)
 
 SCHEMA = Schema("adapter", application_id=0x43427202, migrations=[_FORMAT_1])
 
+# Small, so that neither side is kept from its commands for long by one page.
+_PAGE = 200
 _BOOKING = TypeAdapter(Booking)
 _CHANGES = TypeAdapter(Changes)
 _LIVE_PAGE = "FROM bookings WHERE domain = ? AND ended_at IS NULL AND commitment_id > ? ORDER BY commitment_id LIMIT ?"
@@ -41,7 +42,7 @@ class BookingRepository:
     async def live(self) -> AsyncIterator[Booking]:
         after = ""
         while rows := await self._database.read(
-            f"SELECT commitment_id, booking {_LIVE_PAGE}", [self._domain, after, MAX_PAGE_ITEMS]
+            f"SELECT commitment_id, booking {_LIVE_PAGE}", [self._domain, after, _PAGE]
         ):
             for row in rows:
                 yield _BOOKING.validate_json(row[1])
@@ -54,7 +55,7 @@ class BookingRepository:
 
     async def reservations(self, after: str | None) -> ReservationPage:
         rows = await self._database.read(
-            f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", MAX_PAGE_ITEMS]
+            f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", _PAGE]
         )
         reservations = [
             Reservation(
@@ -62,7 +63,7 @@ class BookingRepository:
             )
             for row in rows
         ]
-        return ReservationPage(reservations=reservations, next=rows[-1][0] if len(rows) == MAX_PAGE_ITEMS else None)
+        return ReservationPage(reservations=reservations, next=rows[-1][0] if len(rows) == _PAGE else None)
 
     async def capacity(self) -> Changes | None:
         rows = await self._database.read("SELECT changes FROM capacity WHERE domain = ?", [self._domain])

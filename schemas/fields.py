@@ -42,7 +42,7 @@ def _printable(value: str) -> str:
 
 def moment(timestamp: float) -> datetime:
     """The wire form of a time. Inside the services, times are seconds since the epoch."""
-    return datetime.fromtimestamp(min(max(timestamp, 0), _LAST_MOMENT), UTC)
+    return datetime.fromtimestamp(0 if timestamp < 0 else timestamp if timestamp < _LAST_MOMENT else _LAST_MOMENT, UTC)
 
 
 def clock_time(timestamp: float) -> str:

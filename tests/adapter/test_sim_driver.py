@@ -36,9 +36,9 @@ async def test_a_profile_is_cold_once(delays):
     driver, session = sim.SimDriver(SimSettings(), host=None), Session("robot.job")
     for profile in ("video-hd", "video-hd", "video-sd"):
         await driver.apply(session, profile, [])
-    assert await driver.look_up(session) == "video-sd"
+    assert driver.flows.get("robot.job") == "video-sd"
     await driver.remove(session)
-    assert (kinds(delays), await driver.look_up(session)) == (["cold", "warm", "cold", "warm"], None)
+    assert (kinds(delays), driver.flows.get("robot.job")) == (["cold", "warm", "cold", "warm"], None)
 
 
 async def test_no_phase_change_or_fallback_pays_the_cold_delay_even_after_a_restart(bare, delays):

@@ -2,20 +2,26 @@
 
 import json
 
-from pydantic import TypeAdapter
+import msgspec
 
-from broker import intake
+from broker import intake, wire
 from broker.batch import Batch
 from broker.envelope_validator import EnvelopeValidator
 from broker.inputs import Due, NewEnvelope
 from broker.record import Record
 from broker.settings import BrokerSettings
 from broker.step import Components
-from schemas.envelope import Envelope
+from capbroker import Commitment, Envelope, Event, PolicyCommand, Verdict
 from tests.support.samples import PROFILES, envelope, inspection
 
 ID = "robot.job"
-RECORD = TypeAdapter(Record)
+
+
+def exactly(model, body):
+    """The Broker writes its JSON without the models, so each message is held against what they would write."""
+    message = model.model_validate_json(body)
+    assert json.loads(message.encode()) == json.loads(body)
+    return message
 
 
 class Desk:
@@ -28,7 +34,7 @@ class Desk:
 
     @property
     def commitment(self):
-        return self.records[ID].view()
+        return exactly(Commitment, bytes(wire.commitment(self.records[ID])))
 
     @property
     def state(self):
@@ -48,16 +54,18 @@ class Desk:
         return next(event for event in reversed(self.events) if event.type == event_type)
 
     def apply(self, given):
-        before = {key: RECORD.dump_json(record) for key, record in self.records.items()}
+        """Records pass through their stored form, and messages through the contract's models."""
+        before = msgspec.json.encode(self.records)
         batch = Batch(self.components, self.now, dict(self.records), self.remembered)
         batch.decide([given])
-        assert before == {key: RECORD.dump_json(record) for key, record in self.records.items()}, "changed in place"
-        self.records = {key: RECORD.validate_json(RECORD.dump_json(record)) for key, record in batch.records.items()}
+        assert before == msgspec.json.encode(self.records), "a record was changed in place"
+        self.records = msgspec.json.decode(msgspec.json.encode(batch.records), type=dict[str, Record])
+        for message in batch.messages:
+            model, kept = (Event, self.events) if ".evt." in message.subject else (PolicyCommand, self.policies)
+            kept.append(exactly(model, message.body))
         [(_, decision)] = batch.decisions
-        self.events += decision.events
-        self.policies += decision.policies
-        self.late_verdicts += [decision.resolved[1]] if decision.resolved else []
-        return decision.verdict
+        self.late_verdicts += [exactly(Verdict, wire.encode(decision.resolved[1]))] if decision.resolved else []
+        return decision.verdict and exactly(Verdict, wire.encode(decision.verdict))
 
     def send(self, verb, body=None, request_id=None):
         """The verdict, or None while it waits for the network. It then comes in `late_verdicts`."""
