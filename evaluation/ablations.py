@@ -8,7 +8,8 @@ from broker.envelope_validator import Capability, EnvelopeValidator
 from broker.inputs import Input
 from broker.lifecycle_manager import TRANSITIONS, LifecycleManager, Rule
 from broker.record import Asked, Record
-from schemas.commitment import EventType, State, Verdict
+from broker.wire import Verdict
+from schemas.commitment import EventType, State
 
 
 class NoIdempotency(AdmissionController):
