@@ -3,11 +3,9 @@
 import codecs
 import json
 import re
-import sys
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -56,7 +54,7 @@ def validated(model: type[M], document: object, path: str, *, values: bool = Tru
 
 def _read_text(path: str) -> str:
     try:
-        with open(sys.stdin.fileno() if path == STANDARD_INPUT else Path(path), "rb") as file:
+        with open(0, "rb", closefd=False) if path == STANDARD_INPUT else open(path, "rb") as file:
             data = file.read(_MAX_BYTES + 1)
     except OSError as error:
         raise _fault(path, f"cannot be read: {error.strerror}") from None
