@@ -8,8 +8,15 @@ import typer
 from capbroker import __version__
 from capbroker_cli import client_commands as client
 from capbroker_cli import service_commands as service
-from capbroker_cli.demo import demo
 from capbroker_cli.simulate import simulate
+
+
+def demo() -> None:
+    """Play one robot's job, with a capacity drop, on an embedded stack."""
+    from capbroker_cli.demo import run_demo  # It loads both services, which the client commands do without.
+
+    run_demo()
+
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Try it": [demo, simulate],

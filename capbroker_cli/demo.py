@@ -32,8 +32,7 @@ _INTRODUCTION = (
 )
 
 
-def demo() -> None:
-    """Play one robot's job, with a capacity drop, on an embedded stack."""
+def run_demo() -> None:
     with redirect_stderr(StringIO()) as warnings:
         configure_logging(logging.WARNING)
     with reporting(), TemporaryDirectory(prefix="capbroker-demo-") as directory:

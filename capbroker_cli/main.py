@@ -11,9 +11,17 @@ def main() -> None:
     # Importing takes a while, and a signal that comes meanwhile deserves the same exit as a later one.
     signal.signal(signal.SIGINT, _leave)
     signal.signal(signal.SIGTERM, _leave)
+    _fill_closed_streams()
     from capbroker_cli.app import app
 
     app(prog_name="capbroker")
+
+
+def _fill_closed_streams() -> None:
+    """Some supervisors close standard input. libuv would be handed its descriptor, and abort on closing it."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
 
 
 def _leave(number: int, frame: object) -> None:

@@ -108,6 +108,12 @@ async def test_a_closed_pipe_is_no_error_message_and_no_refusal(stack):
     assert await asyncio.gather(into_closed_pipe("envelope"), into_closed_pipe("list", "--json")) == [(b"", 141)] * 2
 
 
+async def test_a_closed_standard_input_does_no_harm(stack):
+    command = "sh", "-c", 'exec "$@" <&-', "sh", CAPBROKER, "list", "--nats", stack.nats.url
+    process = await asyncio.create_subprocess_exec(*command, stdout=PIPE, env=environment())
+    assert ((await process.communicate())[0], process.returncode) == (b"No commitments.\n", 0)
+
+
 async def test_a_missing_broker_or_nats_is_reported(bare):
     get, watch, simulate, no_nats = await asyncio.gather(
         capbroker("get", "robot.job", "--nats", bare.nats.url),
