@@ -21,8 +21,8 @@ def on_due(step: Step, at: float) -> None:
         if record.proposal and not record.held:
             # An adaptation that nobody forced must not end the commitment: the old plan goes on.
             record.may_upgrade = False
-            message = "adapt: the network did not answer in time, and the old plan goes on; try again"
-            recovery.withdraw(step, Refusal(Code.UNAVAILABLE, message, retryable=True))
+            message = "adapt: the network did not answer in time, and the old plan goes on; send a new adapt later"
+            recovery.withdraw(step, Refusal(Code.NETWORK_REFUSED, message))
         else:
             step.end(EventType.TIMEOUT, _MISSED[record.state], Code.TIMEOUT)
     if not record.state.ended and record.valid_until <= at:

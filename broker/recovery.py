@@ -58,10 +58,10 @@ def withdraw(step: Step, refusal: Refusal, *, never_applied: bool = False) -> No
     assert record.proposal is not None
     record.owed = not (never_applied and record.proposal.was_in_step)
     record.proposal = None
-    step.update_validity()
     step.resolve(refusal)
     if not record.held and not step.objection(record.plan):
         record.deadline = None
+        step.update_validity()
         step.move(EventType.ADAPT_FAIL, reason=refusal.message)
 
 

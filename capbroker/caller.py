@@ -158,10 +158,7 @@ def refusal_of(verdict: Verdict) -> Refusal:
 
 
 def _worth_retrying(answer: BaseModel) -> bool:
-    if not isinstance(answer, Verdict) or answer.error is None:
-        return False
-    # With a commitment, `unavailable` is the Broker's word that the network let a whole deadline pass.
-    return answer.error.retryable and not (answer.error.code is Code.UNAVAILABLE and answer.commitment)
+    return isinstance(answer, Verdict) and answer.error is not None and answer.error.retryable
 
 
 def _unavailable(message: str) -> Verdict:

@@ -36,6 +36,11 @@ class Connection(Client):
     The server stores and delivers both, so two private methods are guarded here, and nats-py is pinned.
     """
 
+    async def flush(self, timeout: int = 10) -> None:
+        """nats-py's ping can overtake what is still in its buffer. The second cannot."""
+        await super().flush(timeout)
+        await super().flush(timeout)
+
     async def _process_headers(self, headers: bytes | None) -> dict[str, str] | None:
         if not headers:
             return None

@@ -54,7 +54,7 @@ class Database:
 
     async def open(self, location: str, schema: Schema) -> None:
         """Open or create the store, and bring its format up to date. One that is refused stays as it was."""
-        path = _path(location)
+        path = store_path(location)
         try:
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -161,7 +161,7 @@ def placeholders(values: Sequence[object]) -> str:
     return ", ".join("?" * len(values))
 
 
-def _path(location: str) -> Path:
+def store_path(location: str) -> Path:
     path = location.removeprefix("sqlite:///")
     if "://" in path or path in ("", ":memory:"):
         raise CannotStart(f"the store {without_secrets(location)!r} is not supported; give a file's path")

@@ -184,7 +184,7 @@ class Tail:
             stored = [message for message in messages if message.reply.startswith("$JS.ACK.")]
             await self._deliver(stored)
             left -= len(stored)
-            if any(_ends_pull(message) for message in messages if not message.reply):
+            if any(_ends_pull(message, left) for message in messages if not message.reply):
                 return
 
     async def _deliver(self, messages: list[Msg]) -> None:
@@ -217,10 +217,13 @@ class Tail:
         return is_first
 
 
-def _ends_pull(status: Msg) -> bool:
+def _ends_pull(status: Msg, left: int) -> bool:
     headers = status.headers or {}
     description = headers.get("Description", "")
     if headers.get("Status") == "408" or "MaxBytes" in description:
+        # The loss of a last message leaves no gap, but it shows in the server's count.
+        if headers.get("Nats-Pending-Messages", str(left)) != str(left):
+            raise _Restart("a message was lost on the way")
         return True
     if description == "Batch Completed":  # Counting the messages has told us already.
         return False

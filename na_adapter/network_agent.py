@@ -177,6 +177,12 @@ class NetworkAgent:
                 self._tell(booking, "restored", "more capacity is free", limits)
         self.ledger.claim(offered, -1)
 
+    def remind(self) -> None:
+        """Repeat each loss that is still unanswered. Call this when the log may have forgotten some."""
+        for booking in list(self._limited.values()):
+            if any(stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule):
+                self._tell(booking, "degraded", "the network still cannot carry the plan", booking.told)
+
     def take_report(self, commitment_id: str, report: Report, now: float) -> None:
         booking = self.bookings.get(commitment_id)
         if not booking or not booking.started or booking.schedule[0].profile != report.about:

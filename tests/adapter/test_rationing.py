@@ -95,6 +95,15 @@ def test_a_booking_that_has_not_yet_stepped_down_gets_its_capacity_back():
     assert (cell.news(), cell.uplink()) == ({"a": ("restored", ALL)}, 30)
 
 
+def test_a_loss_that_the_log_may_have_forgotten_is_repeated_until_it_is_answered():
+    cell = filming(a=0, b=0, c=0)
+    cell.set_capacity(uplink_mbps=62)
+    cell.step_down("c", "video-hd")
+    cell.news()
+    cell.agent.remind()
+    assert cell.news() == {"b": ("degraded", LOWER)}
+
+
 @pytest.mark.parametrize("change", [{}, {"uplink": 5}, {"uplink_mbps": 5, "start_at": iso(1), "duration_s": 5}])
 def test_a_change_that_means_nothing_is_refused(change):
     cell = filming(a=0)

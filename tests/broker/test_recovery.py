@@ -243,12 +243,13 @@ def test_a_refused_upgrade_leaves_the_old_plan_going(trajectory):
 def test_an_unanswered_upgrade_leaves_the_old_plan_going_and_puts_it_back():
     desk = downgraded()
     desk.report("restored")
-    desk.send("adapt", FOUR_K)
+    desk.send("adapt", FOUR_K, "a")
     upgrade = desk.policies[-1].policy_revision
     desk.wait(31)
-    assert (desk.state, desk.late_verdicts[-1].error.code) == ("active", Code.UNAVAILABLE)
+    assert (desk.state, desk.late_verdicts[-1].error.code) == ("active", Code.NETWORK_REFUSED)
     assert desk.wanted == ("switch", "video-hd")
     desk.answer(policy_revision=upgrade)
+    assert desk.send("adapt", FOUR_K, "a").duplicate  # A late copy must not undo what its sender was told.
     assert desk.commitment.schedule[0].profile == "video-hd"
 
 
@@ -301,6 +302,8 @@ def test_an_overtaken_adapt_gets_a_verdict_and_its_result_moves_nothing(overtake
     overtaken = desk.policies[-1].policy_revision
     overtake(desk)
     assert desk.late_verdicts[-1].error.code == desk.last("rejected").detail.error.code == code
+    on_record = [event.commitment for event in desk.events if event.type != "rejected"]
+    assert desk.commitment == on_record[-1]
     desk.answer(policy_revision=overtaken)
     assert desk.state != "active"
 
