@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint bench evaluate simulation chaos setup
 
 demo: setup
 	@$(BIN)/capbroker demo
@@ -14,6 +14,18 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+bench: setup
+	$(BIN)/python -m benchmarks.lifecycles
+
+evaluate: setup
+	$(BIN)/python -m evaluation
+
+simulation: setup
+	$(BIN)/python -m evaluation.simulation
+
+chaos: setup
+	$(BIN)/python -m evaluation.chaos
 
 setup: .venv/installed
 

@@ -1,0 +1,72 @@
+"""The real `Database` and its SQL, on SQLite in memory, with the delays and failures of a disk."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from capbroker.database import Database, Row, Schema, Statement, StoreError
+from evaluation.simulation.faults import Faults
+from evaluation.simulation.machines import Process
+
+_SYNC_S = 0.002
+
+
+class Disk:
+    """Outlives its process. It has what `Database` uses of an aiosqlite connection, and never yields."""
+
+    def __init__(self) -> None:
+        self.sqlite = sqlite3.connect(":memory:", isolation_level="IMMEDIATE")
+
+    async def execute_fetchall(self, sql: str, parameters: Row = ()) -> list[Any]:
+        return self.sqlite.execute(sql, parameters).fetchall()
+
+    execute = execute_fetchall
+
+    async def executemany(self, sql: str, rows: Iterable[Row]) -> None:
+        self.sqlite.executemany(sql, rows)
+
+    async def executescript(self, sql: str) -> None:
+        self.sqlite.executescript(sql)
+
+    async def commit(self) -> None:
+        self.sqlite.commit()
+
+    async def rollback(self) -> None:
+        self.sqlite.rollback()
+
+
+class SimulatedDatabase(Database):
+    def __init__(
+        self, disk: Disk, process: Process, faults: Faults, on_commit: Callable[[list[Statement]], None]
+    ) -> None:
+        super().__init__()
+        self._writer = self._reader = disk  # type: ignore[assignment]
+        self._process = process
+        self._faults = faults
+        self._on_commit = on_commit
+
+    async def open(self, location: str, schema: Schema) -> None:
+        [(version,)] = await self._writer.execute_fetchall("PRAGMA user_version")
+        await self._migrate(schema, version)
+
+    async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
+        rows = await super().read(sql, parameters)
+        await asyncio.sleep(0)
+        return rows
+
+    async def write(self, statements: Iterable[Statement]) -> None:
+        statements = list(statements)
+        await self._may_crash()
+        if self._faults.strike("store error"):
+            raise StoreError("database or disk is full")
+        self._on_commit(statements)
+        await super().write(statements)
+        await self._may_crash()
+
+    async def _may_crash(self) -> None:
+        await asyncio.sleep(_SYNC_S / 2)
+        if self._faults.strike("crash at a commit"):
+            self._process.kill()
+        if self._process.is_dead:
+            raise asyncio.CancelledError

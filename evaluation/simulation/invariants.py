@@ -1,0 +1,139 @@
+"""What must hold after every step. It reads the JSON that is committed and sent, and keeps its own account of it."""
+
+import json
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+from evaluation.checker import LEGAL
+from na_adapter.booking import Booking
+from na_adapter.capacity import UNIT, Capacity
+
+Json = dict[str, Any]
+
+
+class Violation(Exception):
+    """The message begins with the name of the promise."""
+
+
+def seconds(text: str) -> float:
+    return datetime.fromisoformat(text).timestamp()
+
+
+def require(holds: object, message: str) -> None:
+    if not holds:
+        raise Violation(message)
+
+
+class Invariants:
+    def __init__(self, profiles: Mapping[str, Mapping[str, float]]) -> None:
+        self._profiles = profiles
+        self._envelopes: list[Json] = []
+        self._committed: set[bytes] = set()
+        self._requests: dict[tuple[str, str], set[str]] = defaultdict(set)
+        self._applied: Counter[tuple[str, str]] = Counter()
+        self._announced: dict[str, int] = defaultdict(int)
+        self._released: dict[str, int] = defaultdict(int)
+        self._fresh_until: dict[tuple[str, int], float] = {}
+        self.histories: dict[str, list[Json]] = defaultdict(list)
+        self.policies: dict[str, Json] = {}
+
+    def sent(self, sender: str, subject: str, body: bytes, headers: Mapping[str, str] | None) -> None:
+        _, kind, *names = subject.split(".")
+        if kind == "envelope":
+            self._envelopes.append(json.loads(body))
+        elif kind == "api" and headers:
+            self._requests[".".join(names[:2]), names[2]].add(headers["Request-Id"])
+        elif kind in ("evt", "policy", "net"):
+            require(body in self._committed, f"durability: {subject} was sent before its commit")
+        elif sender == "broker" and b'"commitment":{' in body and (told := json.loads(body).get("commitment")):
+            stored = self.histories[told["commitment_id"]][told["revision"] - 1 :]
+            require(stored, f"durability: a verdict on {told['commitment_id']} was given before its commit")
+            require(stored[0]["commitment"] == told, f"order: {told['commitment_id']} changed within one revision")
+
+    def stored(self, subject: str, body: bytes) -> None:
+        """A message has entered its stream. After a wipe, an old event may enter again."""
+        if subject.startswith("qos.evt.") and not subject.endswith(".rejected"):
+            commitment = json.loads(body)["commitment"]
+            commitment_id, revision = commitment["commitment_id"], commitment["revision"]
+            require(revision <= self._announced[commitment_id] + 1, f"order: {subject} overtook an earlier event")
+            self._announced[commitment_id] = max(revision, self._announced[commitment_id])
+
+    def committed(self, subject: str, body: bytes) -> None:
+        self._committed.add(body)
+        _, kind, agent, key, *_, last = subject.split(".")
+        commitment_id, message = f"{agent}.{key}", json.loads(body)
+        if kind == "evt" and last != "rejected":
+            self._event(commitment_id, message)
+        elif kind == "policy":
+            self._policy(commitment_id, message)
+        elif (
+            last == "result" and message["ok"] and (commitment_id, message["policy_revision"]) not in self._fresh_until
+        ):
+            self._released[commitment_id] = max(self._released[commitment_id], message["policy_revision"])
+
+    def network_is_called(self, commitment_id: str, revision: int) -> None:
+        require(revision > self._released[commitment_id], f"leak: a late command brought {commitment_id} back")
+        late_s = time.time() - self._fresh_until[commitment_id, revision]
+        require(
+            late_s <= 0.001, f"I1: the network was called for {commitment_id} {late_s:.2f} s after its envelope expired"
+        )
+
+    def booked(self, bookings: Iterable[Booking], capacity: Capacity, since: float) -> None:
+        """By brute force: use can only pass capacity where a booking begins or the capacity changes."""
+        pieces = [piece for booking in bookings for piece in booking.granted if piece.profile]
+        for at in {max(since, each) for each in (*capacity.moments(), *(piece.start for piece in pieces))}:
+            self.carried([piece.profile or "" for piece in pieces if piece.start <= at < piece.end], capacity, at)
+
+    def carried(self, profiles: list[str], capacity: Capacity, at: float) -> None:
+        for resource in capacity.changes:
+            used = sum(self._profiles[profile].get(resource, 0) for profile in profiles)
+            [(_, _, amount)] = capacity.over(resource, at, at)
+            require(used <= amount / UNIT + 1e-9, f"capacity: {used:g} of {amount / UNIT:g} {resource} at {at:.3f}")
+
+    def all_announced(self) -> bool:
+        return all(self._announced[each] == len(history) for each, history in self.histories.items())
+
+    def _event(self, commitment_id: str, event: Json) -> None:
+        history, after, kind = self.histories[commitment_id], event["commitment"], event["type"]
+        before = history[-1]["commitment"]["state"] if history else None
+        require(kind != "submit" or not history, f"I2: {commitment_id} was created twice")
+        require(after["revision"] == len(history) + 1, f"order: two events of {commitment_id} read the same revision")
+        require((before, kind, after["state"]) in LEGAL, f"I3: {commitment_id}: {before} -{kind}-> {after['state']}")
+        if kind in ("start", "phase", "done", "abort") or (kind, after["trajectory"]["recovery"]) == ("adapt", "ask"):
+            self._applied[commitment_id, kind] += 1
+            requests = len(self._requests[commitment_id, kind])
+            require(
+                self._applied[commitment_id, kind] <= requests, f"I2: a {kind} of {commitment_id} was applied twice"
+            )
+        if kind in ("submit", "start", "phase", "adapt", "recover_ack"):
+            require(self._fresh(seconds(event["at"])), f"I1: {kind} of {commitment_id} with no fresh envelope")
+        history.append(event)
+
+    def _policy(self, commitment_id: str, policy: Json) -> None:
+        revision, last = policy["policy_revision"], self.policies.get(commitment_id)
+        require(
+            not last or revision > last["policy_revision"] or policy == last,
+            f"order: {commitment_id} reused {revision}",
+        )
+        self.policies[commitment_id] = policy
+        if policy["action"] != "release" and policy != last:
+            now = revision / 1e6  # Revisions follow the Broker's clock, or run just ahead of it.
+            supporting = [each for each in self._fresh(min(now, time.time()) - 0.01) if _lists(each, policy, now)]
+            require(supporting, f"I1: no fresh envelope supports the {policy['action']} of {commitment_id}")
+            self._fresh_until[commitment_id, revision] = max(seconds(each["valid_until"]) for each in supporting)
+
+    def _fresh(self, at: float) -> list[Json]:
+        return [each for each in self._envelopes[-40:] if at < seconds(each["valid_until"])]
+
+
+def _lists(envelope: Json, policy: Json, now: float) -> bool:
+    return all(
+        slot["profile"] in segment["profiles"]
+        for slot in policy["schedule"]
+        for segment in envelope["segments"]
+        if seconds(segment["start"]) < seconds(slot["end"])
+        and seconds(segment["end"]) > max(now, seconds(slot["start"]))
+    )

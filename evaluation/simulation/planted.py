@@ -1,0 +1,61 @@
+"""Bugs to plant in the shipped code, from outside, to show that the simulation's checks can fail."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import NamedTuple
+from unittest.mock import AsyncMock, patch
+
+from msgspec import json
+
+from broker import wire
+from broker.record import Record
+from broker.step import Components
+from capbroker.database import Statement
+from capbroker.outbox import Outbox, Outgoing
+from evaluation import ablations
+
+_policy_command, _stage = wire.policy_command, Outbox.stage
+
+
+class Bug(NamedTuple):
+    plant: Callable[[], AbstractContextManager[object]]
+    # The promise that it breaks.
+    breaks: str
+
+
+def _without_not_after(record: Record) -> bytes:
+    return json.encode(json.decode(_policy_command(record)) | {"not_after": None})
+
+
+def _stage_and_send(outbox: Outbox, messages: Sequence[Outgoing]) -> Statement:
+    statement = _stage(outbox, messages)
+    outbox.send(messages)
+    return statement
+
+
+def _replacing(target: str, replacement: object, breaks: str) -> Bug:
+    return Bug(partial(patch, target, replacement), breaks)
+
+
+BUGS = {
+    "no idempotency": _replacing(
+        "broker.service.Components", partial(Components, admission=ablations.NoIdempotency()), "I2"
+    ),
+    "no envelope validator": _replacing("broker.service.EnvelopeValidator", ablations.NoEnvelopeValidator, "I1"),
+    "no lifecycle manager": _replacing(
+        "broker.service.Components", partial(Components, lifecycle=ablations.NoLifecycleManager()), "I3"
+    ),
+    "no notification manager": _replacing(
+        "broker.notification_manager.Batch", ablations.NoNotificationManager, "order"
+    ),
+    "no memory of releases": _replacing(
+        "na_adapter.booking_repository.BookingRepository.find", AsyncMock(return_value=None), "leak"
+    ),
+    "sending before the commit": _replacing("capbroker.outbox.Outbox.stage", _stage_and_send, "durability"),
+    "no not_after": _replacing("broker.wire.policy_command", _without_not_after, "I1"),
+    "no admission against the ledger": _replacing(
+        "na_adapter.ledger.Ledger.shortfall", lambda *_, **__: None, "capacity"
+    ),
+    "no resends": _replacing("broker.policy._pause_s", lambda attempts: 1e6, "convergence"),
+}

@@ -1,0 +1,79 @@
+"""Industrial Agents on the real `Client`. Most work properly; some are late, confused, or walk away."""
+
+import asyncio
+import time
+from contextlib import suppress
+from random import Random
+from typing import Any
+
+from capbroker import Client, Refusal, State, Workflow
+from schemas.fields import moment
+
+PROFILES = ("video-4k", "video-hd", "video-sd", "telemetry")
+_FOR_GOOD_S = 600
+
+
+def _phase(random: Random, name: str, seconds: float) -> dict[str, Any]:
+    best, *lower = PROFILES[random.choice([0, 0, 1, 2, 3]) :]
+    fallbacks = [{"profile": each, "duration_s": seconds * random.choice([1, 1.5])} for each in lower]
+    return {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 3)]}
+
+
+async def run_robot(client: Client, name: str, random: Random) -> None:
+    await asyncio.sleep(random.uniform(0, 8))
+    # One that stays is still running when the faults stop, so that there is something to converge on.
+    stays = random.random() < 0.4
+    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 3) - stays)] + [_FOR_GOOD_S] * stays
+    trajectory = {
+        "workflow_id": name,
+        "device": {"ipv4": f"10.0.0.{random.randint(1, 6)}"},
+        "phases": [_phase(random, f"p{index}", seconds) for index, seconds in enumerate(durations)],
+        "priority": random.randint(0, 2),
+        "recovery": random.choice(["ask", "auto"]),
+        "start_at": moment(time.time() + random.uniform(0, 3)) if random.random() < 0.3 else None,
+    }
+    with suppress(Refusal):
+        job = await client.submit(trajectory, agent=name, key="job")
+        async with asyncio.TaskGroup() as tasks:
+            listening = tasks.create_task(_answer_changes(job, random))
+            with suppress(Refusal):
+                await _work(client, job, trajectory, stays, random)
+            listening.cancel()
+
+
+async def _work(client: Client, job: Workflow, trajectory: dict[str, Any], stays: bool, random: Random) -> None:
+    await asyncio.sleep(random.uniform(0, 2))
+    for index, phase in enumerate(trajectory["phases"]):
+        await (job.phase(phase["name"]) if index else job.start())
+        if random.random() < 0.5:
+            await asyncio.sleep(random.uniform(0, 1))
+            await client.send(job.commitment_id, *_whim(trajectory, index, random))
+        await asyncio.sleep(min(phase["duration_s"], 6) * random.uniform(0.3, 1.5))
+    if not stays and random.random() < 0.8:
+        await job.done()
+
+
+def _whim(trajectory: dict[str, Any], index: int, random: Random) -> tuple[str, dict[str, Any]]:
+    phase, *later = trajectory["phases"][index:]
+    profile = random.choice([phase, *phase["fallbacks"]])["profile"]
+    longer = _phase(random, phase["name"], phase["duration_s"] * 2)
+    whims: list[tuple[str, dict[str, Any]]] = [
+        ("submit", trajectory),
+        ("submit", trajectory | {"priority": 9}),
+        ("start", {}),
+        ("phase", {"phase": "p0"}),
+        ("adapt", {"choices": {phase["name"]: profile}}),
+        ("adapt", {"phases": [longer, *later]}),
+        ("abort", {}),
+    ]
+    return random.choices(whims, weights=[2, 1, 2, 1, 4, 4, 1])[0]
+
+
+async def _answer_changes(job: Workflow, random: Random) -> None:
+    with suppress(Refusal):
+        async for event in job.events():
+            options = event.detail.options
+            if options and all(options.values()) and job.commitment.state in (State.ACTIVE, State.RECOVERING):
+                await asyncio.sleep(random.expovariate(2))
+                with suppress(Refusal):
+                    await job.adapt({phase: random.choice(usable) for phase, usable in options.items()})
