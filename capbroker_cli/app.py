@@ -8,6 +8,7 @@ import typer
 from capbroker import __version__
 from capbroker_cli import client_commands as client
 from capbroker_cli import service_commands as service
+from capbroker_cli.check import check
 from capbroker_cli.simulate import simulate
 
 
@@ -23,7 +24,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Run the services": [service.up, service.broker, service.adapter],
     "Drive a workflow": [client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
     "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
-    "Operate": [client.capacity, client.sync],
+    "Operate": [check, client.capacity, client.sync],
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

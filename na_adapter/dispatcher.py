@@ -70,6 +70,7 @@ class Dispatcher:
         # Those whose release has begun, and has yet to succeed.
         self._leaving: set[str] = set()
         self._outlook = outlook
+        self._stopped = asyncio.get_running_loop().create_future()
         self.watch = Watch(self._look_in_turn, tasks)
         self.driver = make_driver(settings, self)
         journal.loses_result = self.driver.loses_message
@@ -83,6 +84,13 @@ class Dispatcher:
         if session.is_open and self.driver.next_look_s(session) is not None:
             self.watch.plan(session.commitment_id, 0)
 
+    async def run(self) -> None:
+        """Timers and callbacks are not among the service's tasks, so they learn here that those have been stopped."""
+        try:
+            await self._stopped
+        finally:
+            self.watch.stop()
+
     async def receive(self, deliveries: list[Delivery]) -> None:
         for delivery in deliveries:
             while len(self._queues) >= _MAX_AT_WORK:
@@ -94,16 +102,26 @@ class Dispatcher:
                 self._enqueue(job.command.commitment_id, job)
 
     async def save(self, session: Session) -> None:
-        self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
+        self._note_change(session)
         await self._journal.commit()
 
-    def review(self, session: Session) -> None:
+    async def review(self, session: Session) -> None:
+        if self._stopped.done():
+            raise Unavailable("the adapter is stopping")
         # The look-up at the head of the queue may be past the point where it would notice.
         if not any(isinstance(work, _Look) for work in list(self._queues.get(session.commitment_id, ()))[1:]):
             self._enqueue(session.commitment_id, _Look())
+        self._note_change(session)
+        stored = asyncio.create_task(self._journal.commit())
+        await asyncio.wait([stored, self._stopped], return_when=asyncio.FIRST_COMPLETED)
+        if stored.cancel():
+            raise Unavailable("the adapter is stopping")
 
     def doubt_catalogue(self) -> None:
         self._outlook.catalogue_is_doubted.set()
+
+    def _note_change(self, session: Session) -> None:
+        self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
 
     async def _look_in_turn(self, commitment_id: str) -> None:
         if commitment_id not in self._queues:  # Else the work in hand plans the next look-up when it ends.

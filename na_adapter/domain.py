@@ -75,11 +75,12 @@ class Domain:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
         for booking in bookings:
             dispatcher.resume(booking)
+        self.agent.remind()
         self.agent.book_overruns(time.time())
         self.agent.shed("the domain's settings have changed", time.time())
 
         service.tasks.spawn(self._journal.run())
-        service.tasks.spawn(dispatcher.watch.run())
+        service.tasks.spawn(dispatcher.run())
         await self._journal.commit()
         is_formed = await wait_for(self._outlook.is_formed, _FIRST_OUTLOOK_S)
         position = await service.database.position(self._journal.reader)
@@ -88,7 +89,7 @@ class Domain:
         await self._bus.connection.subscribe(f"qos.na.{self.name}.>", cb=self._receive)
         while is_formed and not await self._publish_envelope():
             await asyncio.sleep(_TICK_S)
-        self._bus.on_reconnect.append(self._publish_soon)
+        self._bus.on_reconnect += self._publish_soon, self.agent.remind
         service.tasks.spawn(self._keep_time())
 
     async def keep_forgetting(self, retention_s: float) -> None:

@@ -62,6 +62,12 @@ class Nwdaf:
         valid_until = min(now + settings.max_age_s, timestamp(answer.body, "expiry") or end)
         return Forecast(valid_until, settings.confidence, tuple(troubles)) if valid_until > time.time() else None
 
+    async def check(self) -> str:
+        missing = [each for each in self._domain.profiles if await self.forecast(each) is None]
+        if len(missing) == len(self._domain.profiles) and self._settings.unknown == "omit":
+            raise Refused("the NWDAF answers, but has no data for this area, so no profile would be offered")
+        return f"it has no data for {', '.join(missing)}" if missing else "it has a forecast for every profile"
+
     def _area(self) -> Json:
         mcc, mnc = self._settings.plmn.split("-")
         plmn = {"mcc": mcc, "mnc": mnc}

@@ -38,7 +38,7 @@ class Outlook:
             from na_adapter.nwdaf import Nwdaf
 
             nwdaf = Nwdaf(self._settings.nwdaf, self._settings)
-            resources.push_async_callback(nwdaf.api.close)
+            resources.push_async_callback(nwdaf.api.aclose)
             for profile in self._settings.profiles:
                 tasks.spawn(self._follow_forecast(nwdaf, profile, self._settings.nwdaf.poll_s))
         tasks.spawn(self._follow_catalogue(driver))

@@ -32,14 +32,10 @@ class Watch:
             if not await wait_for(done, deadline - asyncio.get_running_loop().time()):
                 return
 
-    async def run(self) -> None:
-        """Ends the timers when the service's tasks are stopped."""
-        try:
-            await asyncio.Event().wait()
-        finally:
-            self._is_stopped = True
-            for timer in self._timers.values():
-                timer.cancel()
+    def stop(self) -> None:
+        self._is_stopped = True
+        while self._timers:
+            self._timers.popitem()[1].cancel()
 
     def _begin(self, commitment_id: str) -> asyncio.Event:
         if commitment_id not in self._due:

@@ -64,8 +64,8 @@ class Host(Protocol):
     async def save(self, session: Session) -> None:
         """Return once the session is on disk. Call it before a request whose answer might be lost."""
 
-    def review(self, session: Session) -> None:
-        """Have `look_up` called, after any call that is in progress for the session."""
+    async def review(self, session: Session) -> None:
+        """Save what a callback has said, and have `look_up` called after any call that is in progress."""
 
     def doubt_catalogue(self) -> None:
         """Have `read_catalogue` called soon."""
@@ -79,6 +79,9 @@ class Driver(ABC):
 
     async def open(self, listeners: dict[str, "Listener"], resources: AsyncExitStack) -> None:  # noqa: B027
         """Take what is needed of this machine. It must not wait for the network, which may be down."""
+
+    async def aclose(self) -> None:  # noqa: B027
+        """Close the connections. What the network holds stays there."""
 
     @abstractmethod
     def resume(self, session: Session, profiles: Collection[str]) -> None:

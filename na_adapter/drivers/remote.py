@@ -83,9 +83,12 @@ class RemoteDriver(Driver):
         return Resource(token=f"cb-{token}", qos=qos, asked_at=time.time())
 
     async def open(self, listeners: dict[str, Listener], resources: AsyncExitStack) -> None:
-        resources.push_async_callback(self.api.close)
+        resources.push_async_callback(self.aclose)
         if self._network.callbacks:
             self._listener = await listener_for(self._network.callbacks, listeners, resources)
+
+    async def aclose(self) -> None:
+        await self.api.aclose()
 
     def resume(self, session: Session, profiles: Collection[str]) -> None:
         for resource in Holdings.of(session).resources:
@@ -248,8 +251,11 @@ class RemoteDriver(Driver):
 
     async def _tidy(self, session: Session, wanted: Resource | None) -> None:
         """Delete what has ended, and whatever stands beside the wanted resource."""
-        live = Holdings.of(session).live
-        await self._clear(session, [each for each in live if each is wanted or not wanted or self.shares_rules])
+        holdings = Holdings.of(session)
+        if wanted is None:  # An `apply` may yet make use of any of the others.
+            await self._clear(session, keep=[*holdings.live, *holdings.in_doubt])
+        else:
+            await self._clear(session, keep=holdings.live if self.shares_rules else [wanted])
 
     async def _clear(self, session: Session, keep: Collection[Resource] = ()) -> None:
         for resource in [each for each in Holdings.of(session).resources if each not in keep]:
@@ -299,8 +305,7 @@ class RemoteDriver(Driver):
             Holdings.of(session).note_loss(resource)
             if waiter := self._waiting.get(resource.token):
                 waiter.set()
-            self.host.review(session)
-            await self.host.save(session)  # The network will not say it again.
+            await self.host.review(session)
 
     async def _await_callback(self, resource: Resource, timeout_s: float) -> None:
         heard = self._waiting[resource.token] = asyncio.Event()

@@ -92,7 +92,7 @@ class Api:
         said = _CALLBACK_TOKEN.sub("[secret]", self._credentials.redacted(said))[:_MAX_REASON_CHARS]
         return "".join(each if each.isprintable() else " " for each in said)
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await self.connections.close()
         await self._credentials.close()
 

@@ -5,6 +5,7 @@ has been told, and nothing else is answered.
 """
 
 import asyncio
+import errno
 import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -20,6 +21,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from capbroker.connection import CannotStart
+from na_adapter.drivers.base import Unavailable
 from na_adapter.transport.documents import parse
 from na_adapter.transport.settings import CallbackSettings, TlsSettings
 from na_adapter.transport.tls import server_context
@@ -59,7 +61,8 @@ class Listener:
             yield
         finally:
             stop.set()
-            await server
+            # Hypercorn raises here whatever befalls a connection that it cuts off.
+            await asyncio.gather(server, return_exceptions=True)
 
     async def _receive(self, request: Request) -> Response:
         try:
@@ -73,7 +76,10 @@ class Listener:
         before, last = f"/{request.path_params['path'].rstrip('/')}".split("/")[-2:]
         token, suffix = (before, last) if last in ("notify", "terminate") else (last, "")
         if handler := self._handlers.get(token):
-            await handler(suffix, parse(body))
+            try:
+                await handler(suffix, parse(body))
+            except Unavailable:
+                return Response(status_code=503)
         return Response(status_code=204 if handler or token in self._retired else 404)
 
 
@@ -88,6 +94,21 @@ async def listener_for(
     if open_ones[settings.address].tls != settings.tls:
         raise CannotStart(f"callbacks.tls: differs from that of another domain that listens on {settings.address}")
     return open_ones[settings.address]
+
+
+def check_listener(settings: CallbackSettings) -> str:
+    """A port that is taken is no fault, since the adapter may be running."""
+    if settings.tls:
+        server_context(settings.tls)
+    try:
+        _bound(settings.address).close()
+    except _Taken:
+        return f"{settings.address} is in use, which is right if the adapter is running"
+    return f"can listen on {settings.address}; whether the network reaches {settings.url} is not tried"
+
+
+class _Taken(CannotStart):
+    pass
 
 
 class _Config(Config):
@@ -116,7 +137,8 @@ def _bound(address: str) -> socket.socket:
     try:
         return socket.create_server((host.strip("[]"), int(port)), family=family)
     except OSError as error:
-        raise CannotStart(f"callbacks.listen: cannot listen on {address}: {error.strerror}") from None
+        kind = _Taken if error.errno == errno.EADDRINUSE else CannotStart
+        raise kind(f"callbacks.listen: cannot listen on {address}: {error.strerror}") from None
 
 
 async def _bounded_body(request: Request) -> bytes | None:

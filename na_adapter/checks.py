@@ -1,0 +1,44 @@
+"""Tries a domain's settings against its network, changing nothing there."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import aclosing
+from functools import partial
+from typing import cast
+
+from na_adapter.drivers import make_driver
+from na_adapter.drivers.base import Host
+from na_adapter.settings import DomainSettings, NwdafSettings
+from na_adapter.transport.settings import CallbackSettings
+
+# Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong.
+Check = Callable[[], Awaitable[str]]
+
+
+def checks_of(settings: DomainSettings) -> dict[str, Check]:
+    checks: dict[str, Check] = {settings.driver: partial(_check_network, settings)}
+    if settings.network and settings.network.callbacks:
+        checks["callbacks"] = partial(_check_callbacks, settings.network.callbacks)
+    if settings.nwdaf:
+        checks["nwdaf"] = partial(_check_nwdaf, settings.nwdaf, settings)
+    return checks
+
+
+async def _check_network(settings: DomainSettings) -> str:
+    # With no session, a driver has nothing to ask of its host.
+    async with aclosing(make_driver(settings, cast(Host, None))) as driver:
+        found = await driver.check()
+    return f"{settings.network.url}: {found}" if settings.network else found
+
+
+async def _check_callbacks(settings: CallbackSettings) -> str:
+    from na_adapter.transport.listener import check_listener
+
+    return check_listener(settings)
+
+
+async def _check_nwdaf(settings: NwdafSettings, domain: DomainSettings) -> str:
+    from na_adapter.nwdaf import Nwdaf
+
+    nwdaf = Nwdaf(settings, domain)
+    async with aclosing(nwdaf.api):
+        return f"{settings.url}: {await nwdaf.check()}"

@@ -1,0 +1,93 @@
+"""`capbroker check`, as an operator runs it, and the settings in the manual."""
+
+import json
+import re
+import sqlite3
+import tomllib
+from contextlib import AsyncExitStack, closing
+
+import pytest
+
+from na_adapter.settings import DomainSettings, NefSettings, NwdafSettings, PcfSettings, QodSettings
+from na_adapter.transport.settings import CallbackSettings, OAuth2Settings, TlsSettings
+from tests.networks.rig import NETWORKS, Rig, as_toml
+from tests.networks.specs import check_calls
+from tests.networks.standins.nwdaf import Nwdaf
+from tests.support.processes import capbroker
+from tests.support.samples import ROOT
+from tests.support.waiting import free_port
+
+
+@pytest.fixture
+async def rigs(bare):
+    async with AsyncExitStack() as servers:
+        rigs = {kind: Rig(bare, kind, await servers.enter_async_context(each[0]())) for kind, each in NETWORKS.items()}
+        for rig in rigs.values():
+            rig.network.tokens, rig.table["token"] = {"right-t0ken"}, "right-t0ken"
+        yield {kind.replace(".", ""): rig for kind, rig in rigs.items()}
+
+
+def files(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir() if path.is_file()}
+
+
+async def test_all_is_well_and_nothing_is_changed(bare, rigs):
+    await bare.start_adapter()
+    await bare.stop_adapter()
+    async with Nwdaf() as nwdaf:
+        domains = {name: rig.settings for name, rig in rigs.items()}
+        domains["default"] = {"nwdaf": {"url": nwdaf.url, "plmn": "001-01", "tacs": ["0001"]}}
+        (bare.directory / "settings.toml").write_text(f"domains = {as_toml(domains)}")
+        before = files(bare.directory)
+        arguments = "--config", "settings.toml", "--nats", bare.nats.url, "--data", "."
+        done = await capbroker("check", *arguments, cwd=bare.directory)
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout
+    lines = [line.split(maxsplit=2) for line in done.stdout.splitlines()]
+    assert {line[0] for line in lines} == {"ok"}
+    assert {"nats", "store", "default.nwdaf", "qod.callbacks", "open5gs.pcf", "nef.nef"} <= {line[1] for line in lines}
+    assert "a sound store of the adapter" in done.stdout
+    assert files(bare.directory) == before
+    for rig in rigs.values():
+        assert {call.operation for call in rig.network.calls} <= {"read", "list", "profiles", None}
+        check_calls(rig.network)
+
+
+async def test_each_fault_is_named_and_no_secret(bare, rigs):
+    directory, nowhere = bare.directory, f"127.0.0.1:{free_port()}"
+    rigs["qod"].table["token"] = "wrong-t0ken"
+    rigs["qod"].table["callbacks"]["tls"]["cert"] = "missing.pem"
+    rigs["qod-10-polled"].table["url"] += "quality-on-demand/v1"
+    rigs["pcf"].table["url"] = f"http://{nowhere}"
+    rigs["nef"].table["token"] = {"env": "NO_SUCH_VARIABLE"}
+    (directory / "settings.toml").write_text(f"domains = {as_toml({name: rig.settings for name, rig in rigs.items()})}")
+    with closing(sqlite3.connect(directory / "other.db")) as other:
+        other.execute("CREATE TABLE theirs (x)")
+    stores = [each for name in ("other.db", "settings.toml", "settings.toml/x.db") for each in ("--store", name)]
+    arguments = "--config", "settings.toml", "--nats", f"nats://user:t0ken@{nowhere}", *stores, "--json"
+    done = await capbroker("check", *arguments, cwd=directory)
+
+    assert (done.returncode, json.loads(done.stdout)["ok"]) == (1, False)
+    failed = [(each["subject"], each["message"]) for each in json.loads(done.stdout)["checks"] if not each["ok"]]
+    expected = [
+        ("nats", "cannot reach NATS"),
+        ("store", "is not a store"),
+        ("store", "not a database"),
+        ("store", "is not a directory"),
+        ("qod.qod", "credentials were not accepted"),
+        ("qod.callbacks", "cannot load missing.pem"),
+        ("qod-10-polled.qod", "url must be the API root"),
+        ("pcf.pcf", "cannot connect"),
+        ("nef.nef", "NO_SUCH_VARIABLE"),
+    ]
+    assert [subject for subject, _ in failed] == [subject for subject, _ in expected]
+    for (_, message), (_, part) in zip(failed, expected, strict=True):
+        assert part in message
+    assert "t0ken" not in done.stdout + done.stderr
+
+
+def test_the_manuals_settings_are_valid_and_it_names_every_setting():
+    manual = (ROOT / "docs/networks.md").read_text()
+    examples = [tomllib.loads(each)["domains"]["default"] for each in re.findall(r"```toml\n(.*?)```", manual, re.S)]
+    assert {DomainSettings.model_validate(each).driver for each in examples} == {"sim", "qod", "pcf", "nef"}
+    tables = QodSettings, PcfSettings, NefSettings, NwdafSettings, OAuth2Settings, TlsSettings, CallbackSettings
+    assert [name for table in tables for name in table.model_fields if f"`{name}`" not in manual] == []
