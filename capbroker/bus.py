@@ -49,10 +49,7 @@ class Bus:
 
     async def close(self) -> None:
         self._closing = True
-        try:
-            await self.connection.close()
-        except BUS_ERRORS as error:
-            log.debug("NATS was gone before the connection was closed", error=str(error))
+        await self.connection.close()
 
     async def ensure_streams(self) -> None:
         await ensure_streams(self.jetstream, self._retention_s)

@@ -48,8 +48,7 @@ class Caller:
 
     async def close(self) -> None:
         if self._connection:
-            with suppress(*BUS_ERRORS):
-                await self._connection.close()
+            await self._connection.close()
 
     @property
     def connection(self) -> Connection:

@@ -1,7 +1,9 @@
 """A NATS connection that reconnects for ever, and that no malformed message can kill."""
 
+import asyncio
 import re
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
@@ -13,6 +15,7 @@ DEFAULT_URL = "nats://127.0.0.1:4222"
 MALFORMED_HEADER = "Capbroker-Malformed"
 
 _MAX_INBOX_CHARS = 256
+_CLOSE_S = 5.0
 
 
 class CannotStart(Exception):
@@ -35,6 +38,14 @@ class Connection(Client):
 
     The server stores and delivers both, so two private methods are guarded here, and nats-py is pinned.
     """
+
+    async def close(self) -> None:
+        """Never fails or hangs, whatever has become of the server."""
+        if not self.is_connected:
+            self._pending, self._pending_data_size = [], 0  # nats-py would write these to the dead socket.
+        with suppress(NatsError, OSError, RuntimeError):  # The last is uvloop's word for a closed socket.
+            async with asyncio.timeout(_CLOSE_S):
+                await super().close()
 
     async def flush(self, timeout: int = 10) -> None:
         """nats-py's ping can overtake what is still in its buffer. The second cannot."""

@@ -8,13 +8,14 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from schemas.errors import Code, Refusal
-from schemas.fields import TOKEN, Request
+from schemas.fields import NO_CONTROLS, TOKEN, Request
 from schemas.limits import MAX_BODY_BYTES
 
 M = TypeVar("M", bound=BaseModel)
 
 _PROBLEMS_SHOWN = 5
 _PATTERNS = {
+    NO_CONTROLS: "must not hold control characters",
     f"^{TOKEN}$": "must be 1 to 64 letters, digits, '_' or '-'",
     r"^\+[1-9][0-9]{4,14}$": "must be '+' and 5 to 15 digits, such as +491701234567",
 }

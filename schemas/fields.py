@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from typing import Annotated
 
-from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
 from schemas.limits import MAX_DURATION_S
 
@@ -34,12 +34,6 @@ def _with_offset(value: object) -> object:
     raise ValueError("must be an RFC 3339 time with an offset, such as 2030-01-01T10:00:00Z")
 
 
-def _printable(value: str) -> str:
-    if not value.isprintable():
-        raise ValueError("must not hold control characters")
-    return value
-
-
 def moment(timestamp: float) -> datetime:
     """The wire form of a time. Inside the services, times are seconds since the epoch."""
     return datetime.fromtimestamp(0 if timestamp < 0 else timestamp if timestamp < _LAST_MOMENT else _LAST_MOMENT, UTC)
@@ -51,13 +45,14 @@ def clock_time(timestamp: float) -> str:
 
 
 TOKEN = "[A-Za-z0-9_-]{1,64}"
+NO_CONTROLS = r"^[^\x00-\x1f\x7f-\x9f]*$"
 
 # Left out of the JSON when it has no value.
 OMIT_NONE = Field(exclude_if=lambda value: value is None)
 
 Token = Annotated[str, Field(pattern=f"^{TOKEN}$")]
-Name = Annotated[str, Field(min_length=1, max_length=64), AfterValidator(_printable)]
-Label = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_printable)]
+Name = Annotated[str, Field(min_length=1, max_length=64, pattern=NO_CONTROLS)]
+Label = Annotated[str, Field(min_length=1, max_length=256, pattern=NO_CONTROLS)]
 Time = Annotated[AwareDatetime, BeforeValidator(_with_offset)]
 Seconds = Annotated[float, Field(strict=True, gt=0, le=MAX_DURATION_S)]
 Probability = Annotated[float, Field(strict=True, ge=0, le=1)]

@@ -20,6 +20,13 @@ async def test_models_and_plain_data_are_the_same_trajectory(stack):
     assert adapted.enforcement.profile == "video-sd"
 
 
+async def test_a_name_may_be_any_text(stack):
+    name = "Prüfung\u00a0👩\u200d🔧"
+    job = await submit(stack, inspection(phases=[{"name": name, "profile": "telemetry", "duration_s": 9}]))
+    await job.start()
+    assert (await job.applied()).phase == name
+
+
 async def test_errors_carry_the_contracts_codes(stack):
     job = await submit(stack)
     calls = {

@@ -6,8 +6,11 @@ import sqlite3
 import time
 
 import pytest
+import uvloop
 
+from capbroker.connection import connect
 from capbroker.streams import EVENTS, LOG
+from capbroker_cli.nats_server import NatsServer
 from tests.support.samples import PROFILES, envelope, inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually
@@ -145,3 +148,16 @@ async def test_a_full_log_refuses_commands_as_retryable(stack, job):
     await jetstream.update_stream(info.config.evolve(max_msgs=info.state.messages))
     error = (await stack.ask("qos.api.robot.job.done"))["error"]
     assert (error["code"], error["retryable"]) == ("unavailable", True)
+
+
+def test_a_connection_with_unsent_data_closes_while_nats_is_down(tmp_path):
+    async def close_in_an_outage():
+        async with NatsServer(tmp_path) as nats:
+            connection = await connect(nats.url, "test")
+            nats.process.kill()
+            await eventually(lambda: connection.is_reconnecting and connection._transport._io_writer.is_closing())
+            await connection.publish("nobody", b"listens")
+            await connection.close()
+            return connection.is_closed
+
+    assert uvloop.run(close_in_an_outage())
