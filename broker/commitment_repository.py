@@ -1,9 +1,8 @@
 """The Commitment Repository: records, their history and the idempotency table, all written in one transaction."""
 
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
 
-from msgspec import json
+from msgspec import Struct, json
 
 from broker.admission_controller import Remembered
 from broker.batch import Batch, RequestKey
@@ -28,7 +27,9 @@ CREATE TABLE commitments (
     policy_revision BIGINT NOT NULL,
     record TEXT NOT NULL
 );
-CREATE INDEX live ON commitments (domain, commitment_id) WHERE ended_at IS NULL;
+CREATE INDEX live ON commitments (
+    domain, commitment_id, ended_at, changed_at, in_step, profile, accepted_revision, policy_revision
+) WHERE ended_at IS NULL;
 CREATE INDEX waiting ON commitments (domain, commitment_id) WHERE awaits_envelope;
 CREATE INDEX due ON commitments (due_at) WHERE due_at IS NOT NULL;
 CREATE INDEX ended ON commitments (ended_at) WHERE ended_at IS NOT NULL;
@@ -68,34 +69,20 @@ _SAVE_REQUEST = (
     " DO UPDATE SET fingerprint = excluded.fingerprint, verdict = excluded.verdict, stray_at = excluded.stray_at"
 )
 _EXPECTATION = (
-    "SELECT commitment_id, state, changed_at, in_step, profile, accepted_revision, policy_revision FROM commitments"
+    "SELECT commitment_id, ended_at, changed_at, in_step, profile, accepted_revision, policy_revision FROM commitments"
 )
 
 
-class Expectation(NamedTuple):
+class Expectation(Struct, gc=False):
     """What the network should hold for a commitment: `profile` applied or, where that is None, a reservation."""
 
     commitment_id: str
-    state: str
+    ended_at: float | None
     changed_at: float
     in_step: bool
     profile: str | None
     accepted_revision: int
     policy_revision: int
-
-    @classmethod
-    def of(cls, record: Record) -> "Expectation":
-        profile = record.wanted.profiles[0] if record.started else None
-        revision = record.policy.revision if record.policy else 0
-        return cls(
-            record.commitment_id,
-            record.state,
-            record.changed_at,
-            record.in_step,
-            profile,
-            record.accepted_revision,
-            revision,
-        )
 
 
 class CommitmentRepository:
@@ -200,7 +187,6 @@ class CommitmentRepository:
 
 
 def _row(record: Record) -> Row:
-    expected = Expectation.of(record)
     return (
         record.commitment_id,
         record.domain,
@@ -209,9 +195,9 @@ def _row(record: Record) -> Row:
         record.ended_at,
         record.due_at,
         record.awaits_envelope,
-        expected.in_step,
-        expected.profile,
-        expected.accepted_revision,
-        expected.policy_revision,
+        record.in_step,
+        record.wanted.profiles[0] if record.started else None,
+        record.accepted_revision,
+        record.policy.revision if record.policy else 0,
         json.encode(record).decode(),
     )

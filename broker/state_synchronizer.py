@@ -7,9 +7,9 @@ import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Annotated, Literal, TypeVar
 
-from msgspec import Struct
+from msgspec import Meta, Struct, json
 
 from broker.commitment_repository import CommitmentRepository, Expectation
 from broker.inputs import Drift
@@ -19,11 +19,8 @@ from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.database import persist
 from capbroker.logs import log
 from schemas import subjects
-from schemas.commitment import State
-from schemas.decoding import decode_unbounded
-from schemas.errors import Refusal
 from schemas.limits import MAX_PAGE_ITEMS
-from schemas.network import ReservationPage, ReservationQuery
+from schemas.network import ReservationQuery
 from schemas.sync import DriftKind, Finding, SyncReport
 
 T = TypeVar("T")
@@ -36,18 +33,24 @@ _FINDINGS_LOGGED = 20
 
 
 class Held(Struct, gc=False):
-    """A listed reservation. Hidden from the garbage collector, whose walk over 100,000 would stall the Broker."""
+    """A `Reservation`. It is hidden from the garbage collector, whose walk over 100,000 would stall the Broker."""
 
-    policy_revision: int
-    status: str
-    profile: str | None
+    commitment_id: str
+    policy_revision: Annotated[int, Meta(ge=0, lt=2**62)]
+    status: Literal["reserved", "applied"]
+    profile: str | None = None
+
+
+class _Page(Struct):
+    reservations: list[Held]
+    next: str | None = None
 
 
 def compare(expected: Expectation, held: Held | None, as_of: float) -> DriftKind | None:
     """`held` is what the Network Agent listed some time after `as_of`."""
     if not expected.in_step or expected.changed_at >= as_of:
         return None  # A command that is, or may have been, on its way is not drift.
-    if State(expected.state).ended:
+    if expected.ended_at is not None:
         return "leaked" if held else None
     if held is None:
         return "missing"
@@ -102,15 +105,12 @@ class StateSynchronizer:
                 asked.add(after)
                 query = ReservationQuery(after=after).encode()
                 reply = await self._bus.request(subjects.reservations(domain), query, _ASK_TIMEOUT_S)
-                page = decode_unbounded(ReservationPage, reply)
-                held.update(
-                    (each.commitment_id, Held(each.policy_revision, each.status, each.profile))
-                    for each in page.reservations
-                )
+                page = json.decode(reply, type=_Page)
+                held.update((each.commitment_id, each) for each in page.reservations)
                 if (after := page.next) is None:
                     return held
             reason = "its pages go in a circle"
-        except (*BUS_ERRORS, Refusal) as error:
+        except (*BUS_ERRORS, ValueError, RecursionError) as error:
             reason = str(error)
         log.warning("a Network Agent did not list its reservations", domain=domain, reason=reason)
         return None

@@ -2,12 +2,12 @@
 
 from collections.abc import AsyncIterator, Iterable
 
+from msgspec import json
 from pydantic import TypeAdapter
 
 from capbroker.database import SHARED_TABLES, Database, Schema, Statement
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
-from schemas.network import Reservation, ReservationPage
 
 _FORMAT_1 = f"""
 {SHARED_TABLES}
@@ -53,17 +53,21 @@ class BookingRepository:
         rows = await self._database.read(sql, [self._domain, commitment_id])
         return _BOOKING.validate_json(rows[0][0]) if rows else None
 
-    async def reservations(self, after: str | None) -> ReservationPage:
+    async def reservations(self, after: str | None) -> bytes:
+        """A `ReservationPage`, written without the model, as every pass of the State Synchronizer reads them all."""
         rows = await self._database.read(
             f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", _PAGE]
         )
         reservations = [
-            Reservation(
-                commitment_id=row[0], policy_revision=row[1], status="applied" if row[2] else "reserved", profile=row[2]
-            )
-            for row in rows
+            {
+                "commitment_id": id,
+                "policy_revision": revision,
+                "status": "applied" if profile else "reserved",
+                "profile": profile,
+            }
+            for id, revision, profile in rows
         ]
-        return ReservationPage(reservations=reservations, next=rows[-1][0] if len(rows) == _PAGE else None)
+        return json.encode({"reservations": reservations, "next": rows[-1][0] if len(rows) == _PAGE else None})
 
     async def capacity(self) -> Changes | None:
         rows = await self._database.read("SELECT changes FROM capacity WHERE domain = ?", [self._domain])

@@ -146,7 +146,7 @@ class Domain:
             if message.subject == subjects.reservations(self.name):
                 if (after := decode(ReservationQuery, message.data).after) is None:
                     await self._dispatcher.watch.look_at_all(_LISTING_S)
-                answer = (await self._repository.reservations(after)).encode()
+                answer = await self._repository.reservations(after)
             elif message.subject == subjects.capacity(self.name):
                 await self._change_capacity(decode(CapacityChange, message.data))
                 answer = b'{"ok":true}'

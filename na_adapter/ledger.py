@@ -2,19 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 from na_adapter.booking import Booking, Piece
 from na_adapter.capacity import FOREVER, UNIT, Capacity, units
 from na_adapter.timeline import Timeline
 from schemas.fields import clock_time
 
-
-class Claim(NamedTuple):
-    resource: str
-    start: float
-    end: float
-    amount: int
+# A resource, a start, an end and an amount.
+Claim = tuple[str, float, float, int]
 
 
 class Ledger:
@@ -65,7 +60,7 @@ class Ledger:
             for start, end in pairwise(sorted(steps)):
                 level += steps[start]
                 if level > 0:
-                    claims.append(Claim(resource, start, end, level))
+                    claims.append((resource, start, end, level))
         return claims
 
     def free(self, resource: str, start: float, end: float, *, for_newcomer: bool = False) -> int:
@@ -110,7 +105,7 @@ class Ledger:
 
     def _claims(self, pieces: Iterable[Piece]) -> list[Claim]:
         return [
-            Claim(resource, piece.start, piece.end, amount)
-            for piece in pieces
-            for resource, amount in self.needs(piece.profile).items()
+            (resource, start, end, amount)
+            for profile, start, end in pieces
+            for resource, amount in self.needs(profile).items()
         ]
