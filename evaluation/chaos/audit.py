@@ -1,0 +1,96 @@
+"""Waits for the system to come to rest by itself, then collects the evidence. It only reads."""
+
+import asyncio
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from msgspec import json
+from nats.aio.msg import Msg
+from nats.js.api import AckPolicy, ConsumerConfig
+
+from capbroker import streams
+from capbroker.connection import Connection, connect
+from capbroker_cli.nats_server import NatsServer
+from evaluation.chaos.checks import Evidence, disagreements
+from evaluation.chaos.cluster import PATIENCE_S, Cluster
+from evaluation.chaos.load import Load
+from evaluation.checker import Json
+from evaluation.rig import DOMAIN, query
+from schemas import subjects
+
+_QUIET_S = 2
+_LIVE = """SELECT commitment_id, (SELECT event FROM history WHERE commitment_id = live.commitment_id
+ORDER BY revision DESC LIMIT 1) FROM commitments AS live WHERE ended_at IS NULL"""
+
+
+async def collect(cluster: Cluster, connection: Connection, load: Load) -> Evidence:
+    """If the system never comes to rest, the evidence is taken as it is, and the checks say what is wrong."""
+    store, deadline = cluster.services["broker"].store, time.monotonic() + PATIENCE_S
+    wiped = [await _archive(directory) for directory in cluster.wiped]
+    while True:
+        before = _events_stored(store)
+        await asyncio.sleep(_QUIET_S)
+        cluster.check_alive()
+        reservations, is_late = await _reservations(connection), time.monotonic() > deadline
+        if is_late or _at_rest(store, reservations):
+            lives = [*wiped, await _streams(connection)]
+            states = dict(query(store, "SELECT commitment_id, state FROM commitments"))
+            history = query(store, "SELECT commitment_id, event FROM history ORDER BY commitment_id, revision")
+            if is_late or len(history) == before:  # Else a deadline or a recovery moved it during the reading.
+                break
+    histories = defaultdict(list)
+    for commitment_id, event in history:
+        histories[commitment_id].append(json.decode(event))
+    return Evidence(
+        load.verdicts,
+        load.posted,
+        states,
+        dict(histories),
+        reservations,
+        events=[json.decode(each.data) for life in lives for each in life[streams.EVENTS]],
+        policies=[json.decode(each.data) for life in lives for each in life[streams.POLICY]],
+        logs=[[(each.headers or {}).get(subjects.MESSAGE_ID, "") for each in life[streams.LOG]] for life in lives],
+    )
+
+
+def _events_stored(store: Path) -> int:
+    return int(query(store, "SELECT count(*) FROM history")[0][0])
+
+
+def _at_rest(store: Path, reservations: dict[str, Json]) -> bool:
+    live = {commitment_id: json.decode(event)["commitment"] for commitment_id, event in query(store, _LIVE)}
+    return not query(store, "SELECT 1 FROM outbox") and not any(disagreements(live, reservations))
+
+
+async def _reservations(connection: Connection) -> dict[str, Json]:
+    held: dict[str, Json] = {}
+    after = None
+    while True:
+        reply = await connection.request(subjects.reservations(DOMAIN), json.encode({"after": after}), PATIENCE_S)
+        page = json.decode(reply.data)
+        held |= {each["commitment_id"]: each for each in page["reservations"]}
+        if (after := page["next"]) is None:
+            return held
+
+
+async def _archive(directory: Path) -> dict[str, list[Msg]]:
+    async with NatsServer(directory) as server:
+        connection = await connect(server.url, "audit")
+        try:
+            return await _streams(connection)
+        finally:
+            await connection.close()
+
+
+async def _streams(connection: Connection) -> dict[str, list[Msg]]:
+    jetstream = connection.jetstream(timeout=PATIENCE_S)
+    found: dict[str, list[Msg]] = {}
+    for name in (streams.EVENTS, streams.POLICY, streams.LOG):
+        messages = found[name] = []
+        size = (await jetstream.stream_info(name)).state.messages
+        reader = await jetstream.pull_subscribe("", stream=name, config=ConsumerConfig(ack_policy=AckPolicy.NONE))
+        while len(messages) < size:
+            messages += await reader.fetch(min(500, size - len(messages)), PATIENCE_S)
+        await reader.unsubscribe()
+    return found

@@ -1,0 +1,132 @@
+"""Robots that keep arriving through both doors, on a network whose capacity keeps dropping. Notes all they are told."""
+
+import asyncio
+import json
+import time
+from contextlib import suppress
+from itertools import count
+from random import Random
+from typing import NamedTuple
+
+from capbroker import Client
+from capbroker.bus import BUS_ERRORS
+from capbroker.connection import Connection
+from evaluation.checker import Json
+from schemas import subjects
+from schemas.commitment import Verdict
+
+# Arrivals do not wait for earlier robots, which a fault stalls for seconds: the next fault must meet work too.
+_ARRIVALS_PER_S = 20
+_MAX_AT_WORK = 128
+_LEFT_RUNNING = 20
+# Far too little for those that are left running to stay on video-4k.
+_DROPPED = {"uplink_mbps": 150}
+_STEPS: list[tuple[str, Json]] = [("start", {}), ("phase", {"phase": "inspect"})]
+
+
+class Command(NamedTuple):
+    commitment_id: str
+    verb: str
+    request_id: str
+
+
+class Load:
+    def __init__(self, client: Client, connection: Connection, seed: int) -> None:
+        self._client = client
+        self._connection = connection
+        self._seed = seed
+        self._numbers = count()
+        self._running: list[str] = []
+        self.stopping = False
+        self.verdicts: list[tuple[Command, Verdict]] = []
+        # Commands on `qos.cmd` that JetStream has acknowledged.
+        self.posted: list[Command] = []
+        self.drops = 0
+        # When the newest robot to be admitted had arrived, by `time.monotonic`.
+        self.newest_admitted = 0.0
+
+    async def run(self) -> None:
+        random, room = Random(self._seed), asyncio.Semaphore(_MAX_AT_WORK)
+        async with asyncio.TaskGroup() as robots:
+            robots.create_task(self._drop_capacity(Random(random.random())))
+            while not self.stopping:
+                await room.acquire()
+                robot = robots.create_task(self._work(Random(random.random())))
+                robot.add_done_callback(lambda _: room.release())
+                await asyncio.sleep(random.expovariate(_ARRIVALS_PER_S))
+        # Both doors lead into one log, so this verdict comes after every posted command has been read.
+        await self._ask(self._command("robot-0.last", "abort"), {})
+
+    async def _work(self, random: Random) -> None:
+        arrived, commitment_id = time.monotonic(), f"robot-{random.randrange(16)}.job-{next(self._numbers)}"
+        stays = len(self._running) < _LEFT_RUNNING or random.random() < 0.03
+        trajectory = _trajectory(random, stays)
+        doors = [self._ask, *random.choice([[], [], [self._ask], [self._post]])]
+        verdict, *_ = await asyncio.gather(
+            *(door(self._command(commitment_id, "submit"), trajectory) for door in doors)
+        )
+        if not (verdict and verdict.ok):
+            return
+        self.newest_admitted = max(self.newest_admitted, arrived)
+
+        door = self._post if random.random() < 0.3 else self._ask
+        for verb, body in _STEPS:
+            command = self._command(commitment_id, verb)
+            for _ in range(random.choice([1, 1, 1, 2])):
+                await door(command, body)
+                await asyncio.sleep(random.uniform(0, 0.3))
+        if random.random() < 0.2:
+            await self._ask(self._command(commitment_id, "submit"), trajectory)
+        if stays:
+            self._running.append(commitment_id)
+            if len(self._running) <= _LEFT_RUNNING:
+                return
+            commitment_id = self._running.pop(random.randrange(len(self._running)))
+        await door(self._command(commitment_id, "done" if random.random() < 0.9 else "abort"), {})
+
+    async def _ask(self, command: Command, body: Json) -> Verdict | None:
+        verdict = await self._client.send(command.commitment_id, command.verb, body, request_id=command.request_id)
+        self.verdicts.append((command, verdict))
+        return verdict
+
+    async def _post(self, command: Command, body: Json) -> Verdict | None:
+        """Repeat it until JetStream has stored it. This door gives no verdict."""
+        subject, headers = (
+            subjects.command(command.commitment_id, command.verb),
+            {subjects.MESSAGE_ID: command.request_id},
+        )
+        while True:
+            with suppress(*BUS_ERRORS):
+                if self._connection.is_connected:
+                    reply = await self._connection.request(subject, json.dumps(body).encode(), 2, headers=headers)
+                    if "error" not in json.loads(reply.data):
+                        self.posted.append(command)
+                        return None
+            await asyncio.sleep(0.2)
+
+    async def _drop_capacity(self, random: Random) -> None:
+        while not self.stopping:
+            await asyncio.sleep(random.uniform(1, 4))
+            duration_s = random.uniform(1, 3)
+            await self._client.set_capacity(_DROPPED, duration_s=duration_s)
+            self.drops += 1
+            await asyncio.sleep(duration_s)
+
+    def _command(self, commitment_id: str, verb: str) -> Command:
+        return Command(commitment_id, verb, f"{commitment_id}.{next(self._numbers)}")
+
+
+def _trajectory(random: Random, stays: bool) -> Json:
+    """The phases outlast any run. One that stays can fall back all the way, so that no drop ends it."""
+    fallbacks = [{"profile": each} for each in ("video-hd", "video-sd", "telemetry")]
+    inspect = {"name": "inspect", "profile": "video-4k", "duration_s": 7200}
+    return {
+        "workflow_id": "weld-inspection",
+        "device": {"ipv4": f"10.45.0.{random.randint(1, 254)}"},
+        "phases": [
+            {"name": "approach", "profile": "telemetry", "duration_s": 7200},
+            inspect | {"fallbacks": fallbacks[: 3 if stays else random.randint(0, 3)]},
+        ],
+        "priority": random.randint(0, 2),
+        "recovery": "auto",
+    }

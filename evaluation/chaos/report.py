@@ -1,0 +1,35 @@
+"""What was done and what was checked, as tables."""
+
+from collections import Counter
+from collections.abc import Iterator
+from statistics import median
+from typing import get_args
+
+from rich.table import Table
+
+from evaluation.chaos.checks import destroyed, work
+from evaluation.chaos.run import Outcome
+from evaluation.chaos.schedule import PROCESSES, Kind
+
+
+def tables(outcome: Outcome) -> Iterator[Table]:
+    faults = Table("Fault", "Times", *PROCESSES, "Next admission: median", "slowest")
+    for kind in get_args(Kind):
+        if struck := [(fault, seconds) for fault, seconds in outcome.recoveries if fault.kind == kind]:
+            hits = Counter(victim for fault, _ in struck for victim in fault.victims)
+            waits = [seconds for _, seconds in struck]
+            counts = (len(struck), *(hits[each] for each in PROCESSES))
+            faults.add_row(kind, *map(str, counts), f"{median(waits):.1f} s", f"{max(waits):.1f} s")
+    yield faults
+
+    if evidence := outcome.evidence:
+        load = Table("Load", "Count")
+        extra = {"capacity drops": outcome.drops, "commands that a wipe destroyed unread": len(destroyed(evidence))}
+        for name, amount in (work(evidence) | extra).items():
+            load.add_row(name, f"{amount:,}")
+        yield load
+
+    checks = Table("Check", "Result")
+    for promise, found in outcome.breaches.items():
+        checks.add_row(promise, f"FAILED ({len(found):,})" if found else "holds")
+    yield checks
