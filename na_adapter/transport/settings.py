@@ -52,7 +52,8 @@ class Secret(Table):
     def _from_text(cls, value: object) -> object:
         if isinstance(value, str):
             return {"text": value}
-        if isinstance(value, dict) and sum(each is not None for each in value.values()) == 1:
+        sources = sum(each is not None for each in value.values()) if isinstance(value, dict) else 0
+        if sources == 1 or isinstance(value, Secret):
             return value
         raise ValueError('must be text, { env = "NAME" } or { file = "path" }')
 

@@ -134,6 +134,35 @@ async def test_an_adapter_killed_in_mid_call_leaks_no_session_or_reports_it(rig,
     await eventually(lambda: rig.network.held == len(leaks(logs)))
 
 
+async def test_a_switch_that_a_restart_cuts_short_is_completed(rig):
+    await rig.start()
+    job = await rig.run(inspection())
+    held = rig.network.hold("change" if rig.kind in ("pcf", "nef") else "delete")
+    await job.phase("inspect")
+    await held.reached.wait()
+    await rig.restart_adapter()
+    await job.applied()
+    await rig.holds("video-4k")
+    assert rig.changes == []
+
+
+@pytest.mark.parametrize("kind", [*QOD, "nef"])
+async def test_a_release_waits_for_a_create_that_may_yet_land(rig):
+    rig.network.may_call = ()
+    await rig.start(timeout_s=120)
+    job = await rig.submit()
+    create = rig.network.hold("create", work="after")
+    await job.start()
+    await create.reached.wait()
+    await rig.stack.stop_adapter()
+    await job.abort()
+    await rig.restart_adapter()
+    await eventually(lambda: any("may carry it out yet" in each.get("reason", "") for each in rig.results))
+    create.gate.set()
+    await job.until(lambda commitment: commitment.enforcement.status == "released")
+    await rig.holds()
+
+
 async def test_retry_after_is_honoured(rig):
     await rig.start()
     job = await rig.submit()
