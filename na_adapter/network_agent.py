@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from na_adapter import rationing
-from na_adapter.booking import Booking, Schedule, overrun, pieces_of, schedule_of
+from na_adapter.booking import Booking, Piece, Schedule, overrun, pieces_of, schedule_of
 from na_adapter.capacity import FOREVER
 from na_adapter.drivers.base import Refused, Report, Session, Unavailable
 from na_adapter.ledger import Claim, Ledger
@@ -38,6 +38,8 @@ class Call:
     command: PolicyCommand
     booking: Booking
     schedule: Schedule
+    # What the booking had when the command was admitted on top of it.
+    granted: tuple[Piece, ...]
 
 
 class NetworkAgent:
@@ -80,13 +82,13 @@ class NetworkAgent:
             return None
         booking.revision, booking.answer, booking.session.trace_id = revision, None, trace_id
         if command.action is Action.RELEASE:
-            return Call(command, booking, ())
+            return Call(command, booking, (), booking.granted)
         if command.not_after and command.not_after.timestamp() < now:
             self._answer(booking, "expired", "the command's not_after has passed")
             return None
 
         self.book_overruns(now)
-        call = Call(command, booking, _from_now(schedule_of(command), command.action, now))
+        call = Call(command, booking, _from_now(schedule_of(command), command.action, now), booking.granted)
         claims = self.ledger.beyond(pieces_of(call.schedule), booking.granted)
         unknown = [stage.profile for stage in call.schedule if stage.profile not in self.ledger.profiles]
         if unknown:
@@ -113,10 +115,11 @@ class NetworkAgent:
                 booking.doubts[call.schedule[0].profile] = now + _DOUBT_S
             self._refuse(call, str(failure), now)
         else:
+            # A drop in capacity may have taken its claims meanwhile, or an overrun have moved what they built on.
+            was_overtaken = claims is None or booking.granted != call.granted
             self._accept(call, now)
-            # Without its claims, the call was overtaken by a drop in capacity that could not count it.
-            if claims is None and call.schedule:
-                self.shed("capacity dropped while the network was being set up", now, [booking.commitment_id])
+            if was_overtaken and call.schedule:
+                self.shed("capacity ran out while the network was being set up", now, [booking.commitment_id])
 
     def change_capacity(self, change: CapacityChange, now: float) -> None:
         start = change.start_at.timestamp() if change.start_at else now

@@ -111,6 +111,16 @@ def test_a_reservation_that_a_drop_overtakes_is_told():
     assert (cell.news(), cell.uplink()) == ({"a": ("degraded", ["video-hd", "video-sd"])}, 10)
 
 
+def test_room_that_an_overrun_gave_up_during_a_call_is_not_booked_twice():
+    cell = Cell(**ONE_CAMERA)
+    cell.do("a", "activate", (10, "telemetry"), FILM)
+    call = cell.agent.begin(cell.command("a", "switch", (10, "telemetry"), FILM), cell.now)
+    cell.wait(11)
+    assert cell.do("b", "reserve", (0.5, "video-4k")).ok
+    cell.finish(call)
+    assert cell.uplink(at=0.25) <= 35
+
+
 def test_the_networks_reports_become_capability_changes():
     cell = Cell()
     cell.do("a", "activate", FILM)
