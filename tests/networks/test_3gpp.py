@@ -125,8 +125,10 @@ async def test_a_leaked_session_that_a_callback_names_is_deleted_without_harm_to
     job = await rig.run()
     assert (len(leaks(logs)), rig.network.held) == (1, 2)
     await rig.network.notify(next(iter(rig.network.sessions)), "SUCCESSFUL_RESOURCES_ALLOCATION")
-    await rig.polled()
-    await eventually(lambda: rig.network.in_force(DEVICE) == ["video-4k"])
+    for _ in range(3):  # Each look-up reads two sessions now.
+        await rig.polled()
+    assert rig.network.in_force(DEVICE) == ["video-4k"]
+    assert rig.network.held == (2 if rig.kind == "free5gc" else 1)  # There the two share a rule, so both go together.
     await rig.finish(job)
     await rig.holds()
 

@@ -35,7 +35,7 @@ async def test_a_session_is_extended_before_it_expires_and_a_lost_answer_adds_no
     assert (the_session(rig), rig.changes) == (session, [])
 
 
-@either
+@with_callbacks
 async def test_a_session_at_the_profiles_longest_duration_is_replaced_before_it_expires(rig):
     rig.network.catalogue["video-4k"]["maxDuration"] = {"value": 3600, "unit": "Seconds"}
     await rig.start(duration_s=7200)
@@ -61,7 +61,7 @@ async def test_requested_is_not_applied_until_it_is_available(rig):
     assert (await job.applied()).enforcement.confirmed
 
 
-@either
+@with_callbacks
 @pytest.mark.parametrize("status", ["REQUESTED", "UNAVAILABLE"])
 async def test_a_session_that_is_never_granted_is_deleted_and_the_old_one_put_back(rig, status):
     rig.network.first_status["video-4k"] = status
@@ -149,7 +149,7 @@ async def test_an_exceeded_quota_is_a_refusal(rig):
     assert "QUOTA_EXCEEDED" in (await rig.answered("refused"))["reason"]
 
 
-@either
+@with_callbacks
 async def test_the_envelope_lists_what_the_catalogue_offers_under_the_networks_names(rig):
     catalogue = rig.network.catalogue
     catalogue["QOS_L"] = catalogue.pop("video-hd") | {"name": "QOS_L"}
