@@ -1,6 +1,7 @@
 """What one process runs: services, perhaps the embedded NATS under them, and perhaps an HTTP port."""
 
 import asyncio
+import gc
 import os
 import socket
 from collections.abc import Coroutine
@@ -81,6 +82,9 @@ class Host:
     async def serve(self) -> None:
         """Count as ready from now on, and never return."""
         self._started = True
+        # What exists by now stays. Without this, the collector walks it again and again, and stalls the loop.
+        gc.freeze()
+        gc.set_threshold(20_000)
         await asyncio.Event().wait()
 
     async def _start(self, service: Service) -> None:

@@ -3,8 +3,10 @@
 from enum import StrEnum
 from typing import Annotated, Literal
 
+from pydantic import AwareDatetime
+
 from schemas.errors import Error
-from schemas.fields import OMIT_NONE, Message, Name, Time
+from schemas.fields import OMIT_NONE, Message, Name
 from schemas.trajectory import Trajectory
 
 
@@ -53,8 +55,8 @@ class Slot(Message):
 
     phase: Name
     profile: Name
-    start: Time
-    end: Time
+    start: AwareDatetime
+    end: AwareDatetime
 
 
 class Commitment(Message):
@@ -62,7 +64,7 @@ class Commitment(Message):
     idempotency_key: str
     workflow_id: str
     envelope_id: str
-    valid_until: Time
+    valid_until: AwareDatetime
     trajectory: Trajectory
     schedule: tuple[Slot, ...]
     state: State
@@ -79,7 +81,7 @@ class Detail(Message):
     kind: Annotated[str | None, OMIT_NONE] = None
     reason: Annotated[str | None, OMIT_NONE] = None
     options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None
-    deadline: Annotated[Time | None, OMIT_NONE] = None
+    deadline: Annotated[AwareDatetime | None, OMIT_NONE] = None
     choices: Annotated[dict[str, str] | None, OMIT_NONE] = None
     verb: Annotated[str | None, OMIT_NONE] = None
     request_id: Annotated[str | None, OMIT_NONE] = None
@@ -88,7 +90,7 @@ class Detail(Message):
 
 class Event(Message):
     type: EventType
-    at: Time
+    at: AwareDatetime
     commitment: Commitment | None
     detail: Detail
 
