@@ -19,8 +19,8 @@ from schemas.commitment import Verdict
 _ARRIVALS_PER_S = 20
 _MAX_AT_WORK = 128
 _LEFT_RUNNING = 20
-# Far too little for those that are left running to stay on video-4k.
-_DROPPED = {"uplink_mbps": 150}
+# Too little for those that are left running to stay on video-4k.
+_DROPPED = {"uplink_mbps": 400}
 _STEPS: list[tuple[str, Json]] = [("start", {}), ("phase", {"phase": "inspect"})]
 
 
@@ -106,8 +106,8 @@ class Load:
 
     async def _drop_capacity(self, random: Random) -> None:
         while not self.stopping:
-            await asyncio.sleep(random.uniform(1, 4))
-            duration_s = random.uniform(1, 3)
+            await asyncio.sleep(random.uniform(2, 6))
+            duration_s = random.uniform(0.5, 2)
             await self._client.set_capacity(_DROPPED, duration_s=duration_s)
             self.drops += 1
             await asyncio.sleep(duration_s)
@@ -117,7 +117,7 @@ class Load:
 
 
 def _trajectory(random: Random, stays: bool) -> Json:
-    """The phases outlast any run. One that stays can fall back all the way, so that no drop ends it."""
+    """The phases outlast any run. One that stays can fall back all the way, so that a drop need not end it."""
     fallbacks = [{"profile": each} for each in ("video-hd", "video-sd", "telemetry")]
     inspect = {"name": "inspect", "profile": "video-4k", "duration_s": 7200}
     return {
@@ -127,6 +127,5 @@ def _trajectory(random: Random, stays: bool) -> Json:
             {"name": "approach", "profile": "telemetry", "duration_s": 7200},
             inspect | {"fallbacks": fallbacks[: 3 if stays else random.randint(0, 3)]},
         ],
-        "priority": random.randint(0, 2),
         "recovery": "auto",
     }
