@@ -6,16 +6,17 @@ Run: python -m benchmarks.lifecycles
 
 import argparse
 import asyncio
+import json
 import statistics
 import time
 from contextlib import AsyncExitStack
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import uvloop
 
-from capbroker import Client
+from capbroker.connection import Connection, connect
 from capbroker_cli.nats_server import NatsServer
 from tests.support.processes import Process
 from tests.support.samples import inspection
@@ -26,18 +27,27 @@ capacity = { uplink_mbps = 1e9, downlink_mbps = 1e9 }
 sim = { latency = "none" }
 """
 KEYS = count()
+TRAJECTORIES = {
+    "one phase": json.dumps(inspection(phases=[{"name": "film", "profile": "video-hd", "duration_s": 300}])).encode(),
+    "the example": json.dumps(inspection()).encode(),
+}
 
 
-async def throughput(client: Client, clients: int, seconds: float) -> tuple[float, float]:
-    """Lifecycles a second, and the median milliseconds of `submit`."""
-    trajectory, latencies, began = inspection(), [], time.perf_counter()
+async def throughput(connection: Connection, trajectory: bytes, clients: int, seconds: float) -> tuple[float, float]:
+    """Lifecycles a second, and the median milliseconds of `submit`. Plain requests leave the cores to the services."""
+    latencies, began = [], time.perf_counter()
+
+    async def send(commitment_id: str, verb: str, body: bytes = b"") -> None:
+        reply = await connection.request(f"qos.api.{commitment_id}.{verb}", body, 60, headers={"Request-Id": verb})
+        assert reply.data.startswith(b'{"ok":true'), reply.data
 
     async def run(agent: str) -> None:
         while (sent := time.perf_counter()) < began + seconds:
-            job = await client.submit(trajectory, agent=agent, key=f"job-{next(KEYS)}")
+            commitment_id = f"{agent}.job-{next(KEYS):07}"
+            await send(commitment_id, "submit", trajectory)
             latencies.append(time.perf_counter() - sent)
-            await job.start()
-            await job.done()
+            await send(commitment_id, "start")
+            await send(commitment_id, "done")
 
     await asyncio.gather(*(run(f"robot-{number}") for number in range(clients)))
     return len(latencies) / (time.perf_counter() - began), statistics.median(latencies) * 1000
@@ -51,13 +61,13 @@ async def main(clients: int, seconds: float, repeats: int) -> None:
         for name in ("adapter", "broker"):
             arguments = "--nats", nats.url, "--store", f"{name}.db", "--config", "settings.toml"
             await stack.enter_async_context(Process(directory, name, *arguments))
-        client = await stack.enter_async_context(Client(nats.url))
-        for concurrent in (clients, 1):
-            rates, latencies = zip(
-                *[await throughput(client, concurrent, seconds) for _ in range(repeats)], strict=True
-            )
+        connection = await connect(nats.url, "benchmark")
+        stack.push_async_callback(connection.close)
+        for concurrent, (name, trajectory) in product((clients, 1), TRAJECTORIES.items()):
+            runs = [await throughput(connection, trajectory, concurrent, seconds) for _ in range(repeats)]
+            rates, latencies = zip(*runs, strict=True)
             print(
-                f"{concurrent:3} clients: {statistics.median(rates):.0f} lifecycles/s"
+                f"{concurrent:3} clients, {name}: {statistics.median(rates):.0f} lifecycles/s"
                 f" ({min(rates):.0f}-{max(rates):.0f}), submit p50 {statistics.median(latencies):.1f} ms"
             )
 

@@ -76,10 +76,8 @@ class EnvelopeWatch:
         earlier = self._reviewed.get(domain)
         # Most envelopes only roll the last one forward, and concern nobody but those who wait for one.
         only_waiting = earlier is not None and latest.lists_the_same_as(earlier)
-        after = ""
-        while ids := await self._repository.live(domain, after, _CHUNK, only_waiting=only_waiting):
-            await self._order.apply([NewEnvelope(commitment_id) for commitment_id in ids])
-            after = ids[-1]
+        async for live in self._repository.live(domain, _CHUNK, only_waiting=only_waiting):
+            await self._order.apply([NewEnvelope(each.commitment_id) for each in live])
         if self._validator.is_fresh(latest, time.time()):  # Else some were not compared with it.
             await self._repository.save_envelope(domain, body)
             self._reviewed[domain] = latest

@@ -127,8 +127,8 @@ class FrontDoor:
             # No `Nats-Msg-Id`: a retry must reach the idempotency table, which alone can answer it.
             forwarded = headers.write() | {CALLER_HEADER: caller}
             receipt = await self._bus.append(subjects.command(commitment_id, verb), body, forwarded)
-            [failure] = await self._bus.confirm(receipt)
-            if failure and not verdict.done():
+            # The stream's answer comes before the verdict, unless it is lost.
+            if (failure := await receipt) and not verdict.done():
                 raise _unavailable(f"the log did not confirm the command ({failure})")
             try:
                 async with asyncio.timeout(self._patience_s):

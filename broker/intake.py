@@ -1,6 +1,7 @@
 """Reads a message of the log as an input. Whatever it holds, this raises nothing."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from secrets import token_hex
 
 from broker.admission_controller import fingerprint
@@ -13,10 +14,13 @@ from schemas import subjects
 from schemas.commands import BODIES, Verb
 from schemas.decoding import decode, decode_unbounded
 from schemas.errors import Code, Refusal
+from schemas.fields import Request
 from schemas.network import CapChange, Result
 
 # Set by the front door. It is a random name and not a subject, so forging it steers no reply anywhere.
 CALLER_HEADER = "Capbroker-Caller"
+
+_SHORT_BYTES = 128
 
 
 def read(subject: str, headers: Mapping[str, str], body: bytes) -> Input | None:
@@ -49,12 +53,21 @@ def _from_agent(commitment_id: str, verb_name: str, raw_headers: Mapping[str, st
     headers = Headers()
     try:
         headers = Headers.read(raw_headers)
-        verb = read_verb(verb_name)
-        body = decode(BODIES[verb], raw_body)
+        verb, body, digest = (_read_short if len(raw_body) <= _SHORT_BYTES else _read_body)(verb_name, raw_body)
     except Refusal as refusal:
         return Malformed(commitment_id, verb_name[:64], headers.request_id, refusal, caller)
-    asked = Asked(verb, headers.request_id, fingerprint(body))
-    return Command(commitment_id, asked, body, headers.trace_id or token_hex(16), caller)
+    trace_id = headers.trace_id or (token_hex(16) if verb is Verb.SUBMIT else "")
+    return Command(commitment_id, Asked(verb, headers.request_id, digest), body, trace_id, caller)
+
+
+def _read_body(verb_name: str, raw_body: bytes) -> tuple[Verb, Request, str]:
+    verb = read_verb(verb_name)
+    body = decode(BODIES[verb], raw_body)
+    return verb, body, fingerprint(body)
+
+
+# Every `start` and `done` is the same, and so are most `phase` commands.
+_read_short = lru_cache(maxsize=256)(_read_body)
 
 
 def _from_network(commitment_id: str, tokens: list[str], body: bytes) -> Input:

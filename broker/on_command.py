@@ -34,7 +34,7 @@ def submit(command: Command, trajectory: Trajectory, components: Components, now
 
     written = Raw(trajectory.encode())
     record = Record(
-        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, written, terms, plan
+        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, written, terms, plan, now
     )
     record.awaiting, record.deadline = command.asked, now + components.settings.admission_timeout_s
     step = Step(record, components, now, is_new=True)

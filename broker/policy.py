@@ -58,11 +58,12 @@ def may_send(step: Step) -> bool:
     record = step.record
     if record.state.ended:
         return True
-    fit = step.fit()
-    if record.state is State.PENDING:
+    if step.fresh is None:
+        return False
+    if record.state is State.PENDING and record.barred:
         # A Network Agent that reports on a reservation has made it, and a resend only fetches the lost answer.
-        fit = replace(fit, excluded={})
-    return step.fresh is not None and fit.objection(step.current(record.wanted)) is None
+        return not replace(step.fit(), excluded={}).objection(step.current(record.wanted))
+    return not step.objection(record.wanted)
 
 
 def next_revision(last: int, now: float) -> int:

@@ -95,6 +95,7 @@ class Record(Struct, omit_defaults=True):
     trajectory: Raw
     terms: Terms
     plan: Plan
+    created_at: float
     state: State = State.PENDING
     revision: int = 0
     started: bool = False

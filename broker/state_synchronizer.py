@@ -5,7 +5,7 @@ It changes nothing itself. A finding becomes a `Drift` input, which is dropped i
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Annotated, Literal, TypeVar
 
@@ -119,21 +119,19 @@ class StateSynchronizer:
         """Empties `held` as it goes, so that not even freeing it is one long step."""
         checked, drifts = 0, []
 
-        async def check(read: Callable[[], Awaitable[list[Expectation]]]) -> list[Expectation]:
-            expectations = await persist(read)
+        def check(expectations: list[Expectation]) -> None:
             for expected in expectations:
                 reservation = held.pop(expected.commitment_id, None)
                 if kind := compare(expected, reservation, as_of):
                     revision = reservation.policy_revision if reservation else 0
                     drifts.append(Drift(expected.commitment_id, domain, kind, as_of, revision))
-            return expectations
 
-        after = ""
-        while live := await check(partial(self._repository.live_expectations, domain, after, _COMPARE_CHUNK)):
-            checked, after = checked + len(live), live[-1].commitment_id
+        async for live in self._repository.live(domain, _COMPARE_CHUNK):
+            check(live)
+            checked += len(live)
         checked += len(held)
         for ids in _chunks(list(held), _COMPARE_CHUNK):
-            await check(partial(self._repository.expectations, domain, ids))
+            check(await persist(partial(self._repository.expectations, domain, ids)))
         drifts += (Drift(each, domain, "orphan", as_of, orphan.policy_revision) for each, orphan in held.items())
         return checked, drifts
 

@@ -52,6 +52,7 @@ class Step:
         self.decision = Decision()
         self.fresh: Capability | None = components.envelopes.fresh(record.domain, now)
         self._before = None if is_new else record
+        self._objection: tuple[object, str | None] = None, None
         self._resolved: tuple[Asked, Refusal | None] | None = None
 
     def check(self, event: EventType) -> None:
@@ -104,7 +105,12 @@ class Step:
         return Fit(self.fresh, excluded, record.terms.min_confidence, self.now)
 
     def objection(self, plan: Plan) -> str | None:
-        return self.fit().objection(self.current(plan))
+        """One decision asks this several times, and mostly nothing has changed in between."""
+        record = self.record
+        question = plan, record.started, record.barred, record.refused
+        if question != self._objection[0]:
+            self._objection = question, self.fit().objection(self.current(plan))
+        return self._objection[1]
 
     def update_validity(self) -> None:
         record = self.record

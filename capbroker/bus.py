@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import count
 
 from nats.aio.msg import Msg
@@ -17,7 +17,7 @@ BUS_ERRORS = (NatsError, TimeoutError, OSError)
 
 _MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that partitions the log.
 _MIN_PAYLOAD_BYTES = 1024 * 1024
-_ACK_TIMEOUT_S = 5.0
+_ACK_TIMEOUT_S = 3.0
 
 # Resolves to None once a stream has stored the message, or else to the reason why it may not have.
 Receipt = asyncio.Future[str | None]
@@ -32,6 +32,7 @@ class Bus:
         self._closing = False
         self._receipts: dict[str, Receipt] = {}
         self._numbers = count()
+        self._expiry: asyncio.TimerHandle | None = None
         self._inbox = ""
         self.on_reconnect: list[Callable[[], None]] = []
 
@@ -63,6 +64,8 @@ class Bus:
             return receipt
         inbox = f"{self._inbox}.{next(self._numbers)}"
         self._receipts[inbox] = receipt
+        if self._expiry is None:
+            self._expire(())
         try:
             await self.connection.publish(subject, body, inbox, headers)
         except BUS_ERRORS as error:
@@ -71,14 +74,7 @@ class Bus:
 
     async def confirm(self, *receipts: Receipt) -> list[str | None]:
         """Wait for the streams' answers: None for each message that is stored, a reason for each other."""
-        try:
-            async with asyncio.timeout(_ACK_TIMEOUT_S):
-                for receipt in receipts:
-                    await receipt
-        except TimeoutError:
-            late = set(receipts)
-            self._receipts = {inbox: each for inbox, each in self._receipts.items() if each not in late}
-        return [each.result() if each.done() and not each.cancelled() else "NATS did not answer" for each in receipts]
+        return [await receipt for receipt in receipts]
 
     async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
         return (await self.connection.request(subject, body, timeout_s)).data
@@ -107,6 +103,13 @@ class Bus:
             self._settle(message.subject, str(json.loads(message.data)["error"].get("description")))
         else:
             self._settle(message.subject, None)
+
+    def _expire(self, overdue: Iterable[str]) -> None:
+        """One timer serves all receipts: those that are open now have until it next fires."""
+        for inbox in overdue:
+            self._settle(inbox, "NATS did not answer")
+        call_later = asyncio.get_running_loop().call_later
+        self._expiry = call_later(_ACK_TIMEOUT_S, self._expire, list(self._receipts)) if self._receipts else None
 
     def _settle(self, inbox: str, failure: str | None) -> None:
         receipt = self._receipts.pop(inbox, None)

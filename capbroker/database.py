@@ -2,8 +2,8 @@
 
 import asyncio
 import sqlite3
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,10 @@ Row = Sequence[Any]
 # One SQL statement, and the parameters of each time that it runs.
 Statement = tuple[str, Sequence[Row]]
 
+# The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
+_PRAGMAS = """
+PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;
+"""
 _RETRY_S = 0.5
 _ROWS_AT_ONCE = 128
 
@@ -49,7 +53,6 @@ class Database:
     _reader: aiosqlite.Connection
 
     def __init__(self) -> None:
-        self._writing = asyncio.Lock()
         self._resources = AsyncExitStack()
 
     async def open(self, location: str, schema: Schema) -> None:
@@ -82,32 +85,16 @@ class Database:
 
     async def write(self, statements: Iterable[Statement]) -> None:
         """Run the statements in one transaction, which is on disk when this returns."""
-        async with self._writing:
-            try:
-                for sql, rows in statements:
-                    await self._run(sql, rows)
-                await self._writer.commit()
-            except BaseException as error:
-                with suppress(sqlite3.Error):
-                    await self._writer.rollback()
-                if isinstance(error, sqlite3.OperationalError):
-                    raise StoreError(str(error)) from error
-                raise
+        calls = [call for sql, rows in statements if rows for call in _calls(sql, rows)]
+        try:
+            # Whole, in aiosqlite's thread: no other task can come between, and a cancellation cannot cut it short.
+            await self._writer._execute(_transact, self._writer._conn, calls)  # type: ignore[no-untyped-call]
+        except sqlite3.OperationalError as error:
+            raise StoreError(str(error)) from error
 
     async def position(self, reader: str) -> Position | None:
         rows = await self.read("SELECT sequence, time_ns FROM positions WHERE reader = ?", [reader])
         return Position(*rows[0]) if rows else None
-
-    async def _run(self, sql: str, rows: Sequence[Row]) -> None:
-        """An insert takes many rows at once: for each statement, SQLite's thread has to win the GIL back."""
-        head, values, tail = sql.partition(f"VALUES ({placeholders(rows[0])})") if rows else ("", "", "")
-        if values:
-            for start in range(0, len(rows), _ROWS_AT_ONCE):
-                chunk = rows[start : start + _ROWS_AT_ONCE]
-                many = f"{head}{values}{(',' + values.removeprefix('VALUES')) * (len(chunk) - 1)}{tail}"
-                await self._writer.execute(many, [value for row in chunk for value in row])
-        elif rows:
-            await self._writer.executemany(sql, rows)
 
     async def _version(self, path: Path, schema: Schema) -> int:
         [(application_id, version, tables)] = await self._writer.execute_fetchall(
@@ -124,12 +111,28 @@ class Database:
         return int(version)
 
     async def _migrate(self, schema: Schema, version: int) -> None:
-        await self._writer.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        await self._writer.executescript(_PRAGMAS)
         for reached, migration in enumerate(schema.migrations[version:], version + 1):
             await self._writer.executescript(
                 f"BEGIN IMMEDIATE; {migration};"
                 f" PRAGMA application_id = {schema.application_id}; PRAGMA user_version = {reached}; COMMIT;"
             )
+
+
+def _calls(sql: str, rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
+    """An insert takes many rows at once, since after each call SQLite's thread has to win the GIL back."""
+    head, values, tail = sql.partition(f"VALUES ({placeholders(rows[0])})")
+    at_once = _ROWS_AT_ONCE if values else 1
+    for start in range(0, len(rows), at_once):
+        chunk = rows[start : start + at_once]
+        more = f",{values.removeprefix('VALUES')}" * (len(chunk) - 1)
+        yield f"{head}{values}{more}{tail}", [value for row in chunk for value in row]
+
+
+def _transact(connection: sqlite3.Connection, calls: list[tuple[str, Row]]) -> None:
+    with connection:
+        for sql, parameters in calls:
+            connection.execute(sql, parameters)
 
 
 async def persist(attempt: Callable[[], Awaitable[T]]) -> T:

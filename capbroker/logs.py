@@ -2,9 +2,11 @@
 
 import logging
 import sys
+from datetime import UTC, datetime
 
 import structlog
 from msgspec import json
+from structlog.processors import TimeStamper, add_log_level, format_exc_info
 
 log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
 
@@ -12,17 +14,18 @@ _encode = json.Encoder(enc_hook=repr).encode
 
 
 def _as_json(logger: object, level: str, entry: structlog.typing.EventDict) -> str:
-    return _encode(entry).decode()
+    entry["level"], entry["timestamp"] = level, datetime.now(UTC)
+    return _encode(format_exc_info(None, level, entry) if "exc_info" in entry else entry).decode()
 
 
 def configure_logging(level: int = logging.INFO) -> None:
-    render: list[structlog.typing.Processor] = (
-        [structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
-        if sys.stderr.isatty()
-        else [structlog.processors.format_exc_info, _as_json]
-    )
+    for_people: list[structlog.typing.Processor] = [
+        add_log_level,
+        TimeStamper(fmt="iso"),
+        structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
+    ]
     structlog.configure(
-        processors=[structlog.processors.add_log_level, structlog.processors.TimeStamper(fmt="iso"), *render],
+        processors=for_people if sys.stderr.isatty() else [_as_json],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         logger_factory=structlog.WriteLoggerFactory(sys.stderr),
         cache_logger_on_first_use=True,

@@ -67,10 +67,11 @@ class Outbox:
 
     def stage(self, messages: Sequence[Outgoing]) -> Statement:
         """The statement that stores the messages, in one row under the last one's number. After its commit, `send`."""
-        for message in messages:
+        noise = token_hex(12 * len(messages))
+        for index, message in enumerate(messages):
             self._last_number += 1
             message.number = self._last_number
-            message.message_id = f"{message.commitment_id}.{token_hex(12)}"
+            message.message_id = f"{message.commitment_id}.{noise[24 * index : 24 * index + 24]}"
         return "INSERT INTO outbox VALUES (?, ?)", [(self._last_number, msgpack.encode(messages))] if messages else []
 
     def send(self, messages: Sequence[Outgoing]) -> None:

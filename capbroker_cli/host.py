@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 import socket
+import sys
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -85,6 +86,8 @@ class Host:
         # What exists by now stays. Without this, the collector walks it again and again, and stalls the loop.
         gc.freeze()
         gc.set_threshold(20_000)
+        # SQLite's thread needs the GIL several times in a commit, and every verdict waits for that.
+        sys.setswitchinterval(0.0005)
         await asyncio.Event().wait()
 
     async def _start(self, service: Service) -> None:

@@ -36,12 +36,13 @@ Overhead = dict[int, dict[str, Timing]]
 async def measure_overhead(sizes: Sequence[int], samples: int, seed: int) -> Overhead:
     random, overhead = Random(seed), {}
     async with open_rig() as rig, running(rig.adapter()), running(broker := rig.broker(NO_PERIODIC_PASS)):
-        population, repository = Population(rig), CommitmentRepository(broker.database)
+        population = Population(rig)
         await population.found()
         for size in sizes:
             await population.grow_to(size)
             durations: dict[str, list[float]] = defaultdict(list)
             for _ in range(samples // _ROUND):
+                repository = CommitmentRepository(broker.database)  # A new one has no records at hand.
                 await _round(repository, broker.components, random.choices(population.active, k=_ROUND), durations)
             overhead[size] = {operation: Timing.of(durations[operation]) for operation in OPERATIONS}
     return overhead

@@ -1,11 +1,11 @@
 """The adapter's store: bookings, the releases that it remembers, and changes of capacity."""
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 
 from msgspec import json
 from pydantic import TypeAdapter
 
-from capbroker.database import SHARED_TABLES, Database, Schema, Statement
+from capbroker.database import SHARED_TABLES, Database, Schema, Statement, placeholders
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
 
@@ -48,10 +48,11 @@ class BookingRepository:
                 yield _BOOKING.validate_json(row[1])
             after = rows[-1][0]
 
-    async def find(self, commitment_id: str) -> Booking | None:
-        sql = "SELECT booking FROM bookings WHERE domain = ? AND commitment_id = ?"
-        rows = await self._database.read(sql, [self._domain, commitment_id])
-        return _BOOKING.validate_json(rows[0][0]) if rows else None
+    async def find(self, commitment_ids: Sequence[str]) -> list[Booking]:
+        sql = f"SELECT booking FROM bookings WHERE domain = ? AND commitment_id IN ({placeholders(commitment_ids)})"
+        return [
+            _BOOKING.validate_json(row[0]) for row in await self._database.read(sql, [self._domain, *commitment_ids])
+        ]
 
     async def reservations(self, after: str | None) -> bytes:
         """A `ReservationPage`, written without the model, as every pass of the State Synchronizer reads them all."""

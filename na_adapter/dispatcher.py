@@ -92,12 +92,13 @@ class Dispatcher:
             self.watch.stop()
 
     async def receive(self, deliveries: list[Delivery]) -> None:
-        for delivery in deliveries:
-            while len(self._queues) >= _MAX_AT_WORK:
-                self._has_room.clear()
-                await self._has_room.wait()
-            job = _read(delivery)
-            if job and not self.driver.loses_message() and not self._is_in_hand(job.command):
+        while len(self._queues) >= _MAX_AT_WORK:
+            self._has_room.clear()
+            await self._has_room.wait()
+        jobs = [job for delivery in deliveries if (job := _read(delivery)) and not self.driver.loses_message()]
+        await self._recall({job.command.commitment_id for job in jobs})
+        for job in jobs:
+            if not self._is_in_hand(job.command):
                 self._in_stream_order.append(job)
                 self._enqueue(job.command.commitment_id, job)
 
@@ -120,6 +121,13 @@ class Dispatcher:
     def doubt_catalogue(self) -> None:
         self._outlook.catalogue_is_doubted.set()
 
+    async def _recall(self, commitment_ids: set[str]) -> None:
+        """Bring back what the store remembers of ended commitments, also of those that end during the reading."""
+        while unknown := [each for each in commitment_ids if each not in self._agent.bookings]:
+            commitment_ids = commitment_ids.difference(unknown)
+            for ended in await persist(partial(self._repository.find, unknown)):
+                self._agent.adopt(ended)
+
     def _note_change(self, session: Session) -> None:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
 
@@ -141,10 +149,6 @@ class Dispatcher:
 
     async def _work_through(self, commitment_id: str) -> None:
         agent, queue = self._agent, self._queues[commitment_id]
-        if commitment_id not in agent.bookings and (
-            ended := await persist(partial(self._repository.find, commitment_id))
-        ):
-            agent.adopt(ended)
         while queue:
             work = queue[0]
             if isinstance(work, _Look):

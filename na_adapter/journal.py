@@ -69,10 +69,10 @@ class Journal:
         if isinstance(message, CapChange):
             log.info("cap_change", **ids, kind=message.kind, reason=message.reason, supportable=message.supportable)
             return Outgoing(subjects.cap_change(commitment_id, self._domain), message.encode(), trace_id)
-        if message.ok:
-            log.info("accepted", **ids, policy_revision=message.policy_revision, profile=message.profile)
-        else:
+        if not message.ok:
             log.warning(
                 message.code or "refused", **ids, policy_revision=message.policy_revision, reason=message.reason
             )
+        elif message.profile:
+            log.info("applied", **ids, policy_revision=message.policy_revision, profile=message.profile)
         return Outgoing(subjects.result(commitment_id, self._domain), message.encode(), trace_id)

@@ -27,10 +27,9 @@ class Ledger:
     def needs(self, profile: str | None) -> Mapping[str, int]:
         return self.profiles.get(profile or "", {})
 
-    def grant(self, booking: Booking, pieces: tuple[Piece, ...]) -> None:
-        """Make `pieces` what is counted for the booking, whether or not they fit."""
-        self.claim(self._claims(booking.granted), -1)
-        self.claim(self._claims(pieces))
+    def grant(self, booking: Booking, pieces: tuple[Piece, ...], in_place_of: Iterable[Claim] = ()) -> None:
+        """Make `pieces` what is counted for the booking, whether or not they fit, and let go of any claims for them."""
+        self._book(_net(self._claims(pieces), [*self._claims(booking.granted), *in_place_of]))
         booking.granted = pieces
 
         for resource, start, end, amount in self._lingering_claims.pop(booking.commitment_id, ()):
@@ -42,18 +41,15 @@ class Ledger:
             for resource, start, end, amount in claims:
                 self._lingering[resource].add(start, end, amount)
 
-    def claim(self, claims: Iterable[Claim], sign: int = 1) -> None:
-        for resource, start, end, amount in claims:
-            self.booked[resource].add(start, end, sign * amount)
+    def claim(self, claims: Iterable[Claim]) -> None:
+        self._book(_net(claims, ()))
+
+    def let_go(self, claims: Iterable[Claim]) -> None:
+        self._book(_net((), claims))
 
     def beyond(self, wanted: Sequence[Piece], held: Sequence[Piece]) -> list[Claim]:
         """What `wanted` needs on top of `held`. Only this has to fit, so nobody is refused what they already have."""
-        changes: dict[str, dict[float, int]] = {}
-        for sign, pieces in ((1, wanted), (-1, held)):
-            for resource, start, end, amount in self._claims(pieces):
-                steps = changes.setdefault(resource, {})
-                steps[start] = steps.get(start, 0) + sign * amount
-                steps[end] = steps.get(end, 0) - sign * amount
+        changes = _net(self._claims(wanted), self._claims(held))
         claims = []
         for resource, steps in changes.items():
             level = 0
@@ -103,9 +99,27 @@ class Ledger:
                     if level > amount and start < until and end > since:
                         yield from (max(start, since), min(end, until))
 
+    def _book(self, changes: dict[str, dict[float, int]]) -> None:
+        for resource, steps in changes.items():
+            timeline = self.booked[resource]
+            for time, change in steps.items():
+                if change:
+                    timeline.step(time, change)
+
     def _claims(self, pieces: Iterable[Piece]) -> list[Claim]:
         return [
             (resource, start, end, amount)
             for profile, start, end in pieces
             for resource, amount in self.needs(profile).items()
         ]
+
+
+def _net(added: Iterable[Claim], removed: Iterable[Claim]) -> dict[str, dict[float, int]]:
+    """For each resource, by how much the amount changes at each moment. Most of a move cancels out."""
+    changes: dict[str, dict[float, int]] = {}
+    for sign, claims in ((1, added), (-1, removed)):
+        for resource, start, end, amount in claims:
+            steps = changes.setdefault(resource, {})
+            steps[start] = steps.get(start, 0) + sign * amount
+            steps[end] = steps.get(end, 0) - sign * amount
+    return changes

@@ -104,10 +104,10 @@ class NetworkAgent:
     def finish(self, call: Call, failure: Refused | Unavailable | None, now: float) -> None:
         booking, command = call.booking, call.command
         claims = self._held.pop(booking.commitment_id, None)
-        self.ledger.claim(claims or (), -1)
         self.version += 1
         if failure:
-            self.ledger.grant(booking, booking.granted)  # A failed switch may have changed what is in force.
+            # The grant stays, but a failed switch may have changed what is in force.
+            self.ledger.grant(booking, booking.granted, claims or ())
         if isinstance(failure, Unavailable) or (failure and command.action is Action.RELEASE):
             self._answer(booking, "unavailable", str(failure))
         elif failure:
@@ -117,7 +117,7 @@ class NetworkAgent:
         else:
             # A drop in capacity may have taken its claims meanwhile, or an overrun have moved what they built on.
             was_overtaken = claims is None or booking.granted != call.granted
-            self._accept(call, now)
+            self._accept(call, claims or (), now)
             if was_overtaken and call.schedule:
                 self.shed("capacity ran out while the network was being set up", now, [booking.commitment_id])
 
@@ -151,7 +151,7 @@ class NetworkAgent:
             return
         # A call in progress cannot step down. It is counted when it finishes.
         for claims in self._held.values():
-            self.ledger.claim(claims, -1)
+            self.ledger.let_go(claims)
         self._held.clear()
         self.version += 1
         for booking, limits in rationing.shed(self.ledger, self.bookings.values(), now, at_fault):
@@ -178,7 +178,7 @@ class NetworkAgent:
                 self.ledger.claim(claims)
                 offered += claims
                 self._tell(booking, "restored", "more capacity is free", limits)
-        self.ledger.claim(offered, -1)
+        self.ledger.let_go(offered)
 
     def remind(self) -> None:
         """Repeat each loss that is still unanswered. Call this when the log may have forgotten some."""
@@ -206,7 +206,7 @@ class NetworkAgent:
         limits, _ = rationing.offer(self.ledger, booking, booking.schedule, now)
         self._tell(booking, report.kind, report.reason, limits, report.profile)
 
-    def _accept(self, call: Call, now: float) -> None:
+    def _accept(self, call: Call, claims: Iterable[Claim], now: float) -> None:
         booking, command = call.booking, call.command
         current = [(stage.phase, stage.profile) for stage in booking.schedule[:1] + call.schedule[:1]]
         if len(current) < 2 or current[0][0] != current[1][0]:
@@ -221,7 +221,7 @@ class NetworkAgent:
         booking.told = {
             stage.phase: booking.told[stage.phase] for stage in call.schedule if stage.phase in booking.told
         }
-        self.ledger.grant(booking, pieces_of(call.schedule))
+        self.ledger.grant(booking, pieces_of(call.schedule), claims)
         self._answer(booking)
         self._track(booking)
 

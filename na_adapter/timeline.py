@@ -25,8 +25,8 @@ class Timeline:
     def add(self, start: float, end: float, amount: int) -> None:
         """Book an amount from `start` up to, but not at, `end`. A negative one takes a booking back."""
         if amount and start < end:
-            self._step(start, amount)
-            self._step(end, -amount)
+            self.step(start, amount)
+            self.step(end, -amount)
 
     def peak(self, start: float, end: float) -> int:
         """The most that is booked at `start` or at any later moment before `end`."""
@@ -58,7 +58,8 @@ class Timeline:
         """Every moment of change while they are few, and an even sample of them once they are many."""
         return [time for times in self._times for time in times] if len(self._times) < 32 else self._bounds
 
-    def _step(self, time: float, change: int) -> None:
+    def step(self, time: float, change: int) -> None:
+        """Change the amount from that time on."""
         block = bisect_right(self._bounds, time)
         times, changes = self._times[block], self._changes[block]
         at = bisect_left(times, time)

@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Annotated
 
 from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
@@ -34,6 +35,7 @@ def _with_offset(value: object) -> object:
     raise ValueError("must be an RFC 3339 time with an offset, such as 2030-01-01T10:00:00Z")
 
 
+@lru_cache(maxsize=4096)  # A schedule's times recur in each message about it.
 def moment(timestamp: float) -> datetime:
     """The wire form of a time. Inside the services, times are seconds since the epoch."""
     return datetime.fromtimestamp(0 if timestamp < 0 else timestamp if timestamp < _LAST_MOMENT else _LAST_MOMENT, UTC)

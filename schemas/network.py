@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AwareDatetime, BeforeValidator, ConfigDict, Field, model_validator
 
 from schemas.commitment import Slot
 from schemas.fields import OMIT_NONE, Amount, Message, Name, Revision, Seconds, Time
@@ -39,7 +39,7 @@ class PolicyCommand(Message):
     commitment_id: str
     policy_revision: Revision
     action: Action
-    not_after: Time | None = None
+    not_after: AwareDatetime | None = None
     device: Device | None = None
     server: Server | None = None
     priority: int = 0

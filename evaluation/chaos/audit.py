@@ -20,7 +20,8 @@ from evaluation.rig import DOMAIN, query
 from schemas import subjects
 
 _QUIET_S = 2
-_LIVE = """SELECT commitment_id, (SELECT event FROM history WHERE commitment_id = live.commitment_id
+_LIVE = """SELECT commitment_id, (SELECT event FROM history
+WHERE created_at = live.created_at AND commitment_id = live.commitment_id
 ORDER BY revision DESC LIMIT 1) FROM commitments AS live WHERE ended_at IS NULL"""
 
 

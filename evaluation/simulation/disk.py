@@ -16,24 +16,16 @@ class Disk:
     """Outlives its process. It has what `Database` uses of an aiosqlite connection, and never yields."""
 
     def __init__(self) -> None:
-        self.sqlite = sqlite3.connect(":memory:", isolation_level="IMMEDIATE")
+        self.sqlite = self._conn = sqlite3.connect(":memory:", isolation_level="IMMEDIATE")
 
     async def execute_fetchall(self, sql: str, parameters: Row = ()) -> list[Any]:
         return self.sqlite.execute(sql, parameters).fetchall()
 
-    execute = execute_fetchall
-
-    async def executemany(self, sql: str, rows: Iterable[Row]) -> None:
-        self.sqlite.executemany(sql, rows)
-
     async def executescript(self, sql: str) -> None:
         self.sqlite.executescript(sql)
 
-    async def commit(self) -> None:
-        self.sqlite.commit()
-
-    async def rollback(self) -> None:
-        self.sqlite.rollback()
+    async def _execute(self, work: Callable[..., None], *arguments: object) -> None:
+        work(*arguments)
 
 
 class SimulatedDatabase(Database):

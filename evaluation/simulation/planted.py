@@ -50,7 +50,7 @@ BUGS = {
         "broker.notification_manager.Batch", ablations.NoNotificationManager, "order"
     ),
     "no memory of releases": _replacing(
-        "na_adapter.booking_repository.BookingRepository.find", AsyncMock(return_value=None), "leak"
+        "na_adapter.booking_repository.BookingRepository.find", AsyncMock(return_value=[]), "leak"
     ),
     "sending before the commit": _replacing("capbroker.outbox.Outbox.stage", _stage_and_send, "durability"),
     "no not_after": _replacing("broker.wire.policy_command", _without_not_after, "I1"),

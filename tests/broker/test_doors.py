@@ -175,8 +175,10 @@ async def test_an_ended_commitment_is_forgotten_after_the_retention_and_its_key_
 async def test_logs_name_the_commitment_and_its_trace(stack, capsys):
     job = await stack.client.submit(inspection(), agent="robot", key="job")
     await stack.client.send("robot.job", "done")
+    await job.start()
+    await job.applied()
     lines = [line for line in "".join(capsys.readouterr()).splitlines() if "robot.job" in line]
     assert all(job.commitment.trace_id in line for line in lines)
     assert all(
-        any(word in line for line in lines) for word in ("submit", "accepted", "commit_ack", "illegal_transition")
+        any(word in line for line in lines) for word in ("submit", "applied", "commit_ack", "illegal_transition")
     )
