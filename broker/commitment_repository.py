@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Collection, Sequence
 from functools import partial
+from secrets import token_hex
 
 from msgspec import Struct, json
 
@@ -55,7 +56,8 @@ CREATE TABLE idempotency (
     PRIMARY KEY (created_at, commitment_id, verb, request_id)
 );
 CREATE INDEX strays ON idempotency (stray_at) WHERE stray_at IS NOT NULL;
-CREATE TABLE envelopes (domain TEXT PRIMARY KEY, envelope TEXT NOT NULL)
+CREATE TABLE envelopes (domain TEXT PRIMARY KEY, envelope TEXT NOT NULL);
+CREATE TABLE identity (store_id TEXT NOT NULL)
 """
 
 SCHEMA = Schema("Broker", application_id=0x43427201, migrations=[_FORMAT_1])
@@ -92,6 +94,12 @@ class CommitmentRepository:
         self._database = database
         # The records last committed. A command's result follows within moments, and then needs no read.
         self._recent: OrderedDict[str, Record] = OrderedDict()
+
+    async def store_id(self) -> str:
+        if rows := await self._database.read("SELECT store_id FROM identity"):
+            return str(rows[0][0])
+        await self._database.write([("INSERT INTO identity VALUES (?)", [(store_id := token_hex(8),)])])
+        return store_id
 
     async def records(self, commitment_ids: Collection[str]) -> dict[str, Record]:
         found = {each: self._recent[each] for each in commitment_ids if each in self._recent}

@@ -69,7 +69,7 @@ class Fit(Struct, frozen=True):
 
     def _objection(self, phase: PhaseModes, profile: str, start: float, end: float) -> str | None:
         if profile in self.excluded.get(phase.name, ()):
-            return f"the network cannot carry {profile!r} now"
+            return f"the Network Agent has ruled out {profile!r} for its time"
         if self.capability is None:
             return None
         gap = self.capability.first_gap(profile, max(start, self.now), end, self.min_confidence)

@@ -24,7 +24,9 @@ def on_due(step: Step, at: float) -> None:
             message = "adapt: the network did not answer in time, and the old plan goes on; send a new adapt later"
             recovery.withdraw(step, Refusal(Code.NETWORK_REFUSED, message))
         else:
-            step.end(EventType.TIMEOUT, _MISSED[record.state], Code.TIMEOUT)
+            obstacle = record.policy.obstacle if record.policy and record.in_flight else None
+            reason = f"the network stayed unavailable: {obstacle}" if obstacle else _MISSED[record.state]
+            step.end(EventType.TIMEOUT, reason, Code.TIMEOUT)
     if not record.state.ended and record.valid_until <= at:
         step.end(EventType.TIMEOUT, "it ran past its valid_until", Code.TIMEOUT)
     if not record.owed and record.policy and record.policy.resend_at is not None and record.policy.resend_at <= at:

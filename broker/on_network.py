@@ -18,7 +18,10 @@ def on_result(step: Step, result: Result) -> None:
     if sent is None or result.policy_revision != sent.revision or not record.in_flight:
         return  # Only the first answer to the newest command counts.
     if result.code == "unavailable" and not result.ok:
-        return  # The resend is already set.
+        if sent.obstacle is None:  # Said once. The resend is already set.
+            record.policy = replace(sent, obstacle=result.reason or "it gave no reason")
+            step.tell(EventType.ENFORCEMENT, reason=f"the network is unavailable: {record.policy.obstacle}")
+        return
     if not result.ok and (result.code in ("expired", "superseded") or sent.action is Action.RELEASE):
         policy.renew(step, above=result.latest or 0)
         return
@@ -107,7 +110,7 @@ def on_cap_change(step: Step, change: CapChange) -> None:
         return
 
     concerned = _concerned_profile(record, change.policy_revision)
-    if change.supportable is not None:
+    if change.supportable:
         unsupported = (_unsupported(plan, change.supportable) for plan in (record.plan, record.wanted))
         record.barred = record.barred | merged(*unsupported)
     elif concerned:
@@ -145,7 +148,7 @@ def _unsupported(plan: Plan, supportable: Supportable) -> ByPhase:
 
 
 def _lift_bars(record: Record, supportable: Supportable | None) -> None:
-    if supportable is None:
+    if not supportable:
         record.barred, record.refused = {}, {}
         return
     unsupported = _unsupported(record.plan, supportable)

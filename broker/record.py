@@ -85,6 +85,8 @@ class Policy(Struct, frozen=True):
     # None once the Network Agent has answered.
     resend_at: float | None
     attempts: int = 1
+    # Why the Network Agent could not carry it out so far.
+    obstacle: str | None = None
 
 
 class Record(Struct, omit_defaults=True):

@@ -1,8 +1,10 @@
 """The Broker as a service: its components, wired to the bus and the store."""
 
+import asyncio
 import time
 from collections.abc import Iterable
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
+from functools import partial
 
 from broker import intake
 from broker.callers import Callers
@@ -17,11 +19,15 @@ from broker.settings import BrokerSettings
 from broker.state_synchronizer import StateSynchronizer
 from broker.step import Components
 from broker.timekeeper import Timekeeper
+from capbroker.bus import BUS_ERRORS
+from capbroker.database import persist
 from capbroker.service import Service
-from capbroker.streams import LOG
+from capbroker.streams import LOG, claim_log
 from capbroker.tail import Delivery, Tail
 from schemas.network import CapChange
 from schemas.trajectory import Trajectory
+
+_RETRY_S = 0.5
 
 
 class Broker(Service):
@@ -40,6 +46,10 @@ class Broker(Service):
         self._order.on_due = timekeeper.note
         self.outbox.on_late = timekeeper.note_late
 
+        claim = partial(self._claim_log, await persist(repository.store_id))
+        await claim()
+        self.bus.on_reconnect.append(lambda: self.tasks.spawn(claim()))  # The log may have been wiped.
+
         # Envelopes first, then the log, and only then do deadlines fire.
         await self._envelopes.load()
         self.tasks.spawn(self._envelopes.tail.run())
@@ -52,6 +62,13 @@ class Broker(Service):
         self.tasks.spawn(synchronizer.run())
         queries = Queries(repository)
         await FrontDoor(self.bus, self.tasks, components, callers, queries, self._envelopes, synchronizer).open()
+
+    async def _claim_log(self, store_id: str) -> None:
+        while True:
+            with suppress(*BUS_ERRORS):
+                await self.bus.ensure_streams()
+                return await claim_log(self.bus.jetstream, store_id)
+            await asyncio.sleep(_RETRY_S)
 
     async def _apply(self, deliveries: list[Delivery]) -> None:
         inputs = [given for each in deliveries if (given := intake.read(each.subject, each.headers, each.body))]

@@ -70,7 +70,7 @@ class Step:
         if rule.action:
             record.owed = True
             last = record.enforcement
-            record.enforcement = Enforcement(status="pending", profile=last.profile, confirmed=last.confirmed)
+            record.enforcement = Enforcement("pending", last.profile, last.confirmed and last.profile is not None)
         self.tell(event, **detail)
 
     def tell(self, event: EventType, **detail: object) -> None:

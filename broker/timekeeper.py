@@ -30,7 +30,7 @@ class Timekeeper:
         self._catch_up = catch_up
         self._next_due = 0.0
         self._earlier = asyncio.Event()
-        self._announced_late: set[str] = set()
+        self._announced_late: list[str] = []
 
     def note(self, due_at: float) -> None:
         if due_at < self._next_due:
@@ -39,7 +39,7 @@ class Timekeeper:
 
     def note_late(self, message: Outgoing) -> None:
         if message.subject.startswith("qos.evt.") and message.subject.endswith(f".{EventType.CAP_CHANGE}"):
-            self._announced_late.add(message.commitment_id)
+            self._announced_late.append(message.commitment_id)
             self.note(0)
 
     async def run(self) -> None:
@@ -63,7 +63,7 @@ class Timekeeper:
         # A command that was sent in time must not lose to its deadline by waiting in the log.
         await self._catch_up()
         while self._announced_late:
-            late = [self._announced_late.pop() for _ in range(min(_CHUNK, len(self._announced_late)))]
+            late, self._announced_late = dict.fromkeys(self._announced_late[:_CHUNK]), self._announced_late[_CHUNK:]
             await self._order.apply([AnnouncedLate(commitment_id) for commitment_id in late])
         while ids := await persist(lambda: self._repository.due(at, _CHUNK)):
             decisions = await self._order.apply([Due(commitment_id, at) for commitment_id in ids])

@@ -126,7 +126,7 @@ class Caller:
                 raise ConnectionClosedError
             reply = (await self.connection.request(subject, payload, wait_s, headers=headers)).data
         except NoRespondersError:
-            return _unavailable(f"nothing answers on {subject}; is its service running?")
+            return _unavailable(f"nothing answers on {subject}; is its service running, and the name right?")
         except BUS_ERRORS as error:
             return _unavailable(f"no answer on {subject} ({error}); the outcome is unknown, so try again")
         try:

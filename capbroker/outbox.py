@@ -17,7 +17,7 @@ from schemas import subjects
 
 _WAVE = 1024
 _RETRY_S = 0.2
-_SWEEP_S = 0.2
+_SWEEP_S = 1.0
 # Writers wait while this many messages are unsent, so that a slow bus cannot fill the memory.
 _MAX_UNSENT = 8192
 

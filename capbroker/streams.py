@@ -21,6 +21,7 @@ DEFAULT_RETENTION_S = 86400.0
 
 _DUPLICATE_WINDOW_S = 120.0
 _NAME_IN_USE = 10058
+_OWNER = "capbroker.store"
 
 
 def _configs(retention_s: float) -> list[StreamConfig]:
@@ -73,6 +74,19 @@ async def ensure_streams(jetstream: JetStreamContext, retention_s: float | None)
             await jetstream.update_stream(
                 replace(found, max_age=config.max_age, duplicate_window=config.duplicate_window)
             )
+
+
+async def claim_log(jetstream: JetStreamContext, store_id: str) -> None:
+    """Tie the log to one store. Replayed into another, its commands would undo what runs and revive what ended."""
+    config = (await jetstream.stream_info(LOG)).config
+    owner = (config.metadata or {}).get(_OWNER)
+    if owner is None:
+        await jetstream.update_stream(replace(config, metadata={**(config.metadata or {}), _OWNER: store_id}))
+    elif owner != store_id:
+        raise CannotStart(
+            f"the stream {LOG} belongs to another Broker's store; check --store. If that store is lost for good,"
+            f" start afresh with `nats stream rm {LOG}`"
+        )
 
 
 async def _existing(jetstream: JetStreamContext, wanted: StreamConfig) -> StreamConfig | None:

@@ -7,7 +7,7 @@ import sqlite3
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, NoReturn
 
 from typer import Option
 
@@ -16,7 +16,7 @@ from capbroker.connection import DEFAULT_URL, CannotStart, without_secrets
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.running import run
 from capbroker_cli.service_commands import Config
-from capbroker_cli.terminal import fail, printable
+from capbroker_cli.terminal import printable
 from schemas.errors import Refusal
 
 # Both services are imported inside the functions, as every other command loads this module too.
@@ -50,14 +50,16 @@ def check(
     try:
         settings = load_settings(config)
     except Refusal as refusal:
-        fail(refusal.message)
+        _report([Finding("settings", False, refusal.message)], as_json)
     stores = store or [str(data / name) for name in ("broker.db", "adapter.db")]
     checks: list[tuple[str, Check]] = [("nats", partial(_check_nats, nats))]
     checks += [("store", partial(_check_store, each)) for each in stores]
     for name, domain in settings.domains.items():
         checks += [(f"{name}.{part}", each) for part, each in checks_of(domain).items()]
+    _report(run(_try_all(checks)), as_json)
 
-    findings = run(_try_all(checks))
+
+def _report(findings: list[Finding], as_json: bool) -> NoReturn:
     is_ok = all(each.ok for each in findings)
     if as_json:
         print(json.dumps({"ok": is_ok, "checks": [each._asdict() for each in findings]}))

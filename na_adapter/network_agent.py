@@ -15,6 +15,7 @@ from na_adapter.capacity import FOREVER
 from na_adapter.drivers.base import Refused, Report, Session, Unavailable
 from na_adapter.ledger import Claim, Ledger
 from schemas.errors import Code, Refusal
+from schemas.fields import clock_time
 from schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
 from schemas.trajectory import ruled_out
 
@@ -131,7 +132,10 @@ class NetworkAgent:
         self.version += 1
         self.book_overruns(now)
         amounts = ", ".join(f"{amount:g} {resource}" for resource, amount in change.amounts.items())
-        self.shed(f"capacity changed to {amounts}", now)
+        when = f" from {clock_time(start)}" if start > now else ""
+        self.shed(
+            f"capacity changed to {amounts}{when}{f' for {change.duration_s:g} s' if change.duration_s else ''}", now
+        )
 
     def book_overruns(self, now: float) -> None:
         """The network never switches by the clock, so an applied profile stays booked past its phase's end."""
@@ -263,8 +267,9 @@ class NetworkAgent:
         limits: Supportable,
         profile: str | None = None,
     ) -> None:
-        stages = booking.schedule + booking.refused
-        freed = {stage.phase: list(stage.modes) for stage in stages if stage.phase in booking.told}
+        # With no phase named, the Broker would rule out the profile in use.
+        named = {*booking.told, *([] if limits else [booking.schedule[0].phase])}
+        freed = {stage.phase: list(stage.modes) for stage in booking.schedule + booking.refused if stage.phase in named}
         booking.told = limits
         revision = booking.accepted_revision
         change = CapChange(

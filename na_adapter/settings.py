@@ -133,6 +133,9 @@ class DomainSettings(Table):
         for profile in (self.nwdaf.five_qis.keys() if self.nwdaf else set()) - self.profiles.keys():
             raise ValueError(f"nwdaf.five_qis: {profile!r} is not one of the profiles")
         if self.driver == "sim":
+            # Else a forgotten line would put a production cell on the simulator, which confirms everything.
+            for table in () if "driver" in self.model_fields_set else self.model_fields_set & {"qod", "pcf", "nef"}:
+                raise ValueError(f'has a table `{table}` but no driver; add driver = "{table}", or driver = "sim"')
             return self
         if (network := self.network) is None:
             raise ValueError(f"the driver {self.driver!r} needs a table `{self.driver}` with the API's url")

@@ -13,6 +13,9 @@ from schemas.flow import Device, Server
 Reason = Annotated[str, BeforeValidator(lambda value: value[:1024] if isinstance(value, str) else value)]
 # For each phase named, the declared profiles that the network can carry.
 Supportable = dict[str, list[str]]
+# Some languages write an absent value as "" or 0, and that must not cost the message either.
+_EMPTY_IS_NONE = BeforeValidator(lambda value: value or None)
+_ReportedSupport = dict[str, Annotated[list[str], BeforeValidator(lambda value: [] if value is None else value)]]
 
 
 class Action(StrEnum):
@@ -64,12 +67,13 @@ class Result(Message):
 
     policy_revision: Revision
     ok: Annotated[bool, Field(strict=True)]
-    code: Annotated[Literal["refused", "expired", "superseded", "unavailable"] | None, OMIT_NONE] = None
+    # refused, expired, superseded or unavailable. Any other counts as refused.
+    code: Annotated[str | None, OMIT_NONE] = None
     reason: Annotated[Reason | None, OMIT_NONE] = None
-    profile: Name | None = None
+    profile: Annotated[Name | None, _EMPTY_IS_NONE] = None
     confirmed: Annotated[bool | None, OMIT_NONE] = None
     latest: Annotated[Revision | None, OMIT_NONE] = None
-    supportable: Annotated[Supportable | None, OMIT_NONE] = None
+    supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
 
     @property
     def retryable(self) -> bool:
@@ -81,9 +85,9 @@ class CapChange(Message):
 
     kind: Literal["degraded", "restored", "lost"]
     reason: Annotated[Reason | None, OMIT_NONE] = None
-    supportable: Annotated[Supportable | None, OMIT_NONE] = None
-    policy_revision: Annotated[Revision | None, OMIT_NONE] = None
-    profile: Annotated[Name | None, OMIT_NONE] = None
+    supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
+    policy_revision: Annotated[Revision | None, _EMPTY_IS_NONE, OMIT_NONE] = None
+    profile: Annotated[Name | None, _EMPTY_IS_NONE, OMIT_NONE] = None
 
 
 class ReservationQuery(Message):

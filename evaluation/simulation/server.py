@@ -170,6 +170,9 @@ class Connection:
         await self._round_trip()
         self._server.streams.setdefault(config.name or "", Stream(config))
 
+    async def update_stream(self, config: StreamConfig) -> None:
+        (await self._stream(config.name or "")).config = config
+
     async def add_consumer(self, stream_name: str, config: ConsumerConfig) -> SimpleNamespace:
         stream = await self._stream(stream_name)
         stream.consumers[config.name or ""] = consumer = Consumer(stream, config, self._server.push)

@@ -29,6 +29,14 @@ def _plain_url(url: str) -> str:
     return url
 
 
+def _root(url: str) -> str:
+    if found := re.search(
+        r"/(quality-on-demand|npcf-policyauthorization|3gpp-as-session-with-qos|nnwdaf-\w+)/v\d", url
+    ):
+        raise ValueError(f"must be the API root; cut it off before {found[0]}")
+    return url.rstrip("/")
+
+
 def _host_and_port(address: str) -> str:
     found = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})", address)
     if not found or not 0 < int(found[1]) < 2**16:
@@ -37,7 +45,7 @@ def _host_and_port(address: str) -> str:
 
 
 Url = Annotated[str, AfterValidator(_plain_url)]
-Root = Annotated[Url, AfterValidator(lambda url: url.rstrip("/"))]
+Root = Annotated[Url, AfterValidator(_root)]
 
 
 class Secret(Table):
@@ -65,7 +73,8 @@ class Secret(Table):
                 cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
                 raise CannotStart(f"{setting}: cannot read {self.file}: {cause}") from None
         elif self.env:
-            value, source = os.environ.get(self.env, ""), f"the environment variable {self.env}"
+            name = self.env if re.fullmatch("[A-Z_][A-Z0-9_]*", self.env) else "that it names"  # It may be the secret.
+            value, source = os.environ.get(self.env, ""), f"the environment variable {name}"
         else:
             value, source = self.text.get_secret_value() if self.text else "", "its value"
         if not value.strip():

@@ -149,7 +149,7 @@ def test_a_profile_that_the_network_failed_on_is_offered_again_after_a_while():
 def test_a_lost_flow_with_no_fallback_gets_one_more_try():
     cell = Cell()
     cell.do("a", "activate", (100, "telemetry"))
-    for options in (None, []):
+    for options in (["telemetry"], []):
         cell.agent.take_report("robot.a", Report("lost", "telemetry", "terminated"), cell.now)
         assert cell.news() == {"a": ("lost", options)}
         cell.do("a", "switch", (100, "telemetry"))

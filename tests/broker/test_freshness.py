@@ -137,6 +137,24 @@ def test_a_command_is_resent_unchanged_until_it_is_answered():
     assert (desk.state, len(desk.policies)) == ("committed", 5)
 
 
+def test_why_the_network_is_unavailable_is_told_once_and_again_at_the_end():
+    desk = Desk().reach("pending")
+    for _ in range(15):
+        desk.answer(False, code="unavailable", reason="the PCF is down")
+        desk.wait(1)
+    assert [event.type for event in desk.events if "the PCF is down" in (event.detail.reason or "")] == [
+        "enforcement",
+        "timeout",
+    ]
+
+
+@pytest.mark.parametrize(("ok", "code", "state"), [(True, "", "committed"), (False, "full", "aborted")])
+def test_a_result_with_empty_fields_or_an_unknown_code_still_counts(ok, code, state):
+    desk = Desk().reach("pending")
+    desk.answer(ok, code=code, profile="", reason="", latest=0, supportable={"inspect": None})
+    assert desk.state == state
+
+
 def test_resends_slow_down_in_a_long_outage():
     desk = Desk().reach("aborted")
     desk.wait(3600)

@@ -13,6 +13,7 @@ AUTO = inspection(recovery="auto")
 LOSSES = {
     "a report with options": lambda desk: desk.report("degraded", supportable={"inspect": ["video-hd", "video-sd"]}),
     "a bare report": lambda desk: desk.report("degraded"),
+    "a report with empty fields": lambda desk: desk.report("degraded", profile="", policy_revision=0, supportable={}),
     "a lost flow": lambda desk: desk.report("lost"),
     "an envelope": lambda desk: desk.publish(PROFILES[:3]),
 }

@@ -8,6 +8,7 @@ import pytest
 from capbroker.connection import CannotStart, without_secrets
 from capbroker.database import Database, Schema
 from capbroker.streams import LOG
+from tests.support.samples import inspection
 
 FIRST = "CREATE TABLE things (name TEXT); INSERT INTO things VALUES ('kept')"
 OLD = Schema("test", 7, [FIRST])
@@ -60,6 +61,18 @@ async def test_commits_are_synced(stack):
 async def test_a_second_broker_on_one_store_is_refused(stack):
     with pytest.raises(CannotStart, match="in use"):
         await stack.start_broker()
+
+
+async def test_a_broker_with_another_store_is_refused_until_the_log_is_removed(stack):
+    await stack.client.submit(inspection(), agent="robot", key="job")
+    await stack.stop_broker()
+    for path in stack.directory.glob("broker.db*"):
+        path.unlink()
+    with pytest.raises(CannotStart, match="another Broker's store"):
+        await stack.start_broker()
+    await stack.raw.jetstream().delete_stream(LOG)
+    await stack.start_broker()
+    assert [(each.kind, each.action) for each in (await stack.client.sync()).findings] == [("orphan", "reported")]
 
 
 async def test_a_log_with_other_partitions_is_refused_before_a_store_is_made(bare):

@@ -56,7 +56,7 @@ async def test_each_fault_is_named_and_no_secret(bare, rigs):
     directory, nowhere = bare.directory, f"127.0.0.1:{free_port()}"
     rigs["qod"].table["token"] = "wrong-t0ken"
     rigs["qod"].table["callbacks"]["tls"]["cert"] = "missing.pem"
-    rigs["qod-10-polled"].table["url"] += "quality-on-demand/v1"
+    rigs["qod-10-polled"].table["url"] += "wrong/root"
     rigs["pcf"].table["url"] = f"http://{nowhere}"
     rigs["nef"].table["token"] = {"env": "NO_SUCH_VARIABLE"}
     (directory / "settings.toml").write_text(f"domains = {as_toml({name: rig.settings for name, rig in rigs.items()})}")
@@ -91,3 +91,11 @@ def test_the_manuals_settings_are_valid_and_it_names_every_setting():
     assert {DomainSettings.model_validate(each).driver for each in examples} == {"sim", "qod", "pcf", "nef"}
     tables = QodSettings, PcfSettings, NefSettings, NwdafSettings, OAuth2Settings, TlsSettings, CallbackSettings
     assert [name for table in tables for name in table.model_fields if f"`{name}`" not in manual] == []
+
+
+async def test_a_bad_settings_file_is_a_finding_too(tmp_path):
+    (tmp_path / "settings.toml").write_text('[domains.default.qod]\nurl = "http://127.0.0.1"\n')
+    done = await capbroker("check", "--config", "settings.toml", "--json", cwd=tmp_path)
+    [finding] = json.loads(done.stdout)["checks"]
+    assert (done.returncode, finding["subject"], finding["ok"]) == (1, "settings", False)
+    assert 'add driver = "qod"' in finding["message"]

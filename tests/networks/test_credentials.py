@@ -153,6 +153,7 @@ async def test_no_secret_reaches_a_log_an_event_or_the_store(rig, logs):
     ("table", "message"),
     [
         ({"token": {"env": "NO_SUCH_VARIABLE"}}, "token: the environment variable NO_SUCH_VARIABLE is empty"),
+        ({"token": {"env": "t0ken"}}, "token: the environment variable that it names is empty"),
         ({"token": {"file": "no-such-file"}}, "token: cannot read no-such-file"),
         ({"token": "Bearer t0ken"}, "token: must be the token alone"),
         ({"tls": {"ca": "no-such-file"}}, "tls.ca: cannot load"),
@@ -170,6 +171,8 @@ def test_a_missing_or_unusable_secret_is_found_before_any_call(table, message):
     ("settings", "message"),
     [
         ({"driver": "qod"}, "needs a table `qod`"),
+        ({"qod": {"url": "http://127.0.0.1"}}, 'add driver = "qod"'),
+        ({"qod": {"url": "http://127.0.0.1/quality-on-demand/v1"}}, "must be the API root"),
         ({"pcf": {"url": "http://user:t0ken@127.0.0.1"}}, "no user, password or query"),
         ({"pcf": {"url": "127.0.0.1:7777", "token": "t0ken"}}, "must be an http"),
         ({"pcf": {"url": "http://127.0.0.1", "token": ["t0ken"]}}, "must be text"),
