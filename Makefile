@@ -7,7 +7,7 @@ demo: setup
 	@$(BIN)/capbroker demo
 
 test: setup
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 3 -rs
 
 lint: setup
 	$(BIN)/ruff check .

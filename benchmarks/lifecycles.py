@@ -18,7 +18,7 @@ import uvloop
 
 from capbroker.connection import Connection, connect
 from capbroker_cli.nats_server import NatsServer
-from tests.support.processes import Process
+from evaluation.processes import Process
 from tests.support.samples import inspection
 
 SETTINGS = """

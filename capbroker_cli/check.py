@@ -50,7 +50,7 @@ def check(
     try:
         settings = load_settings(config)
     except Refusal as refusal:
-        _report([Finding("settings", False, refusal.message)], as_json)
+        _report([_Finding("settings", False, refusal.message)], as_json)
     stores = store or [str(data / name) for name in ("broker.db", "adapter.db")]
     checks: list[tuple[str, Check]] = [("nats", partial(_check_nats, nats))]
     checks += [("store", partial(_check_store, each)) for each in stores]
@@ -59,7 +59,7 @@ def check(
     _report(run(_try_all(checks)), as_json)
 
 
-def _report(findings: list[Finding], as_json: bool) -> NoReturn:
+def _report(findings: list[_Finding], as_json: bool) -> NoReturn:
     is_ok = all(each.ok for each in findings)
     if as_json:
         print(json.dumps({"ok": is_ok, "checks": [each._asdict() for each in findings]}))

@@ -96,16 +96,16 @@ async def test_a_full_store_is_waited_out_and_nothing_is_said_before_it_is_store
 
 async def test_after_an_outage_the_log_is_applied_before_deadlines_fire(bare):
     await bare.start_adapter()
-    await bare.start_broker(grace_s=2)
+    await bare.start_broker(grace_s=5)
     punctual, absent = [
         await bare.client.submit(inspection(), agent="robot", key=key) for key in ("punctual", "absent")
     ]
     await bare.stop_broker()
     await bare.ask("qos.cmd.robot.punctual.start")
     await bare.ask("qos.cmd.robot.punctual.phase", {"phase": "inspect"})
-    overdue = time.time() + 2
+    overdue = time.time() + 5
     await eventually(lambda: time.time() > overdue)
-    await bare.start_broker(grace_s=2)
+    await bare.start_broker(grace_s=5)
 
     await absent.until(lambda commitment: commitment.reason == "it was not started in time")
     await punctual.until(lambda commitment: commitment.enforcement.profile == "video-4k")
