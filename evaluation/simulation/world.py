@@ -149,8 +149,7 @@ class World:
                 await self._converge(client)
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:
                     await client.send(commitment.commitment_id, "abort")
-                await self._converge(client)
-                self._require_no_leak()
+                await self._converge(client, has_ended=True)
             except Violation as violation:
                 self.fail(str(violation))
             for supervisor in supervisors:
@@ -204,13 +203,15 @@ class World:
         await asyncio.sleep(self.random.choice([0.2, 1, 7]))
         self.server.set_up(True)
 
-    async def _converge(self, client: Client) -> None:
+    async def _converge(self, client: Client, has_ended: bool = False) -> None:
         """The agreement must hold for longer than the pause between two look-ups."""
         deadline, agreed = time.monotonic() + _CALM_S, 0
         while agreed < 2:
             await asyncio.sleep(2.2)
             try:
                 await self._require_agreement(client)
+                if has_ended:
+                    self._require_no_leak()
                 agreed += 1
             except Violation:
                 if time.monotonic() > deadline:
