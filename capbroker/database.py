@@ -61,6 +61,7 @@ class Database:
         try:
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)
+                sqlite3.connect(path).close()  # Where aiosqlite fails to connect, its thread can outlive the loop.
                 # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
                 writer = aiosqlite.connect(path, isolation_level="IMMEDIATE", cached_statements=1024)
                 self._writer = await resources.enter_async_context(writer)
