@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
 .PHONY: demo test lint bench evaluate simulation chaos setup
 
-demo: setup
+demo: .venv/runtime
 	@$(BIN)/capbroker demo
 
 test: setup
@@ -29,9 +30,14 @@ chaos: setup
 
 setup: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/installed: .venv/runtime
+	@echo "Adding the development tools"
+	@$(INSTALL) '.[dev]'
+	@touch $@
+
+.venv/runtime: pyproject.toml constraints.txt
 	@echo "Setting up .venv"
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	@$(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable '.[dev]'
+	@$(INSTALL) .
 	@touch $@
