@@ -1,4 +1,4 @@
-"""The `capbroker` command as real processes, to be killed, frozen and restarted."""
+"""The `capbroker` command as real processes, to be killed and restarted."""
 
 import asyncio
 import os
@@ -95,12 +95,6 @@ class Process:
         """SIGKILL, then the same command again."""
         await self.kill()
         await self.start()
-
-    def freeze(self) -> None:
-        self._signal(signal.SIGSTOP)
-
-    def thaw(self) -> None:
-        self._signal(signal.SIGCONT)
 
     def _open_log(self) -> AbstractContextManager[IO[bytes]]:
         return self._log.open("ab")

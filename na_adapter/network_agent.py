@@ -44,7 +44,7 @@ class Call:
 
 
 class NetworkAgent:
-    def __init__(self, ledger: Ledger, bookings: Iterable[Booking] = ()) -> None:
+    def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.bookings: dict[str, Booking] = {}
         self.changes = Changes()
@@ -53,8 +53,6 @@ class NetworkAgent:
         self._held: dict[str, list[Claim]] = {}
         self._limited: dict[str, Booking] = {}
         self._phase_ends: list[tuple[float, str]] = []
-        for booking in bookings:
-            self.adopt(booking)
 
     def adopt(self, booking: Booking) -> None:
         """Take up a booking from the store."""

@@ -1,4 +1,4 @@
-"""Kill, pause, wipe, fill and lock the real processes under load, then check every promise."""
+"""Kill, pause, wipe, fill and lock the real processes under load, then check what became of it."""
 
 import argparse
 import asyncio
@@ -32,7 +32,7 @@ def main() -> int:
         print(*failures[:_FAILURES_SHOWN], f"FAILED. See {directory}", sep="\n")
         return 1
     shutil.rmtree(directory)
-    print(f"Every promise held. It took {time.monotonic() - started:.0f} s.")
+    print(f"Every check passed. It took {time.monotonic() - started:.0f} s.")
     return 0
 
 

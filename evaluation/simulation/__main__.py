@@ -1,4 +1,4 @@
-"""Run many seeds, or replay one with its whole log: python -m evaluation.simulation [--seeds N | --replay SEED]"""
+"""Run the simulation on many seeds, or replay one with its whole log."""
 
 import argparse
 import sys
@@ -8,14 +8,19 @@ from concurrent.futures import ProcessPoolExecutor
 from rich.progress import track
 
 from evaluation.simulation.world import simulate
+from schemas.commitment import EventType
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10_000)
-    parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--replay", type=int)
+    parser = argparse.ArgumentParser(prog="python -m evaluation.simulation", description=__doc__)
+    parser.add_argument(
+        "--seeds", type=int, default=10_000, help="how many; the default, 10,000, takes some 20 minutes"
+    )
+    parser.add_argument("--first", type=int, default=0, help="the seed to begin with")
+    parser.add_argument("--replay", type=int, metavar="SEED", help="run this one alone, and print its faults and logs")
     arguments = parser.parse_args()
+    if arguments.seeds < 1:
+        parser.error("--seeds must be at least 1")
     if arguments.replay is not None:
         violation = simulate(arguments.replay, verbose=True).violation
         print(violation or "no violation")
@@ -30,8 +35,9 @@ def main() -> int:
             if outcome.violation:
                 failures += 1
                 print(f"seed {outcome.seed}: {outcome.violation}", flush=True)
-    print(", ".join(f"{name} {count}" for name, count in sorted(seen.items())))
-    print(f"{arguments.seeds - failures} of {arguments.seeds} seeds kept every promise")
+    for title, names in ("Faults", seen.keys() - set(EventType)), ("Events", seen.keys() & set(EventType)):
+        print(f"{title}:", ", ".join(f"{name} {seen[name]}" for name in sorted(names)))
+    print(f"{arguments.seeds - failures} of {arguments.seeds} seeds passed every check")
     return bool(failures)
 
 

@@ -1,6 +1,7 @@
 """How bad one run's weather is. Each seed turns on only some faults, so that none always hides another."""
 
 from collections import Counter
+from collections.abc import Callable
 from random import Random
 
 _WORST_CHANCE = {
@@ -15,16 +16,22 @@ _WORST_CHANCE = {
 
 
 class Faults:
-    def __init__(self, random: Random) -> None:
+    def __init__(self, random: Random, tell: Callable[[str], None]) -> None:
         self._random = random
+        self._tell = tell
         self._chances = {name: random.choice([0, worst / 4, worst]) for name, worst in _WORST_CHANCE.items()}
         self.are_on = False
         self.struck: Counter[str] = Counter()
 
     def strike(self, name: str) -> bool:
         strikes = self.are_on and self._random.random() < self._chances[name]
-        self.struck[name] += strikes
+        if strikes:
+            self.note(name)
         return strikes
+
+    def note(self, name: str) -> None:
+        self.struck[name] += 1
+        self._tell(f"fault: {name}")
 
     def latency_s(self) -> float:
         """Messages overtake each other all the time, and a delayed one can outlast an envelope."""

@@ -82,7 +82,7 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
 class World:
     def __init__(self, seed: int, verbose: bool) -> None:
         self.random = random.Random(seed)
-        self.faults = Faults(self.random)
+        self.faults = Faults(self.random, self._tell)
         self.invariants = Invariants(DOMAIN.profiles)
         self.server = Server(
             self.faults, lambda process, *message: self._check(self.invariants.sent, process.name, *message)
@@ -97,11 +97,11 @@ class World:
         self._services: dict[str, Any] = {}
 
     async def run(self) -> None:
-        self._story = (plant := Process("plant")).spawn(self._play())
+        self._story = (world := Process("world")).spawn(self._play())
         await asyncio.wait([self._story])
         if not self._story.cancelled() and (error := self._story.exception()):
             self.fail(str(error) if isinstance(error, Violation) else f"crash: {error!r}")
-        for process in (plant, *self._processes.values()):
+        for process in (world, *self._processes.values()):
             process.kill()
         while others := asyncio.all_tasks() - {asyncio.current_task()}:
             for task in others:
@@ -159,6 +159,7 @@ class World:
         async def serve() -> None:
             self._services[name] = service = make()
             await service.__aenter__()
+            self._tell("ready")
             await service.watch()
 
         while True:
@@ -176,7 +177,8 @@ class World:
         while time.monotonic() < _STORM_S:
             await asyncio.sleep(self.random.expovariate(1 / 1.5))
             [blow] = self.random.choices(["capacity", "network", "kill", "outage", "nothing"], [*weights, 2])
-            self.faults.struck[blow] += 1
+            if blow != "nothing":
+                self.faults.note(blow)
             if blow == "capacity":
                 tasks.create_task(self._change_capacity(client))
             elif blow == "network":
