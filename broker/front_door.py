@@ -150,4 +150,4 @@ def _unavailable(cause: str) -> Refusal:
 
 
 def _refusal(refusal: Refusal) -> bytes:
-    return Verdict(ok=False, error=refusal.error).encode()
+    return Verdict.refusing(refusal).encode()

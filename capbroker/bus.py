@@ -56,7 +56,7 @@ class Bus:
         await ensure_streams(self.jetstream, self._retention_s)
 
     async def append(self, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
-        """Publish to a stream without waiting for it. Pass the receipt to `confirm`."""
+        """Publish to a stream without waiting for it. Await the receipt to learn the outcome."""
         receipt: Receipt = asyncio.get_running_loop().create_future()
         if not self.connection.is_connected:
             # nats-py would buffer the message, and deliver it long after its sender has given up.
@@ -71,10 +71,6 @@ class Bus:
         except BUS_ERRORS as error:
             self._settle(inbox, str(error))
         return receipt
-
-    async def confirm(self, *receipts: Receipt) -> list[str | None]:
-        """Wait for the streams' answers: None for each message that is stored, a reason for each other."""
-        return [await receipt for receipt in receipts]
 
     async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
         return (await self.connection.request(subject, body, timeout_s)).data

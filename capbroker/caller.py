@@ -161,7 +161,7 @@ def _worth_retrying(answer: BaseModel) -> bool:
 
 
 def _unavailable(message: str) -> Verdict:
-    return Verdict(ok=False, error=Refusal(Code.UNAVAILABLE, message, retryable=True).error)
+    return Verdict.refusing(Refusal(Code.UNAVAILABLE, message, retryable=True))
 
 
 def _encode(body: Body) -> bytes:

@@ -132,7 +132,7 @@ class Outbox:
             lanes.setdefault(tuple(message.subject.split(".", 4)[1:4]), message)
         wave = list(lanes.values())
         receipts = [await self._bus.append(message.subject, message.body, message.headers) for message in wave]
-        failures = await self._bus.confirm(*receipts)
+        failures = [await receipt for receipt in receipts]
 
         sent = {message.number: message for message, failure in zip(wave, failures, strict=True) if not failure}
         for _ in head:

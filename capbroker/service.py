@@ -52,7 +52,7 @@ class Service(ABC):
             self.tasks.spawn(self._senders.watch())
             self._senders.spawn(self.outbox.run())
             self._senders.spawn(self.outbox.keep_swept())
-            await self._start_or_fail(own)
+            await self.tasks.supervise(self._start(own))
             self._resources = resources.pop_all()
         return self
 
@@ -72,17 +72,6 @@ class Service(ABC):
         except (*BUS_ERRORS, StoreError):
             return False
         return True
-
-    async def _start_or_fail(self, resources: AsyncExitStack) -> None:
-        """A start waits for tasks that it has spawned, so it must hear when one of them fails."""
-        racers = [asyncio.create_task(self._start(resources)), asyncio.create_task(self.watch())]
-        try:
-            done, _ = await asyncio.wait(racers, return_when=asyncio.FIRST_COMPLETED)
-            done.pop().result()
-        finally:
-            for racer in racers:
-                racer.cancel()
-            await asyncio.gather(*racers, return_exceptions=True)
 
     async def _stop_sending(self) -> None:
         if self.bus.connection.is_connected:

@@ -26,6 +26,17 @@ class Tasks:
         assert self._failure is not None
         raise self._failure
 
+    async def supervise(self, work: Coroutine[object, object, None]) -> None:
+        """Do work that depends on these tasks. If one of them fails meanwhile, raise its error instead."""
+        racers = [asyncio.create_task(work), asyncio.create_task(self.watch())]
+        try:
+            await asyncio.wait(racers, return_when=asyncio.FIRST_COMPLETED)
+            next(racer for racer in reversed(racers) if racer.done()).result()
+        finally:
+            for racer in racers:
+                racer.cancel()
+            await asyncio.gather(*racers, return_exceptions=True)
+
     async def stop(self) -> None:
         # nats-py swallows a cancellation that meets it in mid-flush, so once is not enough.
         while self._running:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from schemas.decoding import explain
+from schemas.decoding import code_of, explain
 from schemas.errors import Code, Refusal
 
 M = TypeVar("M", bound=BaseModel)
@@ -47,9 +47,8 @@ def validated(model: type[M], document: object, path: str, *, values: bool = Tru
     try:
         return model.model_validate(document)
     except ValidationError as error:
-        too_large = any(problem["type"] == "too_long" for problem in error.errors())
         message = explain(model, error, whole="its content", values=values)
-        raise _fault(path, message, Code.TOO_LARGE if too_large else Code.INVALID_REQUEST) from None
+        raise _fault(path, message, code_of(error)) from None
 
 
 def _read_text(path: str) -> str:

@@ -71,14 +71,7 @@ class Host:
 
     async def supervise(self, work: Coroutine[object, object, None]) -> None:
         """Do the work, which starts what it needs. If any of that fails, now or later, raise its error instead."""
-        racers = [asyncio.create_task(self._watchers.watch()), asyncio.create_task(work)]
-        try:
-            await asyncio.wait(racers, return_when=asyncio.FIRST_COMPLETED)
-            next(racer for racer in racers if racer.done()).result()
-        finally:
-            for racer in racers:
-                racer.cancel()
-            await asyncio.gather(*racers, return_exceptions=True)
+        await self._watchers.supervise(work)
 
     async def serve(self) -> None:
         """Count as ready from now on, and never return."""

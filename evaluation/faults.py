@@ -155,7 +155,7 @@ class _Workload:
 
     async def _publish(self, messages: list[tuple[str, bytes]]) -> None:
         receipts = [await self._bus.append(subject, body, None) for subject, body in messages]
-        if failure := next(filter(None, await self._bus.confirm(*receipts)), None):
+        if failure := next(filter(None, [await receipt for receipt in receipts]), None):
             raise RuntimeError(f"a fault could not be injected: {failure}")
 
 

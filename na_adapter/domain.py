@@ -129,7 +129,7 @@ class Domain:
             outlook = self._outlook.at(now)
             envelope = derive_envelope(self.agent.ledger, self.name, self._settings, outlook.keys(), now, outlook)
             receipt = await self._bus.append(subjects.envelope(self.name), envelope.encode(), None)
-            [failure] = await self._bus.confirm(receipt)
+            failure = await receipt
             if failure is None:
                 self._published_at, self._published_version, self._published_outlook = now, version, outlook
             elif self._bus.connection.is_connected:
@@ -153,10 +153,10 @@ class Domain:
             else:
                 raise Refusal(Code.INVALID_REQUEST, "subject: must end in reservations or capacity")
         except Refusal as refusal:
-            answer = Verdict(ok=False, error=refusal.error).encode()
+            answer = Verdict.refusing(refusal).encode()
         except StoreError as error:
             failure = Refusal(Code.UNAVAILABLE, f"the adapter's store is failing ({error})", retryable=True)
-            answer = Verdict(ok=False, error=failure.error).encode()
+            answer = Verdict.refusing(failure).encode()
         await self._bus.reply(message, answer)
 
     async def _change_capacity(self, change: CapacityChange) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AwareDatetime
 
-from schemas.errors import Error
+from schemas.errors import Error, Refusal
 from schemas.fields import OMIT_NONE, Message, Name
 from schemas.trajectory import Trajectory
 
@@ -100,6 +100,10 @@ class Verdict(Message):
     duplicate: bool = False
     error: Annotated[Error | None, OMIT_NONE] = None
     commitment: Commitment | None = None
+
+    @classmethod
+    def refusing(cls, refusal: Refusal) -> "Verdict":
+        return cls(ok=False, error=refusal.error)
 
 
 class HistoryPage(Message):

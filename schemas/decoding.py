@@ -34,13 +34,17 @@ def decode_unbounded(model: type[M], body: bytes) -> M:
         lenient = not issubclass(model, Request) and model.model_config.get("extra") is None
         return model.model_validate_json(body if body.strip() else b"{}", extra="ignore" if lenient else None)
     except ValidationError as error:
-        too_large = any(problem["type"] == "too_long" for problem in error.errors())
-        raise Refusal(Code.TOO_LARGE if too_large else Code.INVALID_REQUEST, explain(model, error)) from None
+        raise Refusal(code_of(error), explain(model, error)) from None
 
 
 def check_size(body: bytes) -> None:
     if len(body) > MAX_BODY_BYTES:
         raise Refusal(Code.TOO_LARGE, f"body: is {len(body)} bytes; send at most {MAX_BODY_BYTES} (256 KiB)")
+
+
+def code_of(error: ValidationError) -> Code:
+    too_large = any(problem["type"] == "too_long" for problem in error.errors())
+    return Code.TOO_LARGE if too_large else Code.INVALID_REQUEST
 
 
 def explain(model: type[BaseModel], error: ValidationError, *, whole: str = "body", values: bool = True) -> str:

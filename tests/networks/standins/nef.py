@@ -1,11 +1,9 @@
 """A NEF's AsSessionWithQoS. Like the test NEFs in the field, it has no PATCH, and answers 404 for an empty list."""
 
 import json
-from itertools import count
 
-from tests.networks.standins.pcf import BY_RATE, problem
-from tests.networks.standins.server import Server, reply, route
-from tests.support.samples import PROFILES
+from tests.networks.standins.pcf import BY_RATE, ThreeGpp, problem
+from tests.networks.standins.server import reply, route
 
 SUBSCRIPTIONS = "/3gpp-as-session-with-qos/v1/[^/]+/subscriptions"
 
@@ -18,27 +16,8 @@ def profile_of(subscription):
     return subscription.get("qosReference") or BY_RATE.get(subscription.get("tscQosReq", {}).get("reqGbrUl"))
 
 
-class Nef(Server):
-    def __init__(self, **options):
-        super().__init__(**options)
-        self.sessions = {}
-        self.rules = {}
-        self.known = set(PROFILES)
-        self.refused = set()
-        self.unallocatable = set()
-        self.confirms = True
-        self.ignores_changes = False
-        self._ids = count(1)
-
-    def in_force(self, address):
-        return sorted(rule for key, rule in self.rules.items() if address_of(self.sessions[key]) == address)
-
-    @property
-    def held(self):
-        return len(self.sessions)
-
-    def forget(self):
-        self.sessions, self.rules, self._ids = {}, {}, count(1)
+class Nef(ThreeGpp):
+    _address_of = staticmethod(address_of)
 
     def plant(self, address, profile):
         key = str(next(self._ids))

@@ -26,8 +26,8 @@ def address_of(context):
     return context.get("ueIpv4") or context.get("ueIpv6")
 
 
-class Pcf(Server):
-    http2 = True
+class ThreeGpp(Server):
+    """The sessions and rules that a PCF and a NEF both keep. Each says where a session has its address."""
 
     def __init__(self, **options):
         super().__init__(**options)
@@ -36,16 +36,14 @@ class Pcf(Server):
         self.rules = {}
         self.known = set(PROFILES)
         self.refused = set()
-        self.detached = set()
         # Profiles that are accepted, and then found not to fit.
         self.unallocatable = set()
         self.confirms = True
         self.ignores_changes = False
-        self.redirects_duplicates = False
         self._ids = count(1)
 
     def in_force(self, address):
-        return sorted(rule for key, rule in self.rules.items() if address_of(self.sessions[key]) == address)
+        return sorted(rule for key, rule in self.rules.items() if self._address_of(self.sessions[key]) == address)
 
     @property
     def held(self):
@@ -54,6 +52,16 @@ class Pcf(Server):
     def forget(self):
         """As a restart does. The IDs begin again."""
         self.sessions, self.rules, self._ids = {}, {}, count(1)
+
+
+class Pcf(ThreeGpp):
+    http2 = True
+    _address_of = staticmethod(address_of)
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.detached = set()
+        self.redirects_duplicates = False
 
     def plant(self, address, profile):
         key = self._new_id(address)
