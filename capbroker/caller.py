@@ -27,7 +27,8 @@ Body = BaseModel | Mapping[str, Any] | bytes | None
 Events = asyncio.Queue[Event | None]
 
 # A repeat of an undecided request waits for the same verdict, so giving up on one attempt costs nothing.
-_ATTEMPT_S = 5.0
+# It is short, so that a request which is lost with a killed replica is still answered within 5 s.
+_ATTEMPT_S = 3.0
 _MAX_PAUSE_S = 1.0
 _MAX_QUEUED_EVENTS = 65536
 

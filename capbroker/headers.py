@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from capbroker.connection import MALFORMED_HEADER
+from capbroker.nats_client import MALFORMED_HEADER
 from schemas import subjects
 from schemas.errors import Code, Refusal
 from schemas.limits import MAX_REQUEST_ID_CHARS
