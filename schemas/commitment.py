@@ -51,12 +51,16 @@ class Enforcement(Message):
 
 
 class Slot(Message):
-    """When a phase is planned to run, and on which profile."""
+    """When a phase is planned to run, and on which profile.
+
+    Every slot has a `domain` once a phase has named another than the trajectory's, and none has one otherwise.
+    """
 
     phase: Name
     profile: Name
     start: AwareDatetime
     end: AwareDatetime
+    domain: Annotated[str | None, OMIT_NONE] = None
 
 
 class Commitment(Message):
@@ -74,10 +78,17 @@ class Commitment(Message):
     reason: str | None
     enforcement: Enforcement
 
+    @property
+    def domain(self) -> str:
+        """The domain of the current phase, or of the first before `start`. `enforcement` describes this one."""
+        return self.schedule[0].domain or self.trajectory.domain
+
 
 class Detail(Message):
     """What an event adds to its commitment. Each type of event fills its own few fields."""
 
+    # Whose answer or report this is. Only where the schedule's slots have a domain.
+    domain: Annotated[str | None, OMIT_NONE] = None
     kind: Annotated[str | None, OMIT_NONE] = None
     reason: Annotated[str | None, OMIT_NONE] = None
     options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None

@@ -23,10 +23,14 @@ class Fallback(Request):
 
 
 class Phase(Request):
+    """`domain` and `device` are for a workflow that crosses domains. See `Trajectory.places`."""
+
     name: Name
     profile: Name
     duration_s: Seconds
     fallbacks: Annotated[tuple[Fallback, ...], Field(max_length=MAX_FALLBACKS, exclude_if=lambda value: not value)] = ()
+    domain: Annotated[Token | None, OMIT_NONE] = None
+    device: Annotated[Device | None, OMIT_NONE] = None
 
     @model_validator(mode="after")
     def _profiles_differ(self) -> Self:
@@ -64,6 +68,20 @@ class Trajectory(Request):
     priority: Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)] = 0
     recovery: Literal["ask", "auto"] = "ask"
     min_confidence: Annotated[Probability | None, OMIT_NONE] = None
+
+    @property
+    def domains(self) -> list[str]:
+        """The domains that the phases run in, in the order of their first use."""
+        return list(dict.fromkeys([phase.domain or self.domain for phase in self.phases]))
+
+    def places(self) -> list[tuple[str, Device]]:
+        """Each phase's domain and device. A device keeps its address in a domain until a phase names another."""
+        places, devices = [], dict[str, Device]()
+        for phase in self.phases:
+            domain = phase.domain or self.domain
+            devices[domain] = phase.device or devices.get(domain, self.device)
+            places.append((domain, devices[domain]))
+        return places
 
 
 def end_after_switch(start: float, end: float, old_duration_s: float, new_duration_s: float, now: float) -> float:
