@@ -1,118 +1,105 @@
-"""The one place that reads a user's files. Each fault is a `Refusal` whose one line names the file and the cause."""
+"""From a user's file to a model. Each fault is a `Refusal` whose one line names the file, the line and the cause."""
 
-import codecs
-import json
-import re
-import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from capbroker.text import STANDARD_INPUT, Unreadable, read_text
+from capbroker_cli.syntax import Lines, Location, parse_json, parse_toml
+from schemas.commands import Adaptation
 from schemas.decoding import code_of, explain
-from schemas.errors import Code, Refusal
+from schemas.errors import Refusal
 
 M = TypeVar("M", bound=BaseModel)
 
-STANDARD_INPUT = "-"
 
-# Far above any real input. It keeps a wrong path, such as a video's, from filling the memory.
-_MAX_BYTES = 8 * 2**20
-# UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
-_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
-_JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*")(\s*:)?|[{}]')
+def load(model: type[M], path: str) -> M:
+    """Read a file in JSON or YAML. `-` is standard input."""
+    return File(path).load(model)
+
+
+class File:
+    """Holds the text, since standard input can be read only once, and after a load the line of each value."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.suffix = PurePath(path).suffix.lower()
+        self.lines: Lines = {}
+        with _naming(path):
+            self.text = read_text(path)
+
+    def load(self, model: type[M]) -> M:
+        data = self.parse(model)
+        return validated(model, data, self.path, lines=self.lines)
+
+    def load_toml(self, model: type[M]) -> M:
+        """A message quotes no value, as settings may hold secrets."""
+        with _naming(self.path):
+            data, self.lines = parse_toml(self.text)
+        return validated(model, data, self.path, values=False, lines=self.lines)
+
+    def parse(self, model: type[BaseModel] | None = None) -> Any:
+        """The JSON or YAML as plain data. Without a model, YAML's numbers stay text."""
+        with _naming(self.path):
+            data, self.lines = self._parse(model)
+        if model is Adaptation and isinstance(data, list):  # Short for {"phases": [...]}.
+            self.lines = {("phases", *location): line for location, line in self.lines.items()}
+            return {"phases": data}
+        return data
+
+    def _parse(self, model: type[BaseModel] | None) -> tuple[Any, Lines]:
+        # YAML would take much broken JSON for something else, so only its own suffix gives such text a second try.
+        if self.suffix == ".json" or self.text.lstrip().startswith(("{", "[", "/")):
+            try:
+                return parse_json(self.text)
+            except Unreadable:
+                if self.suffix not in (".yaml", ".yml"):
+                    raise
+        from capbroker_cli.yaml_reader import parse_yaml  # PyYAML is slow to import.
+
+        schema = model.model_json_schema() if model else {}
+        if model is Adaptation:
+            schema["anyOf"] = [schema["properties"]["phases"]]
+        return parse_yaml(self.text, schema)
 
 
 def read_json(path: str) -> Any:
-    text = _read_text(path)
-    with _parsing(path, "JSON"):
-        try:
-            document = json.loads(text)
-        except json.JSONDecodeError as error:
-            cause = _json_cause(error)
-            raise _fault(path, f"line {error.lineno}, column {error.colno}: is not JSON: {cause}") from None
-    _refuse_repeated_keys(path, text)
-    return document
+    with _naming(path):
+        return parse_json(read_text(path))[0]
 
 
 def read_toml(path: str) -> dict[str, Any]:
-    text = _read_text(path)
-    with _parsing(path, "TOML"):
-        return tomllib.loads(text)
+    with _naming(path):
+        return parse_toml(read_text(path))[0]
 
 
-def validated(model: type[M], document: object, path: str, *, values: bool = True) -> M:
-    """Without `values`, a message quotes nothing from the file, which may hold secrets."""
+def validated(model: type[M], document: object, path: str, *, values: bool = True, lines: Lines | None = None) -> M:
+    """Without `values`, a message quotes nothing from the file."""
     try:
         return model.model_validate(document)
     except ValidationError as error:
         message = explain(model, error, whole="its content", values=values)
-        raise _fault(path, message, code_of(error)) from None
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise Refusal(code_of(error), f"{name_of(path)}: {line_of(lines or {}, first['loc'])}{message}") from None
 
 
-def _read_text(path: str) -> str:
-    try:
-        with open(0, "rb", closefd=False) if path == STANDARD_INPUT else open(path, "rb") as file:
-            data = file.read(_MAX_BYTES + 1)
-    except OSError as error:
-        raise _fault(path, f"cannot be read: {error.strerror}") from None
-    if len(data) > _MAX_BYTES:
-        raise _fault(path, f"is larger than {_MAX_BYTES // 2**20} MiB; is it the right file?", Code.TOO_LARGE)
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding).count("\n") + 1
-        cause = f"the byte 0x{data[error.start]:02x} is not {encoding.upper()}; save the file as UTF-8"
-        raise _fault(path, f"line {line}: {cause}") from None
-    # Old DOS tools end a file with Ctrl-Z.
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").removesuffix("\x1a"))
+def name_of(path: str) -> str:
+    return "standard input" if path == STANDARD_INPUT else path
 
 
-def _encoding(data: bytes) -> str:
-    """By the byte-order mark. Without one, JSON and TOML begin with ASCII, so its zero bytes tell."""
-    for encoding in _ENCODINGS:
-        if data.startswith(codecs.encode("\ufeff", encoding)):
-            return encoding
-    return json.detect_encoding(data)
+def line_of(lines: Lines, location: Location) -> str:
+    """Such as `line 7: `. A field that is missing gets the line of the object that lacks it."""
+    while location and location not in lines:
+        location = location[:-1]
+    return f"line {lines[location]}: " if location in lines else ""
 
 
 @contextmanager
-def _parsing(path: str, language: str) -> Iterator[None]:
+def _naming(path: str) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
-        raise _fault(path, f"is not {language}: {error}") from None
-    except RecursionError:
-        raise _fault(path, "is nested too deeply") from None
-
-
-def _json_cause(error: json.JSONDecodeError) -> str:
-    before, found = error.doc[: error.pos].rstrip(), error.doc[error.pos : error.pos + 1]
-    if not found:
-        return "it ends too early" if before else "it is empty"
-    if found in "]}" and before.endswith(","):
-        return f"remove the comma before {found!r}"
-    if found in "/#":
-        return "remove the comment"
-    return f"{error.msg.removesuffix(' at')} (found {found!r})"
-
-
-def _refuse_repeated_keys(path: str, text: str) -> None:
-    """A parser would keep the last value in silence. Its hooks give no line, so the valid text is scanned."""
-    objects: list[set[str]] = []
-    for token in _JSON_TOKEN.finditer(text):
-        if token[0] == "{":
-            objects.append(set())
-        elif token[0] == "}":
-            objects.pop()
-        elif token[2]:
-            if (key := json.loads(token[1])) in objects[-1]:
-                line = text.count("\n", 0, token.start()) + 1
-                raise _fault(path, f"line {line}: the key {key[:64]!r} appears twice in one object; remove one")
-            objects[-1].add(key)
-
-
-def _fault(path: str, cause: str, code: Code = Code.INVALID_REQUEST) -> Refusal:
-    return Refusal(code, f"{'standard input' if path == STANDARD_INPUT else path}: {cause}")
+    except Unreadable as fault:
+        raise Refusal(fault.code, f"{name_of(path)}: {fault}") from None

@@ -3,7 +3,7 @@
 from pydantic import field_validator
 
 from broker.settings import BrokerSettings
-from capbroker_cli.files import read_toml, validated
+from capbroker_cli.files import File
 from na_adapter.settings import DomainSettings
 from schemas.fields import Request, Token
 
@@ -19,4 +19,4 @@ class Settings(Request):
 
 
 def load_settings(path: str | None) -> Settings:
-    return Settings() if path is None else validated(Settings, read_toml(path), path, values=False)
+    return Settings() if path is None else File(path).load_toml(Settings)
