@@ -1,0 +1,84 @@
+"""The workload, and clients that each send a command once their last has its verdict."""
+
+import asyncio
+import json
+import time
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from benchmarks.doors import Door
+from benchmarks.systems import ROOT, System
+
+EXAMPLE: dict[str, Any] = json.loads((ROOT / "examples/inspection.json").read_text())
+TRAJECTORY = json.dumps(EXAMPLE).encode()
+
+# Ends a wait that hangs, and measures nothing.
+PATIENCE_S = 180
+_KEYS = count()
+
+
+class Refused(Exception):
+    """A command that had to succeed did not, so the figures would be of something else."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """Lifecycles a second, the seconds that each `submit` took, and each process's CPU seconds for a lifecycle."""
+
+    rate: float
+    submits_s: list[float]
+    cpu_s: dict[str, float]
+
+
+def new_id(agent: str) -> str:
+    return f"{agent}.job-{next(_KEYS):07}"
+
+
+def is_ok(verdict: bytes) -> bool:
+    return verdict.startswith(b'{"ok":true')
+
+
+async def demand(door: Door, commitment_id: str, verb: str, body: bytes = b"") -> float:
+    """Returns the seconds until the verdict."""
+    sent = time.perf_counter()
+    if not is_ok(verdict := await door(commitment_id, verb, body)):
+        raise Refused(f"{verb} of {commitment_id}: {verdict[:300].decode() or 'nobody listens'}")
+    return time.perf_counter() - sent
+
+
+async def lifecycle(door: Door, agent: str) -> float:
+    """Returns the seconds that its `submit` took."""
+    commitment_id = new_id(agent)
+    submit_s = await demand(door, commitment_id, "submit", TRAJECTORY)
+    await demand(door, commitment_id, "start")
+    await demand(door, commitment_id, "done")
+    return submit_s
+
+
+async def first_admission(door: Door) -> float:
+    """Submit until one is admitted, as an agent would after an outage, and return the `perf_counter` of that."""
+    commitment_id = new_id("early")
+    async with asyncio.timeout(PATIENCE_S):
+        while not is_ok(verdict := await door(commitment_id, "submit", TRAJECTORY)):
+            if verdict and not json.loads(verdict)["error"]["retryable"]:
+                commitment_id = new_id("early")
+            await asyncio.sleep(0.02)
+        admitted = time.perf_counter()
+        await demand(door, commitment_id, "abort")
+    return admitted
+
+
+async def closed_loop(system: System, door: Door, clients: int, seconds: float) -> Run:
+    submits_s: list[float] = []
+
+    async def client(agent: str) -> None:
+        while time.perf_counter() < began + seconds:
+            submits_s.append(await lifecycle(door, agent))
+
+    before, began = system.cpu_s(), time.perf_counter()
+    async with asyncio.timeout(seconds + PATIENCE_S), asyncio.TaskGroup() as group:
+        for number in range(clients):
+            group.create_task(client(f"robot-{number}"))
+    rate = len(submits_s) / (time.perf_counter() - began)
+    return Run(rate, submits_s, {name: (used - before[name]) / len(submits_s) for name, used in system.cpu_s().items()})

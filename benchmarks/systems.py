@@ -1,0 +1,119 @@
+"""A system under test, and the two that run on NATS: the shipped stack and the bare relay."""
+
+import asyncio
+import os
+import signal
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Self
+
+from benchmarks.doors import Door, nats_door
+from benchmarks.programs import Program, cpu_s, memory_mib, send_signal
+from capbroker_cli.nats_server import NatsServer
+from evaluation.processes import CAPBROKER
+
+ROOT = Path(__file__).parents[1]
+# The name under which this process's own CPU time is reported.
+LOAD = "load"
+
+
+class System(ABC):
+    """Runs inside `async with`, in a temporary directory, and answers from the moment that the block is entered."""
+
+    directory: Path
+
+    def __init__(self) -> None:
+        self.programs: list[Program] = []
+        self._resources = AsyncExitStack()
+
+    @abstractmethod
+    async def _start(self) -> None: ...
+
+    @abstractmethod
+    def door(self) -> AbstractAsyncContextManager[Door]: ...
+
+    async def __aenter__(self) -> Self:
+        async with self._resources:
+            self.directory = Path(self._resources.enter_context(TemporaryDirectory(prefix="capbroker-bench-")))
+            await self._start()
+            self._resources = self._resources.pop_all()
+        return self
+
+    async def __aexit__(self, *error: object) -> None:
+        await self._resources.aclose()
+
+    def pids(self) -> dict[str, int]:
+        return {program.name: program.process.pid for program in self.programs}
+
+    def cpu_s(self) -> dict[str, float]:
+        own = os.times()
+        return {name: cpu_s(pid) for name, pid in self.pids().items()} | {LOAD: own.user + own.system}
+
+    def memory_mib(self) -> dict[str, float]:
+        return {name: memory_mib(pid) for name, pid in self.pids().items()}
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Keep it off the cores while another is measured."""
+        self.signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.signal(signal.SIGCONT)
+
+    def signal(self, number: signal.Signals) -> None:
+        for pid in self.pids().values():
+            send_signal(pid, number)
+
+    async def _run(self, name: str, *command: object, env: dict[str, str] | None = None) -> Program:
+        program = await self._resources.enter_async_context(Program(name, self.directory, *command, env=env))
+        self.programs.append(program)
+        return program
+
+
+class OnNats(System):
+    nats: NatsServer
+
+    @abstractmethod
+    async def _run_service(self, name: str) -> Program: ...
+
+    def door(self) -> AbstractAsyncContextManager[Door]:
+        return nats_door(self.nats.url)
+
+    def pids(self) -> dict[str, int]:
+        return super().pids() | {"NATS": self.nats.process.pid}
+
+    async def _start(self) -> None:
+        self.nats = await self._resources.enter_async_context(NatsServer(self.directory / "nats"))
+        services = [await self._run_service(name) for name in ("broker", "adapter")]
+        await asyncio.gather(*(service.ready() for service in services))
+
+
+class Stack(OnNats):
+    """`capbroker broker` and `capbroker adapter` as shipped, with a simulated network that has room for everybody."""
+
+    def __init__(self, *, latency: str = "none", broker_settings: str = "") -> None:
+        super().__init__()
+        self._settings = f"""
+            [broker]
+            {broker_settings}
+            [domains.default]
+            capacity = {{ uplink_mbps = 1e9, downlink_mbps = 1e9 }}
+            sim = {{ latency = "{latency}" }}
+        """
+
+    async def _run_service(self, name: str) -> Program:
+        (settings := self.directory / f"{name}.toml").write_text(self._settings)
+        return await self._run(
+            name, CAPBROKER, name, "--nats", self.nats.url, "--store", f"{name}.db", "--config", settings
+        )
+
+
+class Relay(OnNats):
+    async def _run_service(self, name: str) -> Program:
+        command = sys.executable, "-m", "benchmarks.relay", name, self.nats.url
+        return await self._run(name, *command, env={"PYTHONPATH": str(ROOT)})
