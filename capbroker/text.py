@@ -18,14 +18,16 @@ _MAX_BYTES = 8 * 2**20
 # UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
 _ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _MARK = "\ufeff"
+_CANNOT = "cannot be read: "
 
 
-class Unreadable(Exception):
-    """What is wrong with a file, and on which line. The caller adds the file's name."""
+class Unreadable(OSError):
+    """What is wrong with a file, and on which line. The caller adds the file's name, to `str` or `strerror`."""
 
     def __init__(self, cause: str, line: int | None = None, code: Code = Code.INVALID_REQUEST) -> None:
         super().__init__(f"line {line}: {cause}" if line else cause)
         self.code = code
+        self.strerror = str(self).removeprefix(_CANNOT)
 
 
 def read_text(path: str | Path) -> str:
@@ -71,9 +73,9 @@ def _read_bytes(path: str | Path) -> bytes:
         with open(0, "rb", closefd=False) if path == STANDARD_INPUT else open(path, "rb") as file:
             data = file.read(_MAX_BYTES + 1)
     except OSError as error:
-        raise Unreadable(f"cannot be read: {error.strerror}") from None
+        raise Unreadable(f"{_CANNOT}{error.strerror}") from None
     except ValueError:
-        raise Unreadable("cannot be read: no file can have this name") from None
+        raise Unreadable(f"{_CANNOT}no file can have this name") from None
     if len(data) > _MAX_BYTES:
         raise Unreadable(f"is larger than {_MAX_BYTES // 2**20} MiB; is it the right file?", code=Code.TOO_LARGE)
     return data
