@@ -1,0 +1,70 @@
+"""The stores that each released format wrote, and the checks that all in them is still there and still works."""
+
+import json
+import sqlite3
+import time
+import tomllib
+from contextlib import closing
+
+from capbroker import Commitment
+from tests.stores.write_fixture import FORMATS, SETTINGS, trajectory
+from tests.support.waiting import eventually
+
+NAMES = sorted(folder.name for folder in FORMATS.iterdir())
+BROKER = tomllib.loads(SETTINGS)["broker"]
+DOMAIN = tomllib.loads(SETTINGS)["domains"]["default"]
+
+
+def unpack(name, directory, monkeypatch):
+    """Makes `broker.db` and `adapter.db`, sets the clock back to when they were written, and returns what was seen."""
+    for service in ("broker", "adapter"):
+        with closing(sqlite3.connect(directory / f"{service}.db")) as store:
+            store.executescript((FORMATS / name / f"{service}.sql").read_text())
+    seen = json.loads((FORMATS / name / "seen.json").read_text())
+    now, since_s = time.time, time.time() - seen["written_at"]
+    monkeypatch.setattr(time, "time", lambda: now() - since_s)
+    return seen
+
+
+async def check_broker_is_whole(stack, seen):
+    """For a Broker that runs alone, so that nothing has moved on."""
+    listed = {each.commitment_id: each async for each in stack.client.commitments()}
+    assert listed.keys() == seen["commitments"].keys()
+    for commitment_id, then in seen["commitments"].items():
+        commitment = Commitment.model_validate(then["commitment"])
+        assert listed[commitment_id] == (await stack.client.send(commitment_id, "get")).commitment == commitment
+        history = await stack.client.history(commitment_id)
+        assert [f"{event.at.isoformat()} {event.type}" for event in history] == then["history"]
+    for then in seen["requests"]:
+        verdict = await stack.client.send(**then["request"])
+        revision = verdict.commitment.revision if verdict.commitment else None
+        assert (verdict.duplicate, verdict.ok, revision) == (True, then["ok"], then["revision"])
+    await stack.event("robot.unsent", "start")
+
+
+async def check_work_goes_on(stack):
+    """For once the adapter runs too."""
+    client = stack.client
+    assert stack.flows == {
+        "robot.active": "telemetry",
+        "robot.adapted": "telemetry",
+        "robot.recovering": "video-4k",
+        "robot.unsent": "video-4k",
+    }
+    await stack.event("robot.pending", "commit_ack")
+    # The settings have room for it. The stored change of capacity has not.
+    assert (await client.send("robot.late", "submit", trajectory())).error.code == "network_refused"
+
+    assert (await client.send("robot.recovering", "adapt", {"choices": {"film": "telemetry"}})).ok
+    assert (await client.sync()).drift == 0
+    await client.set_capacity({"uplink_mbps": 1000})
+    await eventually(lambda: stack.flows["robot.adapted"] == "video-4k")
+    for key in ("pending", "committed"):
+        assert (await client.send(f"robot.{key}", "start")).ok
+    for key in ("pending", "committed", "active", "adapted", "recovering", "unsent"):
+        assert (await client.send(f"robot.{key}", "done")).commitment.state == "released"
+
+    async def all_is_released():
+        return not await stack.reservations()
+
+    await eventually(all_is_released)

@@ -1,0 +1,34 @@
+"""A store that any released format wrote opens, whole, and its work goes on."""
+
+import pytest
+
+from broker import commitment_repository
+from na_adapter import booking_repository
+from schemas.commitment import State
+from tests.stores import fixtures
+from tests.support.waiting import eventually
+
+
+def test_every_format_has_a_fixture():
+    kept = {part for name in fixtures.NAMES for part in name.split("-")}
+    for service, schema in ("broker", commitment_repository.SCHEMA), ("adapter", booking_repository.SCHEMA):
+        for version in range(1, len(schema.migrations) + 1):
+            assert f"{service}{version}" in kept, "run python -m tests.stores.write_fixture"
+
+
+@pytest.mark.parametrize("name", fixtures.NAMES)
+async def test_a_store_opens_whole_and_its_work_goes_on(bare, monkeypatch, name):
+    seen = fixtures.unpack(name, bare.directory, monkeypatch)
+    assert {each["commitment"]["state"] for each in seen["commitments"].values()} == set(State)
+    await bare.start_broker(**fixtures.BROKER)
+    await fixtures.check_broker_is_whole(bare, seen)
+    await bare.start_adapter(**fixtures.DOMAIN)
+    await fixtures.check_work_goes_on(bare)
+
+
+@pytest.mark.parametrize("name", fixtures.NAMES)
+async def test_the_adapter_sends_what_it_had_left_unsent(bare, monkeypatch, name):
+    fixtures.unpack(name, bare.directory, monkeypatch)
+    results = await bare.listen("qos.net.robot.pending.default.result")
+    await bare.start_adapter(**fixtures.DOMAIN)
+    assert (await eventually(lambda: results))[0]["ok"]

@@ -1,0 +1,166 @@
+"""Writes the fixtures of the current store format: `python -m tests.stores.write_fixture`.
+
+Run it once when a format is released, and never again for that format. It uses only the `capbroker` command and the
+`Client`, so a copy of it also runs in the checkout of an older release.
+"""
+
+import asyncio
+import json
+import signal
+import sqlite3
+import sys
+import time
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from capbroker import Client
+from capbroker.connection import connect
+from capbroker_cli.nats_server import NatsServer
+from evaluation.processes import Process
+from tests.support.samples import iso
+from tests.support.waiting import eventually
+
+FORMATS = Path(__file__).parent / "formats"
+# Long deadlines, so that a slow test finds each commitment as it was left.
+SETTINGS = """
+[broker]
+admission_timeout_s = 3600
+recovery_timeout_s = 3600
+grace_s = 3600
+[domains.default]
+capacity = { uplink_mbps = 1000, downlink_mbps = 1000 }
+sim = { latency = "none" }
+"""
+
+
+def trajectory(recovery="auto", priority=9):
+    film = {"name": "film", "profile": "video-4k", "duration_s": 7200, "fallbacks": [{"profile": "telemetry"}]}
+    return {
+        "workflow_id": "weld-inspection",
+        "device": {"ipv4": "10.45.0.7"},
+        "phases": [film, {"name": "report", "profile": "telemetry", "duration_s": 600}],
+        "recovery": recovery,
+        "priority": priority,
+    }
+
+
+class _Play:
+    def __init__(self, client, connection):
+        self.client = client
+        self.jetstream = connection.jetstream()
+        self.requests = []
+
+    async def ask(self, key, verb, body=None):
+        request = {"commitment_id": f"robot.{key}", "verb": verb, "body": body, "request_id": f"{key}-{verb}"}
+        verdict = await self.client.send(**request)
+        revision = verdict.commitment.revision if verdict.commitment else None
+        self.requests.append({"request": request, "ok": verdict.ok, "revision": revision})
+
+    async def run(self, key, *verbs, **terms):
+        await self.ask(key, "submit", trajectory(**terms))
+        for verb in verbs:
+            await self.ask(key, verb, {"phase": "report"} if verb == "phase" else None)
+            await self.until(key, lambda found: found.enforcement.status != "pending")
+
+    async def until(self, key, condition):
+        async def holds():
+            found = (await self.client.send(f"robot.{key}", "get")).commitment
+            return found and condition(found)
+
+        await eventually(holds)
+
+    async def has_policy(self, key):
+        return (await self.jetstream.stream_info("QOS_POLICY", f"qos.policy.robot.{key}.*")).state.subjects
+
+    async def block(self, stream):
+        """The stream refuses every message, so they stay in their outbox."""
+        config = (await self.jetstream.stream_info(stream)).config
+        await self.jetstream.update_stream(replace(config, max_msg_size=1))
+
+    async def seen(self):
+        return {
+            each.commitment_id: {
+                "commitment": each.model_dump(mode="json"),
+                "history": [f"{event.at.isoformat()} {event.type}" for event in history],
+            }
+            async for each in self.client.commitments()
+            if (history := await self.client.history(each.commitment_id))
+        }
+
+
+async def _play(play, broker, adapter, directory):
+    await play.run("released", "start", "phase", "done")
+    await play.run("aborted", "abort")
+    await play.run("committed")
+    await play.run("active", "start", "phase")
+    await play.run("unsent")
+    await play.run("adapted", "start", priority=1)
+    await play.run("recovering", "start", recovery="ask", priority=1)
+    await play.ask("stray", "done")
+    await play.client.set_capacity({"uplink_mbps": 70})  # Too little for the last two.
+    await play.until("adapted", lambda found: (found.state, found.enforcement.profile) == ("active", "telemetry"))
+    await play.until("recovering", lambda found: found.state == "recovering")
+    await play.run("refused")
+    await play.until("refused", lambda found: found.enforcement.status == "released")
+    await eventually(lambda: not _unsent(directory / "broker.db"))
+
+    await play.block("QOS_EVENTS")
+    await play.ask("unsent", "start")
+    await play.until("unsent", lambda found: found.enforcement.status == "applied")
+    await eventually(lambda: not _unsent(directory / "adapter.db"))
+    adapter.process.send_signal(signal.SIGSTOP)
+    later = trajectory() | {"start_at": iso(time.time() + 10_000)}
+    await play.jetstream.publish("qos.cmd.robot.pending.submit", json.dumps(later).encode())
+    await play.until("pending", lambda found: found.state == "pending")
+    await eventually(lambda: play.has_policy("pending"))
+    seen = await play.seen()
+    await broker.kill()
+    await play.block("QOS_LOG")
+    adapter.process.send_signal(signal.SIGCONT)
+    await eventually(lambda: _unsent(directory / "adapter.db"))
+    await adapter.kill()
+    return {"written_at": time.time(), "commitments": seen, "requests": play.requests}
+
+
+def _unsent(store):
+    with closing(sqlite3.connect(store)) as connection:
+        return connection.execute("SELECT count(*) FROM outbox").fetchone()[0]
+
+
+def _dump(store):
+    with closing(sqlite3.connect(store)) as connection:
+        marks = {
+            name: connection.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version")
+        }
+        lines = [*(f"PRAGMA {name} = {value};" for name, value in marks.items()), *connection.iterdump()]
+    return marks["user_version"], "\n".join(lines) + "\n"
+
+
+async def main(directory):
+    (directory / "settings.toml").write_text(SETTINGS)
+    async with NatsServer(directory / "nats") as nats:
+        options = "--nats", nats.url, "--config", "settings.toml"
+        async with (
+            Process(directory, "adapter", "--store", "adapter.db", *options) as adapter,
+            Process(directory, "broker", "--store", "broker.db", *options) as broker,
+            Client(nats.url) as client,
+        ):
+            connection = await connect(nats.url, "fixture")
+            seen = await _play(_Play(client, connection), broker, adapter, directory)
+            await connection.close()
+    dumps = {name: _dump(directory / f"{name}.db") for name in ("broker", "adapter")}
+    folder = FORMATS / "-".join(f"{name}{version}" for name, (version, _) in dumps.items())
+    if folder.exists():
+        sys.exit(f"{folder} exists. If its format was never released, remove it first.")
+    folder.mkdir(parents=True)
+    for name, (_, sql) in dumps.items():
+        (folder / f"{name}.sql").write_text(sql)
+    (folder / "seen.json").write_text(json.dumps(seen) + "\n")
+    print(f"Wrote {folder}")
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as temporary:
+        asyncio.run(main(Path(temporary)))
