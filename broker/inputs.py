@@ -20,6 +20,7 @@ class Command(Input, frozen=True):
     body: Request
     trace_id: str
     caller: str | None = None
+    traceparent: str | None = None
 
 
 class Malformed(Input, frozen=True):
@@ -34,6 +35,7 @@ class Malformed(Input, frozen=True):
 class FromNetwork(Input, frozen=True):
     domain: str
     message: Result | CapChange
+    traceparent: str | None = None
 
 
 class NewEnvelope(Input, frozen=True):

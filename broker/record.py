@@ -102,6 +102,8 @@ class Record(Struct, omit_defaults=True):
     revision: int = 0
     started: bool = False
     reason: str | None = None
+    # The span of its submission, under which goes all that brings no trace of its own.
+    traceparent: str | None = None
     # Set if it ended without ever being admitted.
     admission_error: Failure | None = None
     changed_at: float = 0

@@ -1,6 +1,6 @@
 """From bytes to a model, or to a refusal that names the field and the fix."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from difflib import get_close_matches
 from typing import TypeVar, get_args
 
@@ -47,11 +47,24 @@ def code_of(error: ValidationError) -> Code:
     return Code.TOO_LARGE if too_large else Code.INVALID_REQUEST
 
 
-def explain(model: type[BaseModel], error: ValidationError, *, whole: str = "body", values: bool = True) -> str:
-    """One line for all of the problems. Without `values` it quotes no input, which may be a secret."""
+def explain(
+    model: type[BaseModel],
+    error: ValidationError,
+    *,
+    whole: str = "body",
+    values: bool = True,
+    where: Callable[[tuple[int | str, ...]], str] = lambda location: "",
+) -> str:
+    """One line for all of the problems. Without `values` it quotes no input, which may be a secret.
+
+    `where` gives what goes before a field's name, such as its line in a file.
+    """
     # A misspelt field also counts as a missing one, and the misspelling is what to fix.
     problems = sorted(error.errors(include_url=False), key=lambda problem: problem["type"] != "extra_forbidden")
-    lines = [f"{_path(each['loc']) or whole}: {_advice(model, each, values)}" for each in problems[:_PROBLEMS_SHOWN]]
+    lines = [
+        f"{where(each['loc'])}{_path(each['loc']) or whole}: {_advice(model, each, values)}"
+        for each in problems[:_PROBLEMS_SHOWN]
+    ]
     if len(problems) > _PROBLEMS_SHOWN:
         lines.append(f"and {len(problems) - _PROBLEMS_SHOWN} more")
     return "; ".join(lines)

@@ -15,9 +15,12 @@ class Support(Message):
 
 
 class Segment(Message):
+    """`scarce` is optional. For each resource, it has the profiles that are full or unlisted for want of it."""
+
     start: Time
     end: Time
     profiles: dict[str, Support]
+    scarce: Annotated[dict[str, list[str]], Field(exclude_if=lambda value: not value)] = {}
 
     @model_validator(mode="after")
     def _runs_forward(self) -> Self:

@@ -73,3 +73,7 @@ def reservations(domain: str) -> str:
 
 def capacity(domain: str) -> str:
     return f"qos.na.{domain}.capacity"
+
+
+def usage(domain: str) -> str:
+    return f"qos.na.{domain}.usage"
