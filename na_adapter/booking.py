@@ -78,6 +78,7 @@ class Booking:
     told: Supportable = field(default_factory=dict)
     # Where the workflow is, after it has moved on to a schedule that was refused.
     refused: Schedule = ()
+    refused_action: Action = Action.SWITCH
     # Profiles that the network itself has failed to carry, and until when (None: while in use) they are not offered.
     doubts: dict[str, float | None] = field(default_factory=dict)
     lost_at: float = 0

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping
+from operator import itemgetter
 
 from schemas.errors import Code, Refusal
 
@@ -45,6 +46,9 @@ class Capacity:
                 )
         self.changes |= changed
 
+    def at(self, resource: str, moment: float) -> int:
+        return next(self.over(resource, moment, moment))[2]
+
     def over(self, resource: str, start: float, end: float) -> Iterator[tuple[float, float, int]]:
         """The stretches of constant capacity that make up a time."""
         steps = self.changes[resource]
@@ -61,4 +65,4 @@ class Capacity:
 
 
 def _index(steps: list[tuple[float, float | None]], time: float) -> int:
-    return max(0, bisect_right(steps, time, key=lambda step: step[0]) - 1)
+    return bisect_right(steps, time, 1, key=itemgetter(0)) - 1

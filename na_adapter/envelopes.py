@@ -53,7 +53,7 @@ def derive_envelope(
     # Changes of capacity and forecasts decide what is listed, so they come first. Bookings only refine `available`.
     troubles = {time for each in outlook.values() for trouble in each.troubles for time in (trouble.start, trouble.end)}
     boundaries = _thinned(ledger.capacity.moments() | troubles, now, end, room)
-    landmarks = {time for timeline in ledger.booked.values() for time in timeline.landmarks()}
+    landmarks = {time for each in ledger.booked.values() for time in each.landmarks(now, end, _BOOKING_BOUNDARIES)}
     boundaries += _thinned(landmarks, now, end, min(_BOOKING_BOUNDARIES, room - len(boundaries)))
 
     segments: list[Segment] = []

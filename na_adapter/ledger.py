@@ -1,6 +1,7 @@
 """The capacity ledger of one domain. No network API can reserve ahead, so the future is booked here."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 from na_adapter.booking import Booking, Piece
@@ -27,9 +28,10 @@ class Ledger:
     def needs(self, profile: str | None) -> Mapping[str, int]:
         return self.profiles.get(profile or "", {})
 
-    def grant(self, booking: Booking, pieces: tuple[Piece, ...], in_place_of: Iterable[Claim] = ()) -> None:
-        """Make `pieces` what is counted for the booking, whether or not they fit, and let go of any claims for them."""
-        self._book(_net(self._claims(pieces), [*self._claims(booking.granted), *in_place_of]))
+    def grant(self, booking: Booking, pieces: tuple[Piece, ...]) -> None:
+        """Make `pieces` what is counted for the booking, whether or not they fit."""
+        self.count(booking.granted, -1)
+        self.count(pieces)
         booking.granted = pieces
 
         for resource, start, end, amount in self._lingering_claims.pop(booking.commitment_id, ()):
@@ -41,15 +43,28 @@ class Ledger:
             for resource, start, end, amount in claims:
                 self._lingering[resource].add(start, end, amount)
 
+    def count(self, pieces: Iterable[Piece], times: int = 1) -> None:
+        for profile, start, end in pieces:
+            for resource, amount in self.needs(profile).items():
+                self.booked[resource].add(start, end, amount * times)
+
     def claim(self, claims: Iterable[Claim]) -> None:
-        self._book(_net(claims, ()))
+        for resource, start, end, amount in claims:
+            self.booked[resource].add(start, end, amount)
 
     def let_go(self, claims: Iterable[Claim]) -> None:
-        self._book(_net((), claims))
+        for resource, start, end, amount in claims:
+            self.booked[resource].add(start, end, -amount)
 
     def beyond(self, wanted: Sequence[Piece], held: Sequence[Piece]) -> list[Claim]:
         """What `wanted` needs on top of `held`. Only this has to fit, so nobody is refused what they already have."""
-        changes = _net(self._claims(wanted), self._claims(held))
+        changes: dict[str, dict[float, int]] = defaultdict(dict)
+        for sign, pieces in (1, wanted), (-1, held):
+            for profile, start, end in pieces:
+                for resource, amount in self.needs(profile).items():
+                    steps = changes[resource]
+                    steps[start] = steps.get(start, 0) + sign * amount
+                    steps[end] = steps.get(end, 0) - sign * amount
         claims = []
         for resource, steps in changes.items():
             level = 0
@@ -65,61 +80,39 @@ class Ledger:
         free = min(amount - peak(since, until) for since, until, amount in self.capacity.over(resource, start, end))
         return free - self._lingering[resource].peak(start, end) if for_newcomer and self._lingering_claims else free
 
+    def free_at(self, resource: str, moment: float) -> int:
+        return self.capacity.at(resource, moment) - self.booked[resource].level(moment)
+
+    def first_lack(self, resource: str, start: float, end: float, amount: int) -> float | None:
+        """The first moment of a time at which less than `amount` is free."""
+        for since, until, total in self.capacity.over(resource, start, end) if start < end else ():
+            if (moment := self.booked[resource].first_above(total - amount, since, until)) is not None:
+                return moment
+        return None
+
     def shortfall(self, claims: Iterable[Claim], now: float, *, for_newcomer: bool = False) -> str | None:
         """Why the claims do not fit, if they do not. The past takes no room."""
+        lingers = for_newcomer and self._lingering_claims
         for resource, start, end, amount in claims:
             start = max(start, now)
-            if start < end and (free := self.free(resource, start, end, for_newcomer=for_newcomer)) < amount:
+            may_lack = start < end and (lingers or self.first_lack(resource, start, end, amount) is not None)
+            if may_lack and (free := self.free(resource, start, end, for_newcomer=for_newcomer)) < amount:
                 return (
                     f"{amount / UNIT:g} more {resource} are needed from {clock_time(start)} to {clock_time(end)},"
                     f" and {max(0, free) / UNIT:g} are free"
                 )
         return None
 
-    def fits(self, piece: Piece, now: float) -> bool:
-        return piece.profile in self.profiles and not self.shortfall(self._claims([piece]), now)
-
     def overbooked_in(self, piece: Piece, now: float) -> list[str]:
         """The resources that a booked piece uses, and that are overbooked at some moment of it."""
         start = max(piece.start, now)
-        return [
-            each for each in self.needs(piece.profile) if start < piece.end and self.free(each, start, piece.end) < 0
-        ]
+        return [each for each in self.needs(piece.profile) if self.first_lack(each, start, piece.end, 0) is not None]
 
-    def overbooked(self, now: float) -> tuple[float, float] | None:
-        """From the first moment at which anything is overbooked, to the last."""
-        times = [time for resource in self.booked for time in self._overbooked_times(resource, now)]
-        return (min(times), max(times)) if times else None
-
-    def _overbooked_times(self, resource: str, now: float) -> Iterator[float]:
-        timeline = self.booked[resource]
-        for since, until, amount in self.capacity.over(resource, now, FOREVER):
-            if timeline.peak(since, until) > amount:
-                for (start, level), (end, _) in pairwise(timeline.steps()):
-                    if level > amount and start < until and end > since:
-                        yield from (max(start, since), min(end, until))
-
-    def _book(self, changes: dict[str, dict[float, int]]) -> None:
-        for resource, steps in changes.items():
-            timeline = self.booked[resource]
-            for time, change in steps.items():
-                if change:
-                    timeline.step(time, change)
-
-    def _claims(self, pieces: Iterable[Piece]) -> list[Claim]:
-        return [
-            (resource, start, end, amount)
-            for profile, start, end in pieces
-            for resource, amount in self.needs(profile).items()
-        ]
-
-
-def _net(added: Iterable[Claim], removed: Iterable[Claim]) -> dict[str, dict[float, int]]:
-    """For each resource, by how much the amount changes at each moment. Most of a move cancels out."""
-    changes: dict[str, dict[float, int]] = {}
-    for sign, claims in ((1, added), (-1, removed)):
-        for resource, start, end, amount in claims:
-            steps = changes.setdefault(resource, {})
-            steps[start] = steps.get(start, 0) + sign * amount
-            steps[end] = steps.get(end, 0) - sign * amount
-    return changes
+    def overbooked(self, now: float) -> dict[str, list[float]]:
+        """For each resource that is ever overbooked, the moments at which that begins and ends, in turn."""
+        found: dict[str, list[float]] = defaultdict(list)
+        for resource, timeline in self.booked.items():
+            for since, until, amount in self.capacity.over(resource, now, FOREVER):
+                if edges := list(timeline.edges(amount, since, until)):
+                    found[resource] += [*edges, until] if len(edges) % 2 else edges
+        return dict(found)

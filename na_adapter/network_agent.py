@@ -5,8 +5,9 @@ adds, and `finish` makes the new booking or lets go again, so a refusal always k
 """
 
 import heapq
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Literal
 
 from na_adapter import rationing
@@ -14,6 +15,7 @@ from na_adapter.booking import Booking, Piece, Schedule, overrun, pieces_of, sch
 from na_adapter.capacity import FOREVER
 from na_adapter.drivers.base import Refused, Report, Session, Unavailable
 from na_adapter.ledger import Claim, Ledger
+from na_adapter.offers import Obstacle, offer
 from schemas.errors import Code, Refusal
 from schemas.fields import clock_time
 from schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
@@ -51,7 +53,8 @@ class NetworkAgent:
         # Counts the changes to what is booked, so that a reader can tell whether its envelope is outdated.
         self.version = 0
         self._held: dict[str, list[Claim]] = {}
-        self._limited: dict[str, Booking] = {}
+        # Those who are limited, and what stood in their way when that was last worked out.
+        self._limited: dict[str, list[Obstacle] | None] = {}
         self._phase_ends: list[tuple[float, str]] = []
 
     def adopt(self, booking: Booking) -> None:
@@ -103,10 +106,11 @@ class NetworkAgent:
     def finish(self, call: Call, failure: Refused | Unavailable | None, now: float) -> None:
         booking, command = call.booking, call.command
         claims = self._held.pop(booking.commitment_id, None)
+        self.ledger.let_go(claims or ())
         self.version += 1
         if failure:
             # The grant stays, but a failed switch may have changed what is in force.
-            self.ledger.grant(booking, booking.granted, claims or ())
+            self.ledger.grant(booking, booking.granted)
         if isinstance(failure, Unavailable) or (failure and command.action is Action.RELEASE):
             self._answer(booking, "unavailable", str(failure))
         elif failure:
@@ -116,7 +120,7 @@ class NetworkAgent:
         else:
             # A drop in capacity may have taken its claims meanwhile, or an overrun have moved what they built on.
             was_overtaken = claims is None or booking.granted != call.granted
-            self._accept(call, claims or (), now)
+            self._accept(call, now)
             if was_overtaken and call.schedule:
                 self.shed("capacity ran out while the network was being set up", now, [booking.commitment_id])
 
@@ -149,42 +153,34 @@ class NetworkAgent:
             self.shed(f"an overrun of {colliding[0]} collides with another booking", now, colliding)
 
     def shed(self, reason: str, now: float, at_fault: Collection[str] = ()) -> None:
-        if self.ledger.overbooked(now) is None:
+        if not self.ledger.overbooked(now):
             return
         # A call in progress cannot step down. It is counted when it finishes.
         for claims in self._held.values():
             self.ledger.let_go(claims)
         self._held.clear()
         self.version += 1
-        for booking, limits in rationing.shed(self.ledger, self.bookings.values(), now, at_fault):
-            self._tell(booking, "degraded", reason, limits)
+        for booking, offered in rationing.shed(self.ledger, self.bookings.values(), now, at_fault):
+            self._tell(booking, "degraded", reason, offered.limits)
+            if offered.limits and not booking.refused:
+                self._limited[booking.commitment_id] = offered.obstacles
 
     def offer_room(self, now: float) -> None:
         """Tell those who are limited what has become possible, the highest priority first."""
+        free_at = cache(self.ledger.free_at)  # Most obstacles are at the same few moments.
         offered: list[Claim] = []
-        for booking in sorted(self._limited.values(), key=lambda each: (-each.priority, each.booked_at)):
-            if booking.commitment_id in self._held:
+        for booking in sorted(map(self.bookings.__getitem__, self._limited), key=lambda e: (-e.priority, e.booked_at)):
+            obstacles = self._limited[booking.commitment_id]
+            if obstacles is not None and all(each.stands(self.ledger, booking, now, free_at) for each in obstacles):
                 continue
-            booking.doubts = {each: until for each, until in booking.doubts.items() if until is None or until > now}
-            if booking.must_step_down and not booking.refused:
-                limits, pieces = rationing.offer(self.ledger, booking, booking.schedule, now)
-                if _gains(booking, limits):
-                    self.ledger.grant(booking, pieces)
-                    self.version += 1
-            else:
-                schedule = _from_now(booking.refused, Action.SWITCH, now) if booking.refused else booking.schedule
-                limits, pieces = rationing.offer(self.ledger, booking, schedule, now, upgrade=True)
-            if _gains(booking, limits):
-                # Set aside for the rest of this round, so that one gap is not offered to many.
-                claims = self.ledger.beyond(pieces, booking.granted)
-                self.ledger.claim(claims)
+            if booking.commitment_id not in self._held and (claims := self._offer_more(booking, now)) is not None:
                 offered += claims
-                self._tell(booking, "restored", "more capacity is free", limits)
+                free_at.cache_clear()
         self.ledger.let_go(offered)
 
     def remind(self) -> None:
         """Repeat each loss that is still unanswered. Call this when the log may have forgotten some."""
-        for booking in list(self._limited.values()):
+        for booking in [self.bookings[each] for each in self._limited]:
             if any(stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule):
                 self._tell(booking, "degraded", "the network still cannot carry the plan", booking.told)
 
@@ -205,10 +201,29 @@ class NetworkAgent:
                 booking.doubts |= dict.fromkeys(ruled_out(stage.modes, stage.profile, None), now + _DOUBT_S)
             booking.lost_at = now
         self.ledger.grant(booking, booking.granted)
-        limits, _ = rationing.offer(self.ledger, booking, booking.schedule, now)
+        limits = offer(self.ledger, booking, booking.schedule, now).limits
         self._tell(booking, report.kind, report.reason, limits, report.profile)
 
-    def _accept(self, call: Call, claims: Iterable[Claim], now: float) -> None:
+    def _offer_more(self, booking: Booking, now: float) -> list[Claim] | None:
+        """What is set aside for the rest of this round, so that one gap is not offered to many. None with no offer."""
+        booking.doubts = {each: until for each, until in booking.doubts.items() if until is None or until > now}
+        takes_back = booking.must_step_down and not booking.refused
+        schedule = _from_now(booking.refused, booking.refused_action, now) if booking.refused else booking.schedule
+        limits, pieces, obstacles = offer(self.ledger, booking, schedule, now, upgrade=not takes_back)
+        if not _gains(booking, limits):
+            # A refused schedule moves with the clock once its first phase is over.
+            moves = [Obstacle(booking.refused[0].end)] if booking.refused else []
+            self._limited[booking.commitment_id] = obstacles + moves
+            return None
+        if takes_back:
+            self.ledger.grant(booking, pieces)
+            self.version += 1
+        claims = self.ledger.beyond(pieces, booking.granted)
+        self.ledger.claim(claims)
+        self._tell(booking, "restored", "more capacity is free", limits)
+        return claims
+
+    def _accept(self, call: Call, now: float) -> None:
         booking, command = call.booking, call.command
         current = [(stage.phase, stage.profile) for stage in booking.schedule[:1] + call.schedule[:1]]
         if len(current) < 2 or current[0][0] != current[1][0]:
@@ -223,7 +238,7 @@ class NetworkAgent:
         booking.told = {
             stage.phase: booking.told[stage.phase] for stage in call.schedule if stage.phase in booking.told
         }
-        self.ledger.grant(booking, pieces_of(call.schedule), claims)
+        self.ledger.grant(booking, pieces_of(call.schedule))
         self._answer(booking)
         self._track(booking)
 
@@ -232,10 +247,10 @@ class NetworkAgent:
         if not booking.schedule:
             self._answer(booking, "refused", reason)
             return
-        limits, _ = rationing.offer(self.ledger, booking, call.schedule, now)
+        limits = offer(self.ledger, booking, call.schedule, now).limits
         booking.told = booking.told | limits
         has_moved = not booking.started or call.schedule[0].phase != booking.schedule[0].phase
-        booking.refused = call.schedule if has_moved else ()
+        booking.refused, booking.refused_action = call.schedule if has_moved else (), call.command.action
         self._answer(booking, "refused", reason, limits)
         self._note_limits(booking)
 
@@ -293,13 +308,14 @@ class NetworkAgent:
     def _track(self, booking: Booking) -> None:
         self._note_limits(booking)
         if len(self._phase_ends) > 2 * len(self.bookings) + 1024:  # Most entries are of phases that ended early.
-            self._phase_ends = sorted((each.schedule[0].end, id) for id, each in self.bookings.items() if each.started)
+            self._phase_ends = [(each.schedule[0].end, id) for id, each in self.bookings.items() if each.started]
+            heapq.heapify(self._phase_ends)
         elif booking.started:
             heapq.heappush(self._phase_ends, (booking.schedule[0].end, booking.commitment_id))
 
     def _note_limits(self, booking: Booking) -> None:
         if booking.told:
-            self._limited[booking.commitment_id] = booking
+            self._limited[booking.commitment_id] = None
         else:
             self._limited.pop(booking.commitment_id, None)
 

@@ -1,99 +1,112 @@
-"""Who steps down when a domain is overbooked, and what each booking can be offered."""
+"""Who steps down when a domain is overbooked."""
 
-from collections.abc import Collection, Iterable
-from itertools import groupby
-from typing import NamedTuple
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from functools import cache
 
-from na_adapter.booking import Booking, Piece, Schedule, Stage
+from na_adapter.booking import Booking, Piece
 from na_adapter.ledger import Ledger
-from schemas.network import Supportable
-from schemas.trajectory import end_after_switch
-
-
-class Offer(NamedTuple):
-    """`limits` has the usable profiles of each phase that cannot have all. `pieces` is the pick among them."""
-
-    limits: Supportable
-    pieces: tuple[Piece, ...]
-
-
-def offer(ledger: Ledger, booking: Booking, schedule: Schedule, now: float, *, upgrade: bool = False) -> Offer:
-    """What fits beside all the other bookings. Without `upgrade`, the pick keeps each profile that still fits."""
-    held = booking.granted
-    ledger.grant(booking, ())
-    limits, pieces, delay_s = {}, [], 0.0
-    for index, stage in enumerate(schedule):
-        start = stage.start + delay_s
-        modes = {profile: Piece(profile, start, _end(stage, profile, now) + delay_s) for profile in stage.modes}
-        doubted = booking.doubts if index == 0 else ()
-        usable = [profile for profile, piece in modes.items() if profile not in doubted and ledger.fits(piece, now)]
-        if len(usable) < len(modes):
-            limits[stage.phase] = usable
-        keep = stage.profile in usable and not upgrade
-        pick = modes[stage.profile if keep else usable[0]] if usable else Piece(None, start, stage.end + delay_s)
-        pieces.append(pick)
-        delay_s = pick.end - stage.end
-    ledger.grant(booking, held)
-    return Offer(limits, tuple(pieces))
-
-
-def _end(stage: Stage, profile: str, now: float) -> float:
-    return end_after_switch(stage.start, stage.end, stage.modes[stage.profile], stage.modes[profile], now)
+from na_adapter.offers import Offer, offer
 
 
 def shed(
     ledger: Ledger, bookings: Iterable[Booking], now: float, at_fault: Collection[str] = ()
-) -> list[tuple[Booking, Supportable]]:
-    """End all overbooking. Returns the bookings whose grants have changed, each with its limits.
+) -> list[tuple[Booking, Offer]]:
+    """End all overbooking. Returns the bookings whose grants have changed, each with what it can have.
 
     A priority is touched only once all lower ones have given up everything. Within one, all step down before any
     loses a phase altogether, and the largest savings go first, so that few are affected. What is then left over
     is handed back in the opposite order. Each grant is booked at once, so the offers fit together.
     """
-    window = ledger.overbooked(now)
-    if window is None:
-        return []
-    involved = [each for each in bookings if each.granted and each.granted[0].start < window[1]]
-    involved = [each for each in involved if each.granted[-1].end > window[0]]
+    shortage = _Shortage(ledger, now)
     squeezed: dict[str, tuple[Booking, tuple[Piece, ...]]] = {}
-
-    for _, group in groupby(sorted(involved, key=lambda each: each.priority), key=lambda each: each.priority):
-        peers = list(group)
+    for peers in shortage.by_priority(bookings):
         for to_nothing in (False, True):
-            if ledger.overbooked(now) is None:
-                break
-            savings = {each.commitment_id: _squeeze(ledger, each, now, to_nothing)[1] for each in peers}
-            peers.sort(key=lambda e: (e.commitment_id in at_fault, savings[e.commitment_id], e.booked_at), reverse=True)
-            for booking in peers:
-                pieces, saving = _squeeze(ledger, booking, now, to_nothing)
-                if saving:
-                    squeezed.setdefault(booking.commitment_id, (booking, booking.granted))
-                    ledger.grant(booking, pieces)
+            for booking, pieces in shortage.squeezes(peers, to_nothing, at_fault):
+                squeezed.setdefault(booking.commitment_id, (booking, booking.granted))
+                ledger.grant(booking, pieces)
 
     changed = []
     for booking, before in reversed(squeezed.values()):
-        limits, pieces = offer(ledger, booking, booking.schedule, now)
-        ledger.grant(booking, pieces)
-        if [piece.profile for piece in pieces] != [piece.profile for piece in before]:
-            changed.append((booking, limits))
+        offered = offer(ledger, booking, booking.schedule, now)
+        ledger.grant(booking, offered.pieces)
+        if [piece.profile for piece in offered.pieces] != [piece.profile for piece in before]:
+            changed.append((booking, offered))
     return changed
 
 
-def _squeeze(ledger: Ledger, booking: Booking, now: float, to_nothing: bool) -> tuple[tuple[Piece, ...], int]:
-    """The booking with each overbooked piece on its smallest profile, or on none, and the most that this saves."""
-    pieces, most = [], 0
-    for piece, stage in zip(booking.granted, booking.schedule, strict=True):
-        if scarce := ledger.overbooked_in(piece, now):
-            held = ledger.needs(piece.profile)
-            candidates = [None] if to_nothing else [each for each in stage.modes if each in ledger.profiles]
-            savings = {
-                each: sum(held[resource] - ledger.needs(each).get(resource, 0) for resource in scarce)
-                for each in candidates
-                # Saving one resource must not overbook another.
-                if all(amount <= held.get(resource, 0) for resource, amount in ledger.needs(each).items())
-            }
-            smallest = max(savings, key=lambda each: savings[each])
-            if savings[smallest]:
-                piece, most = piece._replace(profile=smallest), max(most, savings[smallest])
-        pieces.append(piece)
-    return tuple(pieces), most
+class _Shortage:
+    """Asking the ledger about each of very many bookings is slow, so they are first held against a snapshot.
+
+    A shortage only shrinks while it is shed, so an outdated snapshot lets too many through, and never too few.
+    """
+
+    def __init__(self, ledger: Ledger, now: float) -> None:
+        self._ledger = ledger
+        self._now = now
+        self._snapshot = ledger.overbooked(now)
+        self._smallest = cache(self._find_smallest)
+
+    def by_priority(self, bookings: Iterable[Booking]) -> list[list[Booking]]:
+        if not self._snapshot:
+            return []
+        first = min(edges[0] for edges in self._snapshot.values())
+        last = max(edges[-1] for edges in self._snapshot.values())
+        involved = defaultdict(list)
+        for each in bookings:
+            if each.granted and each.granted[0].start < last and each.granted[-1].end > first:
+                involved[each.priority].append(each)
+        return [involved[priority] for priority in sorted(involved)]
+
+    def squeezes(
+        self, peers: list[Booking], to_nothing: bool, at_fault: Collection[str]
+    ) -> Iterator[tuple[Booking, tuple[Piece, ...]]]:
+        """The smaller grants that help, best first. Each must be booked before the next is asked for."""
+        savings = [
+            (each, saving) for each in peers if self._snapshot and (saving := self._squeeze(each, to_nothing)[1])
+        ]
+        savings.sort(key=lambda pair: (pair[0].commitment_id in at_fault, pair[1], pair[0].booked_at), reverse=True)
+        misses = 0
+        for booking, _ in savings:
+            pieces, saving = self._squeeze(booking, to_nothing, exactly=True)
+            if saving:
+                yield booking, pieces
+            elif (misses := misses + 1).bit_count() == 1:  # Ever more rarely, as a snapshot may be large.
+                self._snapshot = self._ledger.overbooked(self._now)
+                if not self._snapshot:
+                    return
+        if savings:
+            self._snapshot = self._ledger.overbooked(self._now)
+
+    def _squeeze(self, booking: Booking, to_nothing: bool, exactly: bool = False) -> tuple[tuple[Piece, ...], int]:
+        """The booking with each overbooked piece on its smallest profile, or on none, and the most that this saves."""
+        pieces, most = [], 0
+        for piece, stage in zip(booking.granted, booking.schedule, strict=True):
+            if (to_nothing or len(stage.modes) > 1) and (scarce := self._scarce_in(piece, exactly)):
+                profile, saving = self._smallest(piece.profile, (None,) if to_nothing else tuple(stage.modes), *scarce)
+                if saving:
+                    piece, most = Piece(profile, piece.start, piece.end), max(most, saving)
+            pieces.append(piece)
+        return tuple(pieces), most
+
+    def _scarce_in(self, piece: Piece, exactly: bool) -> list[str]:
+        start, scarce = max(piece.start, self._now), []
+        for resource, edges in self._snapshot.items():
+            at = bisect_right(edges, start)
+            if start < piece.end and (at % 2 or (at < len(edges) and edges[at] < piece.end)):
+                scarce.append(resource)
+        return self._ledger.overbooked_in(piece, self._now) if scarce and exactly else scarce
+
+    def _find_smallest(
+        self, profile: str | None, modes: tuple[str | None, ...], *scarce: str
+    ) -> tuple[str | None, int]:
+        needs, held = self._ledger.needs, self._ledger.needs(profile)
+        savings = {
+            each: sum(held.get(resource, 0) - needs(each).get(resource, 0) for resource in scarce)
+            for each in modes
+            if each is None or each in self._ledger.profiles
+            # Saving one resource must not overbook another.
+            if all(amount <= held.get(resource, 0) for resource, amount in needs(each).items())
+        }
+        return max(savings.items(), key=lambda pair: pair[1], default=(profile, 0))

@@ -1,92 +1,180 @@
 """How much of one resource is booked at each moment, exactly, for hundreds of thousands of bookings.
 
-The steps are kept in order of time, in blocks. Each block knows its net change and its own peak, so a question
-reads the steps of the two blocks at its ends and only the totals of those between.
+The steps are the leaves of a B-tree in order of time. Each node knows the net change of its children, and the range
+of levels within itself, so a question reads only the nodes at its two ends. Changes wait beside the tree until a
+question needs them: while a domain is far from full, a short booking comes and goes without ever entering it.
 """
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from itertools import accumulate
+from math import inf
 from operator import add
 
-_BLOCK = 256
+_BLOCK = 64
 
 
 class Timeline:
     def __init__(self) -> None:
-        self._times: list[list[float]] = [[]]
-        self._changes: list[list[int]] = [[]]
-        # Block n begins at `_bounds[n - 1]`.
-        self._bounds: list[float] = []
-        self._totals = [0]
-        self._peaks = [0]
-        self._stale: set[int] = set()
+        self._root = _Node([], [], [])
+        self._waiting: dict[float, int] = {}
+        # No moment has more than this booked. It is made exact when the changes enter the tree.
+        self._ceiling = 0
 
     def add(self, start: float, end: float, amount: int) -> None:
         """Book an amount from `start` up to, but not at, `end`. A negative one takes a booking back."""
-        if amount and start < end:
-            self.step(start, amount)
-            self.step(end, -amount)
+        if start >= end:
+            return
+        waiting = self._waiting
+        if change := waiting.pop(start, 0) + amount:
+            waiting[start] = change
+        if change := waiting.pop(end, 0) - amount:
+            waiting[end] = change
+        if amount > 0:
+            self._ceiling += amount
 
     def peak(self, start: float, end: float) -> int:
         """The most that is booked at `start` or at any later moment before `end`."""
-        first = bisect_right(self._bounds, start)
-        last = max(first, bisect_left(self._bounds, end))
-        times, changes = self._times[first], self._changes[first]
-        at = bisect_right(times, start)
-        level = sum(self._totals[:first]) + sum(changes[:at])
-        peak = max(accumulate(changes[at : bisect_left(times, end)], initial=level))
-        if last == first:
-            return peak
-        for block in self._stale:
-            self._peaks[block] = max(accumulate(self._changes[block], initial=0))
-        self._stale.clear()
-        levels = list(accumulate(self._totals[first + 1 : last], initial=level + sum(changes[at:])))
-        between = max(map(add, levels, self._peaks[first + 1 : last]), default=0)
-        ending = self._changes[last][: bisect_left(self._times[last], end)]
-        return max(peak, between, *accumulate(ending, initial=levels[-1]))
+        return self._settled().peak(start, end)
+
+    def level(self, moment: float) -> int:
+        node, level = self._settled(), 0
+        while node.children:
+            at = bisect_right(node.times, moment, 1) - 1
+            node, level = node.children[at], level + sum(node.changes[:at])
+        return level + sum(node.changes[: bisect_right(node.times, moment)])
+
+    def first_above(self, limit: int, start: float, end: float) -> float | None:
+        return None if self._ceiling <= limit else next(self.edges(limit, start, end), None)
+
+    def edges(self, limit: int, start: float, end: float) -> Iterator[float]:
+        """In turn, where a stretch with more than `limit` begins and where it ends, but for an end at `end`."""
+        if self.level(start) > limit:
+            yield start
+        yield from self._root.crossings(limit, start, end)
+
+    def landmarks(self, start: float, end: float, enough: float) -> list[float]:
+        """Every moment of change in a time while they are few, and an even sample of them once they are many."""
+        nodes = [self._settled()]
+        while True:
+            times = [time for node in nodes for time in node.times if start < time < end]
+            nodes = [child for node in nodes for child in node.children[slice(*node.covering(start, end))]]
+            if len(times) >= enough or not nodes:
+                return times
 
     def steps(self) -> Iterator[tuple[float, int]]:
         """Each moment at which the amount changes, with the amount from then on."""
-        level = 0
-        for times, changes in zip(self._times, self._changes, strict=True):
-            for time, change in zip(times, changes, strict=True):
-                level += change
-                yield time, level
+        return ((time, self.level(time)) for time in self.landmarks(-inf, inf, inf))
 
-    def landmarks(self) -> list[float]:
-        """Every moment of change while they are few, and an even sample of them once they are many."""
-        return [time for times in self._times for time in times] if len(self._times) < 32 else self._bounds
+    def _settled(self) -> "_Node":
+        if self._waiting:
+            waiting, self._waiting = self._waiting, {}
+            times = sorted(waiting)
+            if self._root.times:
+                for time in times:
+                    self._root.step(time, waiting[time])
+                    self._rebalance()
+            else:
+                self._root = _Node(times, [waiting[time] for time in times], [])
+                self._rebalance()
+        self._ceiling = self._root.range()[1]
+        return self._root
+
+    def _rebalance(self) -> None:
+        while len(self._root.times) > _BLOCK:
+            self._root = _Node.above(self._root.split())
+        while len(self._root.children) == 1:
+            self._root = self._root.children[0]
+
+
+class _Node:
+    """A leaf has the steps themselves. Any other node has, for each child, where it begins and its net change.
+
+    Levels are counted from the node's own beginning.
+    """
+
+    __slots__ = ("_range", "changes", "children", "times")
+
+    def __init__(self, times: list[float], changes: list[int], children: list["_Node"]) -> None:
+        self.times, self.changes, self.children = times, changes, children
+        self._range: tuple[int, int] | None = None
+
+    @classmethod
+    def above(cls, children: list["_Node"]) -> "_Node":
+        return cls([each.times[0] for each in children], [sum(each.changes) for each in children], children)
+
+    def range(self) -> tuple[int, int]:
+        """The lowest level and the highest."""
+        if self._range is None:
+            levels = list(accumulate(self.changes, initial=0))
+            if self.children:
+                lows, highs = zip(*[each._range or each.range() for each in self.children], strict=True)
+                self._range = min(map(add, levels, lows)), max(map(add, levels, highs))
+            else:
+                self._range = min(levels), max(levels)
+        return self._range
+
+    def covering(self, start: float, end: float) -> tuple[int, int]:
+        """The slice of the children that a time touches. It has at least one."""
+        first = bisect_right(self.times, start, 1) - 1
+        return first, bisect_left(self.times, end, first + 1)
+
+    def peak(self, start: float, end: float) -> int:
+        if not self.children:
+            first, stop = bisect_right(self.times, start), bisect_left(self.times, end)
+            return max(accumulate(self.changes[first:stop], initial=sum(self.changes[:first])))
+        first, stop = self.covering(start, end)
+        level = sum(self.changes[:first])
+        peaks = [self.children[first].peak(start, end)]
+        if stop == first + 1:
+            return level + peaks[0]
+        peaks += [each.range()[1] for each in self.children[first + 1 : stop - 1]]
+        peaks.append(self.children[stop - 1].peak(start, end))
+        highest: int = max(map(add, accumulate(self.changes[first:stop], initial=level), peaks))
+        return highest
+
+    def crossings(self, limit: int, start: float, end: float) -> Iterator[float]:
+        """The steps between `start` and `end` that take the level above `limit`, or back."""
+        low, high = self.range()
+        if not low <= limit < high:
+            return
+        first, stop = (
+            self.covering(start, end)
+            if self.children
+            else (bisect_right(self.times, start), bisect_left(self.times, end))
+        )
+        room = limit - sum(self.changes[:first])
+        for at in range(first, stop):
+            before, room = room, room - self.changes[at]
+            if self.children:
+                yield from self.children[at].crossings(before, start, end)
+            elif (before < 0) != (room < 0):
+                yield self.times[at]
 
     def step(self, time: float, change: int) -> None:
-        """Change the amount from that time on."""
-        block = bisect_right(self._bounds, time)
-        times, changes = self._times[block], self._changes[block]
-        at = bisect_left(times, time)
-        if at == len(times) or times[at] != time:
-            times.insert(at, time)
-            changes.insert(at, change)
-        elif changes[at] + change:
-            changes[at] += change
-        else:
-            del times[at], changes[at]
-        self._totals[block] += change
-        self._stale.add(block)
-        if len(times) > _BLOCK:
-            self._split(block)
-        elif not times and self._bounds:
-            self._drop(block)
+        """Change the level from that time on."""
+        times, changes, children, self._range = self.times, self.changes, self.children, None
+        if not children:
+            at = bisect_left(times, time)
+            if at == len(times) or times[at] != time:
+                times.insert(at, time)
+                changes.insert(at, change)
+            elif changes[at] + change:
+                changes[at] += change
+            else:
+                del times[at], changes[at]
+            return
+        at = bisect_right(times, time, 1) - 1
+        child = children[at]
+        child.step(time, change)
+        changes[at] += change
+        if not child.times:
+            del times[at], changes[at], children[at]
+        elif len(child.times) > _BLOCK:
+            parts = _Node.above(child.split())
+            times[at + 1 : at + 1] = parts.times[1:]
+            changes[at : at + 1], children[at : at + 1] = parts.changes, parts.children
 
-    def _split(self, block: int) -> None:
-        times, changes, half = self._times[block], self._changes[block], _BLOCK // 2
-        self._times[block : block + 1] = times[:half], times[half:]
-        self._changes[block : block + 1] = changes[:half], changes[half:]
-        self._totals[block : block + 1] = sum(changes[:half]), sum(changes[half:])
-        self._bounds.insert(block, times[half])
-        self._peaks.insert(block, 0)
-        self._stale = {each + (each > block) for each in self._stale} | {block + 1}
-
-    def _drop(self, block: int) -> None:
-        del self._times[block], self._changes[block], self._totals[block], self._peaks[block]
-        del self._bounds[max(0, block - 1)]
-        self._stale = {each - (each > block) for each in self._stale if each != block}
+    def split(self) -> list["_Node"]:
+        parts = (slice(at, at + _BLOCK // 2 + 1) for at in range(0, len(self.times), _BLOCK // 2 + 1))
+        return [_Node(self.times[part], self.changes[part], self.children[part]) for part in parts]
