@@ -1,0 +1,326 @@
+# What each model and field means to someone who has only the schema. A test asks for every field.
+# Other keywords are laid over the generated schema, to state rules that a model checks in code.
+
+# What an Industrial Agent sends.
+
+Trajectory:
+  description: A workflow's phases, and the QoS profiles that each can run on.
+  fields:
+    workflow_id: Your name for the workflow.
+    device: The robot's side of the traffic.
+    phases: {description: In the order in which they run. Their names must differ., minItems: 1}
+    domain: The stretch of network, for each phase that names no other.
+    envelope_id: The envelope of the first phase's domain that the plan was made against. By default the latest.
+    server: The application's side of the traffic. Without it, all of the device's traffic is meant.
+    start_at: The planned start. By default now.
+    priority: A higher one keeps its capacity longer in a drop. It displaces nobody at admission.
+    recovery: >-
+      With `ask`, the agent answers a `cap_change` with `adapt`. With `auto`, the Broker takes the best declared
+      profile that fits.
+    min_confidence: The least `confidence` that an envelope must give each phase's profile.
+Phase:
+  description: One step of a workflow. Its profile and those of its fallbacks must all differ.
+  fields:
+    name: Unique within the trajectory.
+    profile: The QoS profile that it wants, as the domain's envelope names it.
+    duration_s: How many seconds it takes on that profile.
+    fallbacks: The profiles that it can make do with, best first. They need not be in the envelope at admission.
+    domain: Where it runs. By default the trajectory's domain.
+    device: >-
+      The device's address in this domain. By default the last one that an earlier phase named for the domain, or else
+      the trajectory's.
+Fallback:
+  description: A lesser profile that a phase can run on.
+  fields:
+    profile: As the domain's envelope names it.
+    duration_s: How many seconds the phase takes on it. By default the phase's own.
+Device:
+  description: >-
+    The robot's side. It needs one of `ipv4`, `ipv6` and `phone_number`; the other fields help a real network to find
+    its session.
+  anyOf: [{required: [ipv4]}, {required: [ipv6]}, {required: [phone_number]}]
+  fields:
+    ipv4: {description: Its address inside the mobile network., format: ipv4}
+    ipv6: {description: Its address inside the mobile network., format: ipv6}
+    phone_number: In E.164, with the plus sign.
+    ports: Its own ports. Without any, all are meant.
+    public_ipv4: {description: Its address as seen from beyond a NAT., format: ipv4}
+    public_port: Its port as seen from beyond a NAT.
+    supi: The subscriber's permanent identifier, such as `imsi-001010000000001`.
+    dnn: The name of its session's data network.
+    ip_domain: Tells sessions apart where private IPv4 addresses overlap.
+    slice: Its session's network slice.
+Slice:
+  description: A network slice (S-NSSAI).
+  fields:
+    sst: The slice or service type.
+    sd: The slice differentiator, as six hexadecimal digits.
+Server:
+  description: The application's side. It needs `ipv4` or `ipv6`.
+  anyOf: [{required: [ipv4]}, {required: [ipv6]}]
+  fields:
+    ipv4: An address, or a network such as `192.0.2.0/24`.
+    ipv6: An address, or a network such as `2001:db8::/64`.
+    ports: Without any, all are meant.
+    protocol: Without it, all are meant.
+NextPhase:
+  description: The body of `phase`.
+  fields:
+    phase: The name of the phase that follows the current one.
+Adaptation:
+  description: The body of `adapt`. It has either `choices` or `phases`.
+  oneOf:
+    - {required: [choices], properties: {choices: {type: object, minProperties: 1}}}
+    - {required: [phases], properties: {phases: {type: array}}}
+  fields:
+    choices: By phase, another of its declared profiles.
+    phases: {description: These replace the current and later phases., minItems: 1}
+Abort:
+  description: The body of `abort`.
+  fields:
+    reason: Kept with the commitment.
+Empty:
+  description: Send `{}`, or no body.
+ListQuery:
+  description: Asks for one page of commitments.
+  fields:
+    after: The `next` of the page before.
+    limit: The most that the page may hold. It may hold fewer and still have a `next`.
+    state: Only commitments in this state.
+HistoryQuery:
+  description: Asks for one page of events.
+  fields:
+    after: {description: 'Only events past this revision, such as the `next` of the page before.', format: int64}
+    limit: The most that the page may hold. It may hold fewer and still have a `next`.
+
+# What the Broker answers.
+
+Verdict:
+  description: The answer to a command, and to `get`.
+  fields:
+    ok: Whether it was carried out.
+    duplicate: Whether it repeats an earlier request, and so changed nothing.
+    error: Why not. Present exactly when `ok` is false.
+    commitment: Null only in a refusal that concerns no known commitment.
+Refused:
+  description: Comes in place of the answer. Tell it by `ok` being false.
+  fields:
+    ok: Always false.
+    error: Why.
+    duplicate: Always false.
+    commitment: Always null.
+Error:
+  description: Why a request was refused.
+  fields:
+    code: For programs.
+    message: For people. It says what was wrong, where, and what to do.
+    retryable: Whether the same request, with the same `Request-Id`, may succeed later.
+Code:
+  description: |-
+    - `invalid_request`: a field, the subject or a header is wrong.
+    - `too_large`: a limit was passed.
+    - `unknown_commitment`, `unknown_domain`: there is none by that name.
+    - `stale_envelope`: the domain has no unexpired envelope, or the named one is expired or unknown.
+    - `not_supportable`: the envelope, or the Network Agent's last word, rules out a phase's profile.
+    - `key_collision`: the key or the `Request-Id` was used for something else.
+    - `illegal_transition`, `already_ended`: the lifecycle does not allow it now, or any more.
+    - `network_refused`: the Network Agent said no, as when the domain is full.
+    - `superseded`: a later change overtook this one.
+    - `timeout`: a deadline ended the commitment while the request waited.
+    - `overloaded`: too many requests are waiting, or the agent has too many live commitments.
+    - `unavailable`: the outcome is unknown, so repeat the request with its `Request-Id`.
+Commitment:
+  description: The Broker's promise to one run of a workflow.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    idempotency_key: The key in its ID.
+    workflow_id: As in its trajectory.
+    envelope_id: The envelope that it was admitted against, in the current phase's domain.
+    valid_until: The schedule's end plus the Broker's grace. It is aborted if it has not ended by then.
+    trajectory: As declared, with any new phases of an accepted `adapt`.
+    schedule: The current and later phases, as agreed.
+    state: Where it is in its lifecycle.
+    trace_id: The W3C trace that it belongs to.
+    revision: Rises by one with each event but `rejected`. Of two copies, the higher is the newer.
+    phase: The current phase. Null before `start`.
+    reason: Why it ended. Null until then.
+    enforcement: What the Network Agent of the current phase's domain has answered.
+State:
+  description: |-
+    - `pending`: the network has not admitted it yet.
+    - `committed`: admitted, and waiting for `start`.
+    - `active`: a phase is running.
+    - `recovering`: it needs an `adapt`, or the network has not answered one yet.
+    - `released`: ended by `done`.
+    - `aborted`: ended in any other way.
+Slot:
+  description: When a phase is planned to run, and on which profile.
+  fields: &slot
+    phase: The phase's name.
+    profile: The one of its declared profiles that is chosen.
+    start: When it is planned to begin.
+    end: When it is planned to end. Nothing switches by the clock.
+    domain: Where it runs. Absent if no phase has named another domain than the trajectory's.
+Enforcement:
+  description: What the Network Agent has answered.
+  fields:
+    status: '`pending` while a policy command has no result. `applied` once `profile` is in force.'
+    profile: The profile that was last in force.
+    confirmed: False where the network accepts a request but never says whether it is in force.
+Event:
+  description: One step in a commitment's history.
+  fields:
+    type: What happened. It is also the last token of the subject.
+    at: When the Broker decided it.
+    commitment: As it is after the event. Null only on a `rejected` that concerns no known commitment.
+    detail: What the type adds.
+EventType:
+  description: |-
+    - `submit`, `start`, `phase`, `adapt`, `done`, `abort`: that command was carried out.
+    - `commit_ack`, `commit_fail`: the network admitted it, or did not.
+    - `cap_change`: the network can carry less, or more. If the state is now `recovering`, answer with `adapt`.
+    - `recover_ack`: the network carries the new plan, and it is `active` again.
+    - `adapt_fail`: the new plan was not taken, and the old one goes on.
+    - `recover_fail`: no declared profile is left, and it is `aborted`.
+    - `timeout`: a deadline ended it.
+    - `enforcement`: the Network Agent has answered.
+    - `rejected`: a command was refused. This changes nothing, and is not in the history.
+Detail:
+  description: What an event adds to its commitment. Each type fills its own few fields.
+  fields:
+    domain: On `enforcement` and `cap_change`, whose answer or report it is. Only where the slots have a domain.
+    kind: On `cap_change`, one of `degraded`, `restored` and `lost`.
+    reason: For people.
+    options: On `cap_change`, each affected phase's usable profiles, best first. A list may be empty.
+    deadline: On `cap_change`, the deadline that is running. While `recovering`, `adapt` must come before it.
+    choices: On `adapt`, the proposed profile of each phase.
+    verb: On `rejected`, the command's verb.
+    request_id: On `rejected`, the command's `Request-Id`.
+    error: On `rejected`, why.
+HistoryPage:
+  description: One page of a commitment's events.
+  fields:
+    ok: Always true.
+    events: Oldest first.
+    next: Send it back as `after`. Null on the last page.
+CommitmentPage:
+  description: One page of commitments.
+  fields:
+    ok: Always true.
+    commitments: In the order of their IDs.
+    next: Send it back as `after`. Null on the last page.
+SyncReport:
+  description: What a pass of the State Synchronizer found.
+  fields:
+    ok: Always true.
+    checked: How many commitments it compared.
+    drift: How many findings there were, also where the list is cut.
+    findings: The first thousand.
+    unreachable: The domains whose Network Agent did not answer. They were not compared.
+Finding:
+  description: One difference between the Broker and a Network Agent.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    domain: Where it was found.
+    kind: >-
+      The reservation is `missing` or `different`, is `leaked` by a commitment that has ended, or is an `orphan` that
+      the Broker never heard of.
+    action: What the Broker did about it.
+
+# The Network Agent's side.
+
+Envelope:
+  description: Which profiles a domain can carry, and when.
+  fields:
+    envelope_id: Give each envelope a new one. A trajectory may name it.
+    domain: The same as in the subject.
+    issued_at: The highest is the latest envelope. One that is dated more than 5 s ahead is refused.
+    valid_until: After this, the Broker decides nothing on its word.
+    segments: They should cover the whole planning window. Nothing can be carried in a gap.
+Segment:
+  description: A stretch of time over which the same profiles can be carried.
+  fields:
+    start: When it begins.
+    end: Not before `start`.
+    profiles: >-
+      By name, every profile that the domain could carry, also when it is full. One that is left out is withdrawn from
+      those who use it.
+Support:
+  description: How well a profile can be carried.
+  fields:
+    available: How many further flows fit. It helps planning; the Network Agent decides admission.
+    confidence: The chance that the profile can be carried over the segment.
+PolicyCommand:
+  description: The whole wanted state of a commitment in one domain, so that the newest command alone is enough.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    policy_revision:
+      description: Only rises for a commitment ID. It follows the clock in microseconds, so it needs 64 bits.
+      format: int64
+    action: What to do.
+    not_after: After this, answer `expired` and change nothing. Null on `release`.
+    device: The robot's side of the traffic. Only `release` may lack it.
+    server: The application's side of the traffic. Without it, all of the device's traffic is meant.
+    priority: A higher one should keep its capacity longer in a drop.
+    phase: The phase whose profile `activate` and `switch` apply.
+    schedule: The current and later phases in this domain. Empty on `release`.
+Action:
+  description: |-
+    - `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.
+    - `activate`, `switch`: move the booking to the schedule, and apply the profile of `phase`. Either works with no
+      flow in place. The profile stays until the next command, also past the phase's planned end.
+    - `release`: remove the flow and the booking.
+PolicySlot:
+  description: A phase to book, with the profiles that it could fall back to.
+  fields:
+    <<: *slot
+    fallbacks: The declared profiles below `profile`, best first.
+    modes: Every declared profile, with the seconds that the phase takes on it.
+Result:
+  description: The answer to a policy command. A refusal leaves the previous booking as it was.
+  fields:
+    policy_revision: {description: That of the command., format: int64}
+    ok: Whether it was carried out.
+    code: >-
+      Where `ok` is false: `refused` if it cannot be done, `expired` if `not_after` has passed, `unavailable` if the
+      network could not be asked, or `superseded` if a higher revision was seen. Any other counts as `refused`.
+    reason: For people. It is cut after 1024 characters.
+    profile: The profile in force now, whether or not the command succeeded.
+    confirmed: False where the network accepts a request but never says whether it is in force.
+    latest: {description: 'With `superseded`, the highest revision seen.', format: int64}
+    supportable: With `refused`, by phase, the declared profiles that could be carried.
+CapChange:
+  description: A change in what the network can carry for one commitment.
+  fields:
+    kind: '`degraded` if it can carry less, `restored` if more, and `lost` if the flow or the booking is gone.'
+    reason: For people. It is cut after 1024 characters.
+    supportable: >-
+      By phase, the declared profiles that can be carried. Without it, `degraded` and `lost` rule out the profile of
+      `policy_revision` and all better ones, and `restored` rules all back in.
+    policy_revision: {description: The command that it concerns. By default the newest., format: int64}
+    profile: A fallback that the network has already put in force.
+ReservationQuery:
+  description: Asks for one page of reservations.
+  fields:
+    after: The `next` of the page before. Null for the first.
+ReservationPage:
+  description: One page of what a Network Agent holds.
+  fields:
+    reservations: Released ones are left out.
+    next: Comes back as `after`. Null on the last page.
+Reservation:
+  description: What a Network Agent holds for one commitment.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    policy_revision: {description: That of the last command that was carried out., format: int64}
+    status: '`applied` if a flow is in force, and `reserved` if it is only booked.'
+    profile: The profile in force.
+CapacityChange:
+  description: 'Every other field names a resource and its new amount, as in `{"uplink_mbps": 12}`.'
+  fields:
+    start_at: By default now.
+    duration_s: In seconds. By default until the next change.
+Accepted:
+  description: The change was made.
+  fields:
+    ok: Always true.

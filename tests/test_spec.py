@@ -1,0 +1,164 @@
+"""docs/api/ is current and whole, and real traffic obeys it. spec/check asks the official parser."""
+
+import inspect
+import json
+import re
+from contextlib import nullcontext, suppress
+
+import pytest
+import yaml
+from jsonschema import Draft7Validator
+
+from capbroker import Code, EventType, Refusal, State, Trajectory
+from schemas import subjects
+from schemas.commands import Adaptation, Verb
+from schemas.decoding import decode
+from spec.files import DIRECTORY, generate
+from tests.support.samples import inspection
+
+DOCUMENT = yaml.safe_load((DIRECTORY / "asyncapi.yaml").read_text())
+SCHEMAS = DOCUMENT["components"]["schemas"]
+TRACEPARENT = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
+
+
+def faults(schema, value):
+    validator = Draft7Validator(schema, format_checker=Draft7Validator.FORMAT_CHECKER)
+    return [f"{error.json_path}: {error.message}" for error in validator.iter_errors(value)]
+
+
+def published(name):
+    return json.loads((DIRECTORY / "schemas" / f"{name}.json").read_text())
+
+
+def closed(name):
+    """A reader may ignore a field that the schema lacks, but we must not send one."""
+    schema = published(name)
+    for each in schema, *schema.get("definitions", {}).values():
+        if "properties" in each:
+            each.setdefault("additionalProperties", False)
+    return schema
+
+
+def operation_on(subject):
+    """Its name, or None."""
+    for name, channel in DOCUMENT["channels"].items():
+        if re.fullmatch(re.sub(r"\{\w+\}", "[^.]+", (channel["address"] or "").replace(".", r"\.")), subject):
+            return name
+    return None
+
+
+def test_the_committed_files_are_current():
+    committed = {path: path.read_text() for path in DIRECTORY.rglob("*.*")}
+    generated = generate()
+    stale = [path.name for path in committed | generated if committed.get(path) != generated.get(path)]
+    assert not stale, "run `python -m spec`"
+
+
+def test_everything_is_described():
+    fields = {f"{name}.{key}": field for name in SCHEMAS for key, field in SCHEMAS[name].get("properties", {}).items()}
+    bare = [name for name, schema in (SCHEMAS | fields).items() if not schema.get("description")]
+    assert not bare, "add them to spec/descriptions.yaml"
+    for enum in Code, EventType, State:
+        assert [value for value in enum if f"`{value}`" not in SCHEMAS[enum.__name__]["description"]] == []
+
+
+def test_every_subject_has_a_channel():
+    sample = {"commitment_id": "a.k", "agent": "a", "domain": "d", "verb": "start", "event_type": "done"}
+    known = [value for value in vars(subjects).values() if isinstance(value, str)]
+    for _, function in inspect.getmembers(subjects, inspect.isfunction):
+        with suppress(KeyError):
+            known.append(str(function(*(sample[name] for name in inspect.signature(function).parameters))))
+    # Those under qos.broker are between the Broker's replicas.
+    public = [each for each in known if each.startswith("qos.") and not each.startswith("qos.broker.")]
+    assert len(public) >= 13
+    assert [each for each in public if not operation_on(each)] == [], "add them to spec/exchanges.py"
+
+
+def test_each_file_is_a_json_schema():
+    for name in DOCUMENT["components"]["messages"]:
+        Draft7Validator.check_schema(published(name))
+
+
+FILM = {"name": "film", "profile": "video-hd", "duration_s": 1}
+
+
+@pytest.mark.parametrize(
+    ("model", "body", "is_valid"),
+    [
+        (Trajectory, inspection(), True),
+        (Trajectory, inspection(device={"phone_number": "+491701234567"}, server=None), True),
+        (Trajectory, inspection(start_at="2030-01-01T10:00:00+01:00"), True),
+        (Trajectory, inspection(start_at="2030-01-01T10:00:00"), False),
+        (Trajectory, inspection(device={"dnn": "factory"}), False),
+        (Trajectory, inspection(device={"ipv4": "10.45.0"}), False),
+        (Trajectory, inspection(server={"ports": [1]}), False),
+        (Trajectory, inspection(phases=[]), False),
+        (Trajectory, inspection(phases=[FILM | {"duration_s": 0}]), False),
+        (Trajectory, inspection(domain="a.b"), False),
+        (Trajectory, inspection(prio=1), False),
+        (Adaptation, {"choices": {"film": "video-sd"}, "phases": None}, True),
+        (Adaptation, {"phases": [FILM]}, True),
+        (Adaptation, {"choices": {"film": "video-sd"}, "phases": [FILM]}, False),
+        (Adaptation, {"choices": {}}, False),
+    ],
+)
+def test_a_schema_judges_as_the_broker_does(model, body, is_valid):
+    assert (not faults(published(model.__name__), body)) == is_valid
+    with nullcontext() if is_valid else pytest.raises(Refusal):
+        decode(model, json.dumps(body).encode())
+
+
+async def use_every_operation(stack):
+    client = stack.client
+    job = await client.submit(inspection(), agent="robot", key="asking", traceparent=TRACEPARENT)
+    await job.start()
+    await job.phase("inspect")
+    await job.applied()
+    await client.set_capacity({"uplink_mbps": 12}, duration_s=600)
+    await job.until(lambda commitment: commitment.state is State.RECOVERING)
+    await job.adapt({"inspect": "video-hd"})
+    assert not (await client.send("robot.too-big", "submit", inspection())).ok
+    await client.send("robot.nobody", "abort", {"reason": "there is none"})
+    await client.sync()
+    await job.get()
+    await job.done()
+    await client.history(job.commitment_id)
+    await client.envelope()
+    bodies = {"submit": inspection(phases=[FILM]), "phase": {"phase": "x"}, "adapt": {"phases": [FILM]}}
+    for verb in Verb:
+        await stack.ask(f"qos.cmd.robot.durable.{verb}", bodies.get(verb, {}), {"Nats-Msg-Id": f"robot.durable.{verb}"})
+    for subject in "api.robot.list", "admin.list", "api.robot.nobody.history", "query.envelope.nowhere":
+        await stack.ask(f"qos.{subject}")
+    await stack.ask("qos.na.default.capacity", {"no_such_resource": 1})
+
+
+async def test_real_traffic_obeys_the_document(stack):
+    heard = []
+
+    async def hear(message):
+        heard.append(message)
+
+    await stack.raw.subscribe(">", cb=hear)
+    await stack.raw.flush()
+    await use_every_operation(stack)
+    await stack.raw.flush()
+
+    awaited, used, answered = {}, set(), set()
+    for message in list(heard):
+        if name := awaited.pop(message.subject, None):
+            options = [each["$ref"].rpartition("/")[2] for each in DOCUMENT["operations"][name]["reply"]["messages"]]
+            found = [faults(closed(each), json.loads(message.data)) for each in options]
+            assert found.count([]) == 1, (name, found)
+            answered.add(options[found.index([])])
+        elif message.subject.startswith("qos.") and not message.subject.startswith(("qos.log.", "qos.broker.")):
+            name = operation_on(message.subject)
+            assert name, message.subject
+            [kind] = DOCUMENT["channels"][name]["messages"]
+            assert faults(closed(kind), json.loads(message.data or b"{}")) == [], message.subject
+            if headers := DOCUMENT["components"]["messages"][kind].get("headers"):
+                assert faults(SCHEMAS[headers["$ref"].rpartition("/")[2]], message.headers or {}) == []
+            used.add(name)
+            if "reply" in DOCUMENT["operations"][name]:
+                awaited[message.reply] = name
+    assert used == set(DOCUMENT["operations"])
+    assert answered == set(DOCUMENT["channels"]["inbox"]["messages"])
