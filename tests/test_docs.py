@@ -50,6 +50,7 @@ async def test_the_readmes_walk(tmp_path):
     [
         ("workflow.py", "inspect runs on video-4k\nreport runs on video-sd\n"),
         ("recovery.py", "inspect runs on video-4k\nafter the drop, on video-hd\n"),
+        ("blocking.py", "approach runs on telemetry\ninspect runs on video-4k\nreport runs on video-sd\n"),
     ],
 )
 async def test_an_example_runs(stack, example, printed):
