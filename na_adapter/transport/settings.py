@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, ConfigDict, Field, SecretStr, model_validator
 
 from capbroker.connection import CannotStart
+from capbroker.text import read_secret
 from schemas.fields import Label, Request, Seconds
 
 
@@ -68,10 +69,9 @@ class Secret(Table):
     def read(self, setting: str) -> str:
         if self.file:
             try:
-                value, source = self.file.expanduser().read_text("utf-8-sig"), f"the file {self.file}"
-            except (OSError, UnicodeError) as error:
-                cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8"
-                raise CannotStart(f"{setting}: cannot read {self.file}: {cause}") from None
+                value, source = read_secret(self.file.expanduser()), f"the file {self.file}"
+            except OSError as error:
+                raise CannotStart(f"{setting}: cannot read {self.file}: {error.strerror}") from None
         elif self.env:
             name = self.env if re.fullmatch("[A-Z_][A-Z0-9_]*", self.env) else "that it names"  # It may be the secret.
             value, source = os.environ.get(self.env, ""), f"the environment variable {name}"

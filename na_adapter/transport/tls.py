@@ -1,8 +1,10 @@
 """TLS contexts, with errors that name the setting at fault."""
 
 import ssl
+from contextlib import nullcontext
 
 from capbroker.connection import CannotStart
+from capbroker.text import clean_pem
 from na_adapter.transport.settings import TlsSettings
 
 
@@ -25,14 +27,19 @@ def server_context(settings: TlsSettings) -> ssl.SSLContext:
 def _loaded(context: ssl.SSLContext, settings: TlsSettings, table: str) -> ssl.SSLContext:
     try:
         if settings.ca:
-            context.load_verify_locations(settings.ca.expanduser())
+            with clean_pem(settings.ca.expanduser()) as ca:
+                context.load_verify_locations(ca)
     except OSError as error:
         raise CannotStart(f"{table}.ca: cannot load {settings.ca}: {error.strerror}") from None
     try:
         if settings.cert:
             # Never None, or OpenSSL would ask for a password on the terminal.
             password = settings.key_password.read(f"{table}.key_password") if settings.key_password else ""
-            context.load_cert_chain(settings.cert.expanduser(), settings.key and settings.key.expanduser(), password)
+            with (
+                clean_pem(settings.cert.expanduser()) as cert,
+                clean_pem(settings.key.expanduser()) if settings.key else nullcontext() as key,
+            ):
+                context.load_cert_chain(cert, key, password)
     except OSError as error:
         raise CannotStart(f"{table}.cert: cannot load {settings.cert} with its key: {error.strerror}") from None
     return context
