@@ -1,5 +1,6 @@
 """Derives a domain's capability envelope from its ledger, and from forecasts where it has them."""
 
+import json
 from collections.abc import Collection, Mapping
 from itertools import pairwise
 from math import ceil
@@ -48,7 +49,8 @@ def derive_envelope(
     """A profile is listed wherever the domain could carry it if it were empty. A segment has its lowest figures."""
     end = now + settings.planning_window_s
     outlook = {profile: (forecasts or {}).get(profile, Forecast()) for profile in offered}
-    segment_bytes = 128 + sum(len(profile.encode()) * 2 + 64 for profile in offered)
+    # A profile is named at most twice in a segment, and a resource once.
+    segment_bytes = 128 + sum(_bytes(each) * 2 + 60 for each in offered) + sum(_bytes(r) + 4 for r in ledger.booked)
     room = max(0, MAX_BODY_BYTES // segment_bytes - 2)
     # Changes of capacity and forecasts decide what is listed, so they come first. Bookings only refine `available`.
     troubles = {time for each in outlook.values() for trouble in each.troubles for time in (trouble.start, trouble.end)}
@@ -58,9 +60,10 @@ def derive_envelope(
 
     segments: list[Segment] = []
     for start, until in pairwise(sorted({now, end, *boundaries})):
-        profiles = _supported(ledger, outlook, start, until)
-        since = segments.pop().start if segments and segments[-1].profiles == profiles else moment(start)
-        segments.append(Segment(start=since, end=moment(until), profiles=profiles))
+        profiles, scarce = _supported(ledger, outlook, start, until)
+        goes_on = segments and segments[-1].profiles == profiles and segments[-1].scarce == scarce
+        since = segments.pop().start if goes_on else moment(start)
+        segments.append(Segment(start=since, end=moment(until), profiles=profiles, scarce=scarce))
     return Envelope(
         envelope_id=f"{domain}-{int(now * 1000)}",
         domain=domain,
@@ -70,20 +73,32 @@ def derive_envelope(
     )
 
 
+def _bytes(name: str) -> int:
+    return len(json.dumps(name, ensure_ascii=False).encode())
+
+
 def _thinned(times: set[float], start: float, end: float, limit: int) -> list[float]:
-    inside = sorted(time for time in times if start < time < end)
+    """The last is always kept, or the figures before it would hold to the end of the planning window."""
+    inside = sorted((time for time in times if start < time < end), reverse=True)
     return inside[:: ceil(len(inside) / limit)] if inside and limit else []
 
 
-def _supported(ledger: Ledger, outlook: Mapping[str, Forecast], start: float, end: float) -> dict[str, Support]:
+def _supported(
+    ledger: Ledger, outlook: Mapping[str, Forecast], start: float, end: float
+) -> tuple[dict[str, Support], dict[str, list[str]]]:
+    """A segment's `profiles` and `scarce`."""
     free = {each: max(0, ledger.free(each, start, end, for_newcomer=True)) for each in ledger.booked}
     total = {each: min(amount for _, _, amount in ledger.capacity.over(each, start, end)) for each in ledger.booked}
-    return {
-        profile: Support(
-            available=min((free[each] // amount for each, amount in needs.items()), default=_PLENTY),
-            confidence=confidence,
-        )
-        for profile, needs in ledger.profiles.items()
-        if profile in outlook and all(amount <= total[each] for each, amount in needs.items())
-        if (confidence := outlook[profile].lowest(start, end)) is not None
-    }
+    profiles: dict[str, Support] = {}
+    scarce: dict[str, list[str]] = {}
+    for profile, needs in ledger.profiles.items():
+        if profile not in outlook or (confidence := outlook[profile].lowest(start, end)) is None:
+            continue
+        lacking = [each for each, amount in needs.items() if amount > total[each]]
+        if not lacking:
+            available = min((free[each] // amount for each, amount in needs.items()), default=_PLENTY)
+            profiles[profile] = Support(available=available, confidence=confidence)
+            lacking = [] if available else [each for each, amount in needs.items() if amount > free[each]]
+        if lacking:
+            scarce.setdefault(lacking[0], []).append(profile)
+    return profiles, scarce

@@ -17,7 +17,7 @@ from na_adapter.drivers.base import Refused, Report, Session, Unavailable
 from na_adapter.ledger import Claim, Ledger
 from na_adapter.offers import Obstacle, offer
 from schemas.errors import Code, Refusal
-from schemas.fields import clock_time
+from schemas.fields import clock_time, moment
 from schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
 from schemas.trajectory import ruled_out
 
@@ -126,7 +126,8 @@ class NetworkAgent:
 
     def change_capacity(self, change: CapacityChange, now: float) -> None:
         start = change.start_at.timestamp() if change.start_at else now
-        end = start + change.duration_s if change.duration_s else FOREVER
+        # To the microsecond, as an envelope gives it: a plan may begin at that very moment.
+        end = moment(start + change.duration_s).timestamp() if change.duration_s else FOREVER
         if end <= now:
             raise Refusal(Code.INVALID_REQUEST, "start_at: the change would be over already; give a later time")
         self.ledger.capacity.change(change.amounts, max(start, now), end, now)

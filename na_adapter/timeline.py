@@ -54,13 +54,18 @@ class Timeline:
         yield from self._root.crossings(limit, start, end)
 
     def landmarks(self, start: float, end: float, enough: float) -> list[float]:
-        """Every moment of change in a time while they are few, and an even sample of them once they are many."""
+        """Every moment of change in a time while they are few. Of many, an even sample and the last."""
         nodes = [self._settled()]
         while True:
             times = [time for node in nodes for time in node.times if start < time < end]
             nodes = [child for node in nodes for child in node.children[slice(*node.covering(start, end))]]
-            if len(times) >= enough or not nodes:
+            if not nodes:
                 return times
+            if len(times) >= enough:
+                last = nodes[-1]
+                while last.children:
+                    last = last.children[last.covering(start, end)[1] - 1]
+                return times + [time for time in last.times if time < end][-1:]
 
     def steps(self) -> Iterator[tuple[float, int]]:
         """Each moment at which the amount changes, with the amount from then on."""

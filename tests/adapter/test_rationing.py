@@ -135,3 +135,11 @@ def test_a_large_ledger_gives_a_small_envelope_that_never_promises_more():
     for segment in envelope.segments:
         middle = (segment.start.timestamp() + segment.end.timestamp()) / 2 - cell.now
         assert segment.profiles[first].available <= 1000 - cell.uplink(at=middle)
+
+
+def test_a_large_ledgers_envelope_is_free_again_where_its_last_booking_ends():
+    cell = Cell(capacity={"uplink_mbps": 1000, "downlink_mbps": 1000})
+    for n in range(3000):
+        cell.do(f"k{n}", "reserve", (10, "video-sd"), start_in=n * 7)
+    last = cell.envelope().segments[-1]
+    assert (last.start.timestamp() - cell.now, last.profiles["video-sd"].available) == (2999 * 7 + 10, 250)
