@@ -1,0 +1,90 @@
+"""W3C trace context. It is always passed on; spans are recorded only where OpenTelemetry export is set up."""
+
+import os
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
+from typing import Self
+
+from capbroker.logs import log
+
+Attributes = Mapping[str, str | int]
+
+
+class Span:
+    """This kind records nothing, so its `traceparent` is its parent's. `with` makes it the current one, and ends it."""
+
+    def __init__(self, traceparent: str | None) -> None:
+        self.traceparent = traceparent
+
+    def __enter__(self) -> Self:
+        self._outer = current_span.set(self)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        current_span.reset(self._outer)
+        if error:
+            self.note({}, failure=type(error).__name__)
+        self.end()
+
+    def call(self, name: str) -> "Span":
+        """A request to another system, made as a part of this span."""
+        return Span(self.traceparent)
+
+    def note(self, attributes: Attributes, failure: str | None = None) -> None:
+        pass
+
+    def end(self) -> None:
+        pass
+
+
+class Tracer:
+    is_recording = False
+
+    def handle(self, name: str, parent: str | None, trace_id: str | None = None) -> Span:
+        """The handling of a message. With no parent it is a root, of `trace_id` if that is given."""
+        return Span(parent)
+
+
+current_span: ContextVar[Span] = ContextVar("span", default=Span(None))  # noqa: B039 (It is never entered.)
+
+
+def as_sent(traceparent: str | None) -> str | None:
+    """A checked header in the one version that we write. A later version begins with the same fields."""
+    return traceparent and "00" + traceparent[2:55]
+
+
+@asynccontextmanager
+async def open_tracer(service_name: str) -> AsyncIterator[Tracer]:
+    """The variables may be meant for a whole cluster, so those that we cannot follow never stop a service."""
+    exporting = None
+    try:
+        if _wants_export():
+            from capbroker.otel import Exporting
+
+            exporting = Exporting(service_name)
+    except ImportError:
+        log.warning("traces are not exported", reason="install capability-broker with its extra [otel]")
+    except (ValueError, OSError, RuntimeError) as error:
+        log.warning("traces are not exported", reason=str(error))
+    try:
+        yield exporting or Tracer()
+    finally:
+        if exporting:
+            await exporting.close()
+
+
+def _wants_export() -> bool:
+    def setting(*names: str) -> str:
+        return next((value for name in names if (value := os.environ.get(f"OTEL_{name}", "").strip().lower())), "")
+
+    exporters = setting("TRACES_EXPORTER")
+    if setting("SDK_DISABLED") == "true" or exporters == "none":
+        return False
+    if not exporters and not setting("EXPORTER_OTLP_TRACES_ENDPOINT", "EXPORTER_OTLP_ENDPOINT"):
+        return False
+    if exporters and "otlp" not in map(str.strip, exporters.split(",")):
+        raise ValueError("OTEL_TRACES_EXPORTER must be otlp or none")
+    if setting("EXPORTER_OTLP_TRACES_PROTOCOL", "EXPORTER_OTLP_PROTOCOL") not in ("", "http/protobuf"):
+        raise ValueError("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf, which collectors take on port 4318")
+    return True
