@@ -17,7 +17,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 bench: setup
-	$(BIN)/python -m benchmarks.lifecycles
+	$(BIN)/python -m benchmarks
 
 evaluate: setup
 	$(BIN)/python -m evaluation

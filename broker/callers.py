@@ -1,50 +1,135 @@
-"""The requests that wait at the front door for their verdicts."""
+"""The commands that wait at the front door for their verdicts."""
 
 import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import count
 from secrets import token_hex
 
+from msgspec import Struct
 from msgspec.structs import replace
+from nats.aio.msg import Msg
 
+from broker import wire
 from broker.inputs import Command, Input, Malformed
+from broker.intake import CALLER_HEADER
+from broker.record import Failure
 from broker.step import Decision
 from broker.wire import Verdict
+from capbroker.bus import Bus
+from capbroker.tasks import Tasks
+from schemas import subjects
+from schemas.errors import Code, Refusal
+
+_SWEEP_S = 0.5
+
+
+class Outcome(Struct, array_like=True):
+    """What a committed decision means to those who wait, at this replica's door or at another's."""
+
+    commitment_id: str
+    # Whose command was decided. With no verdict it waits on, for the network.
+    caller: str | None
+    verdict: Verdict | None
+    is_repeat: bool
+    # The verdict for all who have been waiting for the network.
+    resolved: Verdict | None
+
+
+def outcomes(decisions: Iterable[tuple[Input, Decision]]) -> list[Outcome]:
+    found = []
+    for given, decision in decisions:
+        caller = given.caller if isinstance(given, Command | Malformed) else None
+        if caller or decision.resolved:
+            resolved = decision.resolved[1] if decision.resolved else None
+            found.append(Outcome(given.commitment_id, caller, decision.verdict, decision.is_repeat, resolved))
+    return found
+
+
+def unavailable(cause: str) -> Refusal:
+    return Refusal(
+        Code.UNAVAILABLE, f"{cause}; the outcome is unknown, so repeat it with its Request-Id", retryable=True
+    )
+
+
+class _Caller(Struct, gc=False):
+    request: Msg
+    commitment_id: str
+    since: float
 
 
 class Callers:
     """Kept in memory alone. After a crash a caller asks again, and the idempotency table answers."""
 
-    def __init__(self) -> None:
-        self._waiting: dict[str, asyncio.Future[Verdict]] = {}
+    def __init__(self, bus: Bus, tasks: Tasks) -> None:
+        self._bus = bus
+        self._tasks = tasks
+        self._prefix, self._numbers = token_hex(12), count()
+        self._waiting: dict[str, _Caller] = {}
         # For each commitment, who waits for the network's answer, and whether as a repeat.
         self._undecided: dict[str, dict[str, bool]] = {}
+        self._has_any = asyncio.Event()
 
-    @contextmanager
-    def wait(self, commitment_id: str) -> Iterator[tuple[str, asyncio.Future[Verdict]]]:
-        caller = token_hex(12)
-        self._waiting[caller] = verdict = asyncio.get_running_loop().create_future()
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    async def enter(self, request: Msg, commitment_id: str, verb: str, headers: dict[str, str]) -> None:
+        """Put the command in the log. Its request is answered later, whatever becomes of it."""
+        name = f"{self._prefix}{next(self._numbers)}"
+        self._waiting[name] = _Caller(request, commitment_id, time.monotonic())
+        self._has_any.set()
+        # No `Nats-Msg-Id`: a retry must reach the idempotency table, which alone can answer it.
+        headers[CALLER_HEADER] = name
+        await self._bus.store(subjects.command(commitment_id, verb), request.data, headers, partial(self._logged, name))
+
+    async def hear(self, outcomes: Iterable[Outcome]) -> list[Outcome]:
+        """Hand out the verdicts. Returns the outcomes that may also concern another replica."""
+        others = []
+        for outcome in outcomes:
+            commitment_id, caller = outcome.commitment_id, outcome.caller
+            if outcome.resolved or caller not in self._waiting:
+                others.append(outcome)
+            if outcome.resolved:
+                for name, is_repeat in self._undecided.pop(commitment_id, {}).items():
+                    await self._give(name, replace(outcome.resolved, duplicate=True) if is_repeat else outcome.resolved)
+            if caller in self._waiting and self._waiting[caller].commitment_id == commitment_id:
+                if outcome.verdict:
+                    await self._give(caller, outcome.verdict)
+                else:
+                    self._undecided.setdefault(commitment_id, {})[caller] = outcome.is_repeat
+        return others
+
+    async def keep_watch(self, patience_s: float, reaches_store: Callable[[], bool]) -> None:
+        """Nobody waits for ever, or for a Broker that cannot decide."""
         try:
-            yield caller, verdict
+            while True:
+                if not self._waiting:
+                    self._has_any.clear()
+                    await self._has_any.wait()
+                await asyncio.sleep(_SWEEP_S)
+                if reaches_store():
+                    await self._dismiss(time.monotonic() - patience_s, "there is no verdict yet")
+                else:
+                    await self._dismiss(time.monotonic(), "the Broker cannot reach its store")
         finally:
-            del self._waiting[caller]
-            undecided = self._undecided.get(commitment_id)
-            if undecided and undecided.pop(caller, None) is not None and not undecided:
-                del self._undecided[commitment_id]
+            await self._dismiss(time.monotonic(), "the Broker is stopping")
 
-    def answer(self, given: Input, decision: Decision) -> None:
-        """Hand out the verdicts of a decision that has been committed."""
-        if decision.resolved:
-            _, verdict = decision.resolved
-            for caller, is_repeat in self._undecided.pop(given.commitment_id, {}).items():
-                self._give(caller, replace(verdict, duplicate=True) if is_repeat else verdict)
-        if isinstance(given, Command | Malformed) and given.caller in self._waiting:
-            if decision.verdict:
-                self._give(given.caller, decision.verdict)
-            else:
-                self._undecided.setdefault(given.commitment_id, {})[given.caller] = decision.is_repeat
+    def _logged(self, name: str, failure: str | None) -> None:
+        if failure and name in self._waiting:
+            self._tasks.spawn(self._give(name, _refusal(f"the log did not confirm the command ({failure})")))
 
-    def _give(self, caller: str, verdict: Verdict) -> None:
-        waiting = self._waiting.get(caller)
-        if waiting and not waiting.done():
-            waiting.set_result(verdict)
+    async def _dismiss(self, up_to: float, cause: str) -> None:
+        while (oldest := next(iter(self._waiting), None)) and self._waiting[oldest].since <= up_to:
+            await self._give(oldest, _refusal(cause))
+
+    async def _give(self, name: str, verdict: Verdict) -> None:
+        if caller := self._waiting.pop(name, None):
+            undecided = self._undecided.get(caller.commitment_id)
+            if undecided and undecided.pop(name, None) is not None and not undecided:
+                del self._undecided[caller.commitment_id]
+            await self._bus.reply(caller.request, wire.encode(verdict))
+
+
+def _refusal(cause: str) -> Verdict:
+    return wire.verdict(None, Failure.of(unavailable(cause)))

@@ -1,78 +1,36 @@
 """The Commitment Repository: records, their history and the idempotency table, all written in one transaction."""
 
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Mapping, Sequence
 from functools import partial
-from secrets import token_hex
 
 from msgspec import Struct, json
 
 from broker.admission_controller import Remembered
 from broker.batch import Batch, RequestKey
 from broker.record import Record
-from capbroker.database import SHARED_TABLES, Database, Row, Schema, Statement, persist, placeholders
+from broker.store_format import SCHEMA as SCHEMA
+from broker.store_format import is_downgraded
+from capbroker.database import Database, Row, Statement, persist, placeholders
+from capbroker.streams import ALL_PARTITIONS, partition_of
 from schemas.commitment import State
-
-# The columns beside `record` repeat parts of it, so that nothing has to read every record to find a few.
-# Keys begin with `created_at`, so that a commit's rows lie on a few pages, and not on one for each agent.
-_FORMAT_1 = f"""
-{SHARED_TABLES}
-CREATE TABLE commitments (
-    commitment_id TEXT PRIMARY KEY,
-    domain TEXT NOT NULL,
-    created_at DOUBLE PRECISION NOT NULL,
-    state TEXT NOT NULL,
-    changed_at DOUBLE PRECISION NOT NULL,
-    ended_at DOUBLE PRECISION,
-    due_at DOUBLE PRECISION,
-    awaits_envelope BOOLEAN NOT NULL,
-    in_step BOOLEAN NOT NULL,
-    profile TEXT,
-    accepted_revision BIGINT NOT NULL,
-    policy_revision BIGINT NOT NULL,
-    record TEXT NOT NULL
-);
-CREATE INDEX live ON commitments (
-    domain, created_at, commitment_id, ended_at, changed_at, in_step, profile, accepted_revision, policy_revision
-) WHERE ended_at IS NULL;
-CREATE INDEX waiting ON commitments (domain, created_at, commitment_id) WHERE awaits_envelope;
-CREATE INDEX due ON commitments (due_at) WHERE due_at IS NOT NULL;
-CREATE INDEX ended ON commitments (ended_at) WHERE ended_at IS NOT NULL;
-CREATE TABLE history (
-    created_at DOUBLE PRECISION NOT NULL,
-    commitment_id TEXT NOT NULL,
-    revision BIGINT NOT NULL,
-    event TEXT NOT NULL,
-    PRIMARY KEY (created_at, commitment_id, revision)
-);
-CREATE TABLE idempotency (
-    created_at DOUBLE PRECISION NOT NULL,
-    commitment_id TEXT NOT NULL,
-    verb TEXT NOT NULL,
-    request_id TEXT NOT NULL,
-    fingerprint TEXT NOT NULL,
-    verdict TEXT NOT NULL,
-    stray_at DOUBLE PRECISION,
-    PRIMARY KEY (created_at, commitment_id, verb, request_id)
-);
-CREATE INDEX strays ON idempotency (stray_at) WHERE stray_at IS NOT NULL;
-CREATE TABLE envelopes (domain TEXT PRIMARY KEY, envelope TEXT NOT NULL);
-CREATE TABLE identity (store_id TEXT NOT NULL)
-"""
-
-SCHEMA = Schema("Broker", application_id=0x43427201, migrations=[_FORMAT_1])
 
 _RECENT, _RECENT_BYTES = 1024, 8192
 _RECORD = json.Decoder(Record)
 _SAVE_RECORD = f"""
-INSERT INTO commitments VALUES ({placeholders(range(13))}) ON CONFLICT (commitment_id) DO UPDATE SET
+INSERT INTO commitments VALUES ({placeholders(range(15))}) ON CONFLICT (commitment_id) DO UPDATE SET
     state = excluded.state, changed_at = excluded.changed_at, ended_at = excluded.ended_at, due_at = excluded.due_at,
     awaits_envelope = excluded.awaits_envelope, in_step = excluded.in_step, profile = excluded.profile,
-    accepted_revision = excluded.accepted_revision, policy_revision = excluded.policy_revision, record = excluded.record
+    accepted_revision = excluded.accepted_revision, policy_revision = excluded.policy_revision,
+    record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded
 """
 _SAVE_REQUEST = """
 INSERT INTO idempotency VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (created_at, commitment_id, verb, request_id)
 DO UPDATE SET fingerprint = excluded.fingerprint, verdict = excluded.verdict, stray_at = excluded.stray_at
+"""
+_FIND_REQUEST = """
+SELECT commitment_id, verb, request_id, fingerprint, verdict FROM idempotency
+WHERE created_at = ? AND commitment_id = ? AND verb = ? AND request_id = ?
 """
 _EXPECTATION = "ended_at, changed_at, in_step, profile, accepted_revision, policy_revision"
 
@@ -90,37 +48,32 @@ class Expectation(Struct, gc=False):
 
 
 class CommitmentRepository:
-    def __init__(self, database: Database) -> None:
+    """Anyone can read a record or a history. All else concerns the partitions whose owner has made this object."""
+
+    def __init__(self, database: Database, partitions: frozenset[int] = ALL_PARTITIONS) -> None:
         self._database = database
+        self.partitions = partitions
+        self._is_own = f"part IN ({', '.join(map(str, sorted(partitions)))})"
+        self._bits = sum(1 << each for each in partitions)
         # The records last committed. A command's result follows within moments, and then needs no read.
         self._recent: OrderedDict[str, Record] = OrderedDict()
 
-    async def store_id(self) -> str:
-        if rows := await self._database.read("SELECT store_id FROM identity"):
-            return str(rows[0][0])
-        await self._database.write([("INSERT INTO identity VALUES (?)", [(store_id := token_hex(8),)])])
-        return store_id
-
     async def records(self, commitment_ids: Collection[str]) -> dict[str, Record]:
         found = {each: self._recent[each] for each in commitment_ids if each in self._recent}
-        if ids := [each for each in commitment_ids if each not in found]:
-            sql = f"SELECT commitment_id, record FROM commitments WHERE commitment_id IN ({placeholders(ids)})"
-            found |= {row[0]: _RECORD.decode(row[1]) for row in await self._database.read(sql, ids)}
+        if keys := [(each,) for each in commitment_ids if each not in found]:
+            sql = "SELECT commitment_id, record FROM commitments WHERE commitment_id = ?"
+            found |= {row[0]: _RECORD.decode(row[1]) for row in await self._database.look_up(sql, keys)}
         return found
 
-    async def remembered(self, keys: Collection[RequestKey]) -> dict[RequestKey, Remembered]:
+    async def remembered(
+        self, keys: Collection[RequestKey], records: Mapping[str, Record]
+    ) -> dict[RequestKey, Remembered]:
+        """A request is filed under its commitment's `created_at`, or under 0 if it met none. The first prevails."""
         if not keys:
             return {}
-        rows = await self._database.read(
-            f"""
-            WITH asked (id, verb, request_id) AS (VALUES {", ".join(["(?, ?, ?)"] * len(keys))})
-            SELECT id, asked.verb, asked.request_id, fingerprint, verdict FROM asked CROSS JOIN idempotency AS known
-            WHERE known.created_at IN (0, (SELECT created_at FROM commitments WHERE commitment_id = id))
-                AND known.commitment_id = id AND known.verb = asked.verb AND known.request_id = asked.request_id
-            ORDER BY known.created_at
-            """,
-            [part for key in keys for part in key],
-        )
+        filed: list[Row] = [(0, *key) for key in keys]
+        filed += [(record.created_at, *key) for key in keys if (record := records.get(key.commitment_id))]
+        rows = await self._database.look_up(_FIND_REQUEST, filed)
         return {RequestKey(*row[:3]): Remembered(row[3], row[4].encode()) for row in rows}
 
     async def commit(self, batch: Batch, *alongside: Statement) -> None:
@@ -163,17 +116,17 @@ class CommitmentRepository:
         )
 
     async def due(self, at: float, limit: int) -> list[str]:
-        return await self._ids("due_at <= ? ORDER BY due_at LIMIT ?", [at, limit])
+        return await self._ids(f"due_at <= ? AND {self._is_own} ORDER BY due_at LIMIT ?", [at, limit])
 
     async def next_due(self) -> float | None:
-        rows = await self._database.read("SELECT min(due_at) FROM commitments WHERE due_at IS NOT NULL")
-        return None if rows[0][0] is None else float(rows[0][0])
+        sql = f"SELECT due_at FROM commitments WHERE due_at IS NOT NULL AND {self._is_own} ORDER BY due_at LIMIT 1"
+        return next((float(row[0]) for row in await self._database.read(sql)), None)
 
     async def live(self, domain: str, chunk: int, *, only_waiting: bool = False) -> AsyncIterator[list[Expectation]]:
         """A domain's live commitments, the oldest first, a few at a time."""
         sql = (
             f"SELECT created_at, commitment_id, {_EXPECTATION} FROM commitments"
-            f" WHERE {'awaits_envelope' if only_waiting else 'ended_at IS NULL'} AND domain = ?"
+            f" WHERE {'awaits_envelope' if only_waiting else 'ended_at IS NULL'} AND domain = ? AND {self._is_own}"
             " AND (created_at, commitment_id) > (?, ?) ORDER BY created_at, commitment_id LIMIT ?"
         )
         after: Row = (0, "")
@@ -187,16 +140,31 @@ class CommitmentRepository:
         return [Expectation(*row) for row in await self._database.read(sql, [domain, *commitment_ids])]
 
     async def envelopes(self) -> list[bytes]:
+        """The last that any partition has reviewed."""
         return [row[0].encode() for row in await self._database.read("SELECT envelope FROM envelopes")]
 
-    async def save_envelope(self, domain: str, envelope: bytes) -> None:
-        sql = "INSERT INTO envelopes VALUES (?, ?) ON CONFLICT (domain) DO UPDATE SET envelope = excluded.envelope"
-        await self._database.write([(sql, [(domain, envelope.decode())])])
+    async def reviewed(self, domain: str) -> list[bytes]:
+        """The last envelopes that these partitions have reviewed, or none if one of them has reviewed nothing."""
+        sql = "SELECT parts & ?, envelope FROM envelopes WHERE domain = ?"
+        rows = [row for row in await self._database.read(sql, [self._bits, domain]) if row[0]]
+        return [row[1].encode() for row in rows] if sum(row[0] for row in rows) == self._bits else []
+
+    async def save_reviewed(self, domain: str, envelope: bytes) -> None:
+        bits = self._bits
+        await self._database.write(
+            [
+                ("UPDATE envelopes SET parts = parts & ? WHERE domain = ? AND parts & ? > 0", [(~bits, domain, bits)]),
+                ("DELETE FROM envelopes WHERE domain = ? AND parts = 0", [(domain,)]),
+                ("INSERT INTO envelopes VALUES (?, ?, ?)", [(domain, envelope.decode(), bits)]),
+            ]
+        )
 
     async def forget(self, ended_before: float, limit: int) -> int:
         """Remove up to `limit` ended commitments with all that belongs to them, and as many stray requests."""
         read, limits = self._database.read, [ended_before, limit]
-        ended = await read("SELECT created_at, commitment_id FROM commitments WHERE ended_at < ? LIMIT ?", limits)
+        ended = await read(
+            f"SELECT created_at, commitment_id FROM commitments WHERE ended_at < ? AND {self._is_own} LIMIT ?", limits
+        )
         strays = await read(
             "SELECT commitment_id, verb, request_id FROM idempotency WHERE stray_at < ? LIMIT ?", limits
         )
@@ -204,11 +172,11 @@ class CommitmentRepository:
             self._recent.pop(commitment_id, None)
         if ended or strays:
             tables = ("commitments", "history", "idempotency")
-            stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ?"
+            stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ? AND stray_at < ?"
             await self._database.write(
                 [
                     *((f"DELETE FROM {table} WHERE created_at = ? AND commitment_id = ?", ended) for table in tables),
-                    (f"DELETE FROM idempotency WHERE {stray}", strays),
+                    (f"DELETE FROM idempotency WHERE {stray}", [(*row, ended_before) for row in strays]),
                 ]
             )
         return max(len(ended), len(strays))
@@ -233,4 +201,6 @@ def _row(record: Record) -> Row:
         record.accepted_revision,
         record.policy.revision if record.policy else 0,
         json.encode(record).decode(),
+        partition_of(record.commitment_id),
+        is_downgraded(record),
     )

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 from functools import partial
 
 from broker.commitment_repository import CommitmentRepository
@@ -22,33 +23,19 @@ _CHUNK = 128
 
 
 class EnvelopeWatch:
-    def __init__(
-        self, bus: Bus, validator: EnvelopeValidator, repository: CommitmentRepository, order: NotificationManager
-    ) -> None:
-        self._validator = validator
-        self._repository = repository
-        self._order = order
-        self._reviewed: dict[str, Capability] = {}
-        self._to_review: asyncio.Queue[str] = asyncio.Queue()
-        self._queued: set[str] = set()
+    """Every replica has one, whatever it owns."""
+
+    def __init__(self, bus: Bus, validator: EnvelopeValidator) -> None:
+        self.validator = validator
         self.tail = Tail(bus, ENVELOPES, self._receive)
         # The latest of each domain, byte for byte.
         self.published: dict[str, bytes] = {}
+        self.has_news = asyncio.Event()
 
-    async def load(self) -> None:
-        """Start from the last envelope that was reviewed, so that a change during an outage shows as one."""
-        for body in await self._repository.envelopes():
-            envelope = decode(Envelope, body)
-            self._reviewed[envelope.domain] = Capability.of(envelope)
-            self._take(subjects.envelope(envelope.domain), body)
-
-    async def keep_reviewing(self, log_tail: Tail) -> None:
-        while True:
-            domain = await self._to_review.get()
-            # The Network Agent's own reports come first: they know what fits together, and an envelope does not.
-            await log_tail.caught_up()
-            self._queued.discard(domain)
-            await persist(partial(self._review, domain))
+    def load(self, stored: Iterable[bytes]) -> None:
+        """The stream may have been wiped."""
+        for body in stored:
+            self._take(subjects.envelope(decode(Envelope, body).domain), body)
 
     async def _receive(self, deliveries: list[Delivery]) -> None:
         for delivery in deliveries:
@@ -59,25 +46,51 @@ class EnvelopeWatch:
             envelope = decode(Envelope, body)
             if subject != subjects.envelope(envelope.domain):
                 raise Refusal(Code.INVALID_REQUEST, "domain: is not the one in the subject")
-            if not self._validator.add(envelope, time.time()):
+            if not self.validator.add(envelope, time.time()):
                 return
         except Refusal as refusal:
             log.warning("refused an envelope", subject=subject[:256], reason=refusal.message)
             return
         self.published[envelope.domain] = body
-        if envelope.domain not in self._queued:
-            self._queued.add(envelope.domain)
-            self._to_review.put_nowait(envelope.domain)
+        self.has_news.set()
+
+
+class EnvelopeReview:
+    """An owner's. It starts from the last envelope that was reviewed, so a change between two terms shows as one."""
+
+    def __init__(
+        self, watch: EnvelopeWatch, repository: CommitmentRepository, order: NotificationManager, log_tail: Tail
+    ) -> None:
+        self._watch = watch
+        self._validator = watch.validator
+        self._repository = repository
+        self._order = order
+        self._log_tail = log_tail
+        self._reviewed: dict[str, list[Capability]] = {}
+
+    async def run(self) -> None:
+        seen: dict[str, bytes] = {}
+        while True:
+            self._watch.has_news.clear()
+            for domain in [each for each, body in self._watch.published.items() if body is not seen.get(each)]:
+                # The Network Agent's own reports come first: they know what fits together, and an envelope does not.
+                await self._log_tail.caught_up()
+                seen[domain] = self._watch.published[domain]
+                await persist(partial(self._review, domain))
+            await self._watch.has_news.wait()
 
     async def _review(self, domain: str) -> None:
-        latest, body = self._validator.fresh(domain, time.time()), self.published[domain]
+        latest, body = self._validator.fresh(domain, time.time()), self._watch.published[domain]
         if latest is None:
             return
-        earlier = self._reviewed.get(domain)
+        if domain not in self._reviewed:
+            stored = await self._repository.reviewed(domain)
+            self._reviewed[domain] = [Capability.of(decode(Envelope, each)) for each in stored]
+        earlier = self._reviewed[domain]
         # Most envelopes only roll the last one forward, and concern nobody but those who wait for one.
-        only_waiting = earlier is not None and latest.lists_the_same_as(earlier)
+        only_waiting = bool(earlier) and all(map(latest.lists_the_same_as, earlier))
         async for live in self._repository.live(domain, _CHUNK, only_waiting=only_waiting):
             await self._order.apply([NewEnvelope(each.commitment_id) for each in live])
         if self._validator.is_fresh(latest, time.time()):  # Else some were not compared with it.
-            await self._repository.save_envelope(domain, body)
-            self._reviewed[domain] = latest
+            await self._repository.save_reviewed(domain, body)
+            self._reviewed[domain] = [latest]

@@ -8,38 +8,39 @@ speaks. A commit serves all that was waiting, and nothing in it waits for the ne
 import time
 from collections.abc import Callable, Sequence
 
+from broker import quota
 from broker.batch import Batch, request_key
-from broker.callers import Callers
+from broker.callers import outcomes
 from broker.commitment_repository import CommitmentRepository
 from broker.inputs import Command, FromNetwork, Input
+from broker.replicas import Replicas
 from broker.step import Components, Decision
-from capbroker.database import persist, save_position
+from capbroker.database import Statement, persist
 from capbroker.logs import log
-from capbroker.outbox import Outbox
-from capbroker.streams import LOG
-from capbroker.tail import Position
+from capbroker.term import Term
 from schemas.commitment import EventType
 
 
 class NotificationManager:
     def __init__(
-        self, repository: CommitmentRepository, outbox: Outbox, components: Components, callers: Callers
+        self, repository: CommitmentRepository, term: Term, components: Components, replicas: Replicas
     ) -> None:
         self._repository = repository
-        self._outbox = outbox
+        self._database = term.database
+        self._outbox = term.outbox
         self._components = components
-        self._callers = callers
-        self._writer = outbox.writing
+        self._replicas = replicas
+        self._writer = term.outbox.writing
         self.on_due: Callable[[float], None] = lambda at: None
 
-    async def apply(self, inputs: Sequence[Input], position: Position | None = None) -> list[Decision]:
-        """Returns once the decisions are durable. A store that is full or locked is waited out."""
+    async def apply(self, inputs: Sequence[Input], *alongside: Statement) -> list[Decision]:
+        """Returns once the decisions are durable. A store that is full, locked or away is waited out."""
         await self._outbox.room()
         async with self._writer:
-            batch = await persist(lambda: self._commit(inputs, position))
+            batch = await persist(lambda: self._commit(inputs, alongside))
             self._outbox.send(batch.messages)
+            await self._replicas.tell(outcomes(batch.decisions))
             for given, decision in batch.decisions:
-                self._callers.answer(given, decision)
                 _log(given, decision, batch)
         if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
             self.on_due(min(times))
@@ -47,16 +48,18 @@ class NotificationManager:
 
     async def forget(self, ended_before: float, limit: int) -> int:
         async with self._writer:
-            return await persist(lambda: self._repository.forget(ended_before, limit))
+            return await self._repository.forget(ended_before, limit)
 
-    async def _commit(self, inputs: Sequence[Input], position: Position | None) -> Batch:
+    async def _commit(self, inputs: Sequence[Input], alongside: Sequence[Statement]) -> Batch:
         keys = {request_key(given.commitment_id, given.asked) for given in inputs if isinstance(given, Command)}
         records = await self._repository.records({given.commitment_id for given in inputs})
-        remembered = await self._repository.remembered([key for key in keys if key])
+        remembered = await self._repository.remembered([key for key in keys if key], records)
+        if limit := self._components.settings.max_live_per_agent:
+            inputs = await quota.limited(inputs, limit, self._database, records, remembered)
         batch = Batch(self._components, time.time(), records, remembered)
         batch.decide(inputs)
-        if position or batch.changed or batch.messages:
-            await self._repository.commit(batch, self._outbox.stage(batch.messages), save_position(LOG, position))
+        if alongside or batch.changed or batch.messages:
+            await self._repository.commit(batch, self._outbox.stage(batch.messages), *alongside)
         return batch
 
 

@@ -1,92 +1,83 @@
-"""The Broker as a service: its components, wired to the bus and the store."""
+"""The Broker as a service: a front door that is always open, and an `Owner` for the partitions that it holds."""
 
 import asyncio
-import time
 from collections.abc import Iterable
 from contextlib import AsyncExitStack, suppress
-from functools import partial
 
-from broker import intake
+from broker import quota, store_format
 from broker.callers import Callers
-from broker.commitment_repository import SCHEMA, CommitmentRepository
+from broker.commitment_repository import CommitmentRepository
 from broker.envelope_validator import EnvelopeValidator
 from broker.envelope_watch import EnvelopeWatch
 from broker.front_door import FrontDoor
-from broker.inputs import Command, FromNetwork, Input
-from broker.notification_manager import NotificationManager
+from broker.owner import Owner
 from broker.queries import Queries
+from broker.replicas import Replicas
 from broker.settings import BrokerSettings
-from broker.state_synchronizer import StateSynchronizer
 from broker.step import Components
-from broker.timekeeper import Timekeeper
 from capbroker.bus import BUS_ERRORS
 from capbroker.database import persist
 from capbroker.service import Service
-from capbroker.streams import LOG, claim_log
-from capbroker.tail import Delivery, Tail
-from schemas.network import CapChange
-from schemas.trajectory import Trajectory
+from capbroker.streams import PARTITIONS, StreamSettings, claim_log
+from capbroker.tasks import wait_for
+from capbroker.term import Term
+from schemas.sync import SyncReport
 
 _RETRY_S = 0.5
+_CLAIM_S = 5.0
 
 
 class Broker(Service):
+    pools_leases = True
+    lease_of = staticmethod(store_format.lease_of)
+
     def __init__(self, nats_url: str, store: str, settings: BrokerSettings, domains: Iterable[str] = ()) -> None:
-        super().__init__(nats_url, store, SCHEMA, settings.retention_s)
+        streams = StreamSettings(settings.retention_s, settings.stream_replicas)
+        super().__init__(nats_url, store, store_format.SCHEMA, [str(each) for each in range(PARTITIONS)], streams)
         self.components = Components(settings, EnvelopeValidator(domains))
+        self.queries = Queries(CommitmentRepository(self.database))
+        self._callers = Callers(self.bus, self.tasks)
+        self._replicas = Replicas(self.bus, self._callers, self.may_have_replicas)
+
+    async def last_sync(self) -> tuple[float, SyncReport] | None:
+        """When the State Synchronizer last went over all partitions, and what it found."""
+        last = await self._replicas.passes(new=False)
+        return (last.at, last.report) if last.report else None
 
     async def _start(self, resources: AsyncExitStack) -> None:
-        components, callers = self.components, Callers()
-        repository = CommitmentRepository(self.database)
-        self._order = NotificationManager(repository, self.outbox, components, callers)
-        self._envelopes = EnvelopeWatch(self.bus, components.envelopes, repository, self._order)
-        self._log = Tail(self.bus, LOG, self._apply, await self.database.position(LOG))
-        synchronizer = StateSynchronizer(self.bus, repository, self._order, components)
-        timekeeper = Timekeeper(repository, self._order, self._catch_up)
-        self._order.on_due = timekeeper.note
-        self.outbox.on_late = timekeeper.note_late
+        store_id = await persist(self.database.store_id)
+        await self._claim_log(store_id)
+        if self.components.settings.max_live_per_agent:
+            await quota.prepare(self.database)
+        self.envelopes = EnvelopeWatch(self.bus, self.components.envelopes)
+        self.envelopes.load(await CommitmentRepository(self.database).envelopes())
+        self.tasks.spawn(self.envelopes.tail.run())
+        await self.envelopes.tail.caught_up()
+        await self._claim_log(store_id)  # Of two that began together, only the one that wrote last goes on.
+        self.tasks.spawn(self._keep_claim(store_id))
 
-        claim = partial(self._claim_log, await persist(repository.store_id))
-        await claim()
-        self.bus.on_reconnect.append(lambda: self.tasks.spawn(claim()))  # The log may have been wiped.
+        await self._replicas.listen()
+        await self._take_ownership(resources)
+        door = FrontDoor(self, self._callers, self._replicas)
+        await door.open()
+        resources.push_async_callback(door.close)
 
-        # Envelopes first, then the log, and only then do deadlines fire.
-        await self._envelopes.load()
-        self.tasks.spawn(self._envelopes.tail.run())
-        await self._envelopes.tail.caught_up()
-        self.tasks.spawn(self._log.run())
-        await self._log.caught_up()
-        self.tasks.spawn(self._envelopes.keep_reviewing(self._log))
-        self.tasks.spawn(timekeeper.run())
-        self.tasks.spawn(timekeeper.keep_forgetting(components.settings.retention_s))
-        self.tasks.spawn(synchronizer.run())
-        queries = Queries(repository)
-        await FrontDoor(self.bus, self.tasks, components, callers, queries, self._envelopes, synchronizer).open()
+    async def _start_term(self, term: Term) -> None:
+        await Owner(term, self.components, self.envelopes, self._replicas).start()
 
     async def _claim_log(self, store_id: str) -> None:
         while True:
             with suppress(*BUS_ERRORS):
-                await self.bus.ensure_streams()
                 return await claim_log(self.bus.jetstream, store_id)
             await asyncio.sleep(_RETRY_S)
+            with suppress(*BUS_ERRORS):
+                await self.bus.ensure_streams()
 
-    async def _apply(self, deliveries: list[Delivery]) -> None:
-        inputs = [given for each in deliveries if (given := intake.read(each.subject, each.headers, each.body))]
-        if not self._envelopes.tail.is_following or any(map(self._may_need_newer_envelope, inputs)):
-            await self._envelopes.tail.caught_up()
-        await self._order.apply(inputs, deliveries[-1].position)
-
-    def _may_need_newer_envelope(self, given: Input) -> bool:
-        """Envelopes come on a stream of their own, so a message can overtake the one that its sender has seen."""
-        validator = self.components.envelopes
-        match given:
-            case FromNetwork(message=CapChange()):
-                return True
-            case Command(body=Trajectory(domain=domain, envelope_id=named)):
-                return not validator.fresh(domain, time.time()) or bool(named and not validator.knows(domain, named))
-        return False
-
-    async def _catch_up(self) -> None:
-        await self._envelopes.tail.caught_up()
-        await self._log.caught_up()
-        await self.outbox.flushed()
+    async def _keep_claim(self, store_id: str) -> None:
+        """The log may be wiped at any time, and another Broker may then find it first."""
+        reconnected = asyncio.Event()
+        with self.bus.on_reconnect(reconnected.set):
+            while True:
+                await wait_for(reconnected, _CLAIM_S)
+                reconnected.clear()
+                await self._claim_log(store_id)

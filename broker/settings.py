@@ -19,3 +19,6 @@ class BrokerSettings(Request):
     orphans: Literal["report", "release"] = "report"
     # How long an ended commitment, and so its key, is remembered. Also the age limit of the streams.
     retention_s: Seconds = DEFAULT_RETENTION_S
+    # On how many NATS nodes each stream is kept. If not set, a new one gets one, and one that exists stays as it is.
+    stream_replicas: Annotated[int, Field(strict=True, ge=1, le=5)] | None = None
+    max_live_per_agent: Annotated[int, Field(strict=True, ge=1)] | None = None

@@ -18,6 +18,7 @@ from broker.step import Components
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.database import persist
 from capbroker.logs import log
+from capbroker.streams import ALL_PARTITIONS, partition_of
 from schemas import subjects
 from schemas.limits import MAX_PAGE_ITEMS
 from schemas.network import ReservationQuery
@@ -70,6 +71,7 @@ class StateSynchronizer:
         self._order = order
         self._components = components
         self._one_pass_at_a_time = asyncio.Lock()
+        self.last_pass: tuple[float, SyncReport] | None = None
 
     async def run(self) -> None:
         while True:
@@ -91,9 +93,11 @@ class StateSynchronizer:
                 findings += await self._handle_orphans([drift for drift in drifts if drift.kind == "orphan"])
         for finding in findings[:_FINDINGS_LOGGED]:
             log.warning("drift", **finding.model_dump(), of=len(findings))
-        return SyncReport(
+        report = SyncReport(
             checked=checked, drift=len(findings), findings=findings[:MAX_PAGE_ITEMS], unreachable=unreachable
         )
+        self.last_pass = time.time(), report
+        return report
 
     async def _reservations(self, domain: str) -> dict[str, Held] | None:
         """None unless the whole list came: a Network Agent that does not answer is not an empty one."""
@@ -106,7 +110,7 @@ class StateSynchronizer:
                 query = ReservationQuery(after=after).encode()
                 reply = await self._bus.request(subjects.reservations(domain), query, _ASK_TIMEOUT_S)
                 page = json.decode(reply, type=_Page)
-                held.update((each.commitment_id, each) for each in page.reservations)
+                held.update((each.commitment_id, each) for each in self._own(page.reservations))
                 if (after := page.next) is None:
                     return held
             reason = "its pages go in a circle"
@@ -114,6 +118,12 @@ class StateSynchronizer:
             reason = str(error)
         log.warning("a Network Agent did not list its reservations", domain=domain, reason=reason)
         return None
+
+    def _own(self, listed: list[Held]) -> list[Held]:
+        partitions = self._repository.partitions
+        if partitions == ALL_PARTITIONS:
+            return listed
+        return [each for each in listed if partition_of(each.commitment_id) in partitions]
 
     async def _find_drift(self, domain: str, held: dict[str, Held], as_of: float) -> tuple[int, list[Drift]]:
         """Empties `held` as it goes, so that not even freeing it is one long step."""

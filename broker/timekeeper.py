@@ -1,4 +1,4 @@
-"""Fires the deadlines and resends that the store holds, and forgets what has ended long enough ago."""
+"""Fires the deadlines and resends that the store holds."""
 
 import asyncio
 import time
@@ -17,7 +17,6 @@ _CHUNK = 128
 _PAUSE_S = 0.05
 # Timers run on the monotonic clock and deadlines on the wall's, which may be set meanwhile.
 _MAX_SLEEP_S = 5.0
-_MAX_FORGET_INTERVAL_S = 60.0
 
 
 class Timekeeper:
@@ -52,12 +51,6 @@ class Timekeeper:
             if (next_due := await persist(self._repository.next_due)) is not None:
                 self.note(next_due)
             await asyncio.sleep(_PAUSE_S)
-
-    async def keep_forgetting(self, retention_s: float) -> None:
-        while True:
-            await asyncio.sleep(min(retention_s / 4, _MAX_FORGET_INTERVAL_S))
-            while await self._order.forget(time.time() - retention_s, _CHUNK) == _CHUNK:
-                pass
 
     async def _fire(self, at: float) -> None:
         # A command that was sent in time must not lose to its deadline by waiting in the log.

@@ -2,7 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import count
 
 from nats.aio.msg import Msg
@@ -10,7 +11,7 @@ from nats.errors import Error as NatsError
 
 from capbroker.connection import CannotStart, Connection, connect, without_secrets
 from capbroker.logs import log
-from capbroker.streams import check_streams, ensure_streams
+from capbroker.streams import StreamSettings, check_streams, ensure_streams
 
 # What a call to NATS raises when the server is away, slow or unwilling.
 BUS_ERRORS = (NatsError, TimeoutError, OSError)
@@ -19,22 +20,23 @@ _MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that
 _MIN_PAYLOAD_BYTES = 1024 * 1024
 _ACK_TIMEOUT_S = 3.0
 
-# Resolves to None once a stream has stored the message, or else to the reason why it may not have.
+# Hears None once a stream has stored the message, or else the reason why it may not have.
+OnOutcome = Callable[[str | None], None]
 Receipt = asyncio.Future[str | None]
 
 
 class Bus:
     connection: Connection
 
-    def __init__(self, retention_s: float | None, on_closed: Callable[[Exception], None]) -> None:
-        self._retention_s = retention_s
+    def __init__(self, streams: StreamSettings, on_closed: Callable[[Exception], None]) -> None:
+        self._streams = streams
         self._on_closed = on_closed
         self._closing = False
-        self._receipts: dict[str, Receipt] = {}
+        self._receipts: dict[str, OnOutcome] = {}
         self._numbers = count()
         self._expiry: asyncio.TimerHandle | None = None
         self._inbox = ""
-        self.on_reconnect: list[Callable[[], None]] = []
+        self._on_reconnect: list[Callable[[], None]] = []
 
     async def open(self, url: str, name: str) -> None:
         """Connect, and refuse a server that cannot carry the contract. Changes nothing on it."""
@@ -52,24 +54,37 @@ class Bus:
         self._closing = True
         await self.connection.close()
 
-    async def ensure_streams(self) -> None:
-        await ensure_streams(self.jetstream, self._retention_s)
+    @contextmanager
+    def on_reconnect(self, callback: Callable[[], None]) -> Iterator[None]:
+        self._on_reconnect.append(callback)
+        try:
+            yield
+        finally:
+            self._on_reconnect.remove(callback)
 
-    async def append(self, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
-        """Publish to a stream without waiting for it. Await the receipt to learn the outcome."""
-        receipt: Receipt = asyncio.get_running_loop().create_future()
+    async def ensure_streams(self) -> None:
+        await ensure_streams(self.jetstream, self._streams)
+
+    async def store(self, subject: str, body: bytes, headers: dict[str, str] | None, on_outcome: OnOutcome) -> None:
+        """Publish to a stream without waiting for it."""
         if not self.connection.is_connected:
             # nats-py would buffer the message, and deliver it long after its sender has given up.
-            receipt.set_result("NATS is not connected")
-            return receipt
+            return on_outcome("NATS is not connected")
         inbox = f"{self._inbox}.{next(self._numbers)}"
-        self._receipts[inbox] = receipt
+        self._receipts[inbox] = on_outcome
         if self._expiry is None:
             self._expire(())
         try:
-            await self.connection.publish(subject, body, inbox, headers)
+            return await self.connection.publish(subject, body, inbox, headers)
         except BUS_ERRORS as error:
-            self._settle(inbox, str(error))
+            return self._settle(inbox, str(error))
+
+    async def append(self, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
+        """As `store`, with a receipt to await for the outcome."""
+        receipt: Receipt = asyncio.get_running_loop().create_future()
+        await self.store(
+            subject, body, headers, lambda failure: None if receipt.done() else receipt.set_result(failure)
+        )
         return receipt
 
     async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
@@ -108,9 +123,8 @@ class Bus:
         self._expiry = call_later(_ACK_TIMEOUT_S, self._expire, list(self._receipts)) if self._receipts else None
 
     def _settle(self, inbox: str, failure: str | None) -> None:
-        receipt = self._receipts.pop(inbox, None)
-        if receipt and not receipt.done():
-            receipt.set_result(failure)
+        if on_outcome := self._receipts.pop(inbox, None):
+            on_outcome(failure)
 
     def _changed(self, change: str) -> None:
         if self._closing or not self._inbox:
@@ -120,7 +134,7 @@ class Bus:
             for inbox in list(self._receipts):
                 self._settle(inbox, "the connection to NATS was lost")
         elif change == "reconnected":
-            for callback in self.on_reconnect:
+            for callback in self._on_reconnect:
                 callback()
         elif change == "closed":
             self._on_closed(CannotStart(f"NATS closed the connection: {self.connection.last_error}"))

@@ -1,41 +1,49 @@
-"""A service's durable store: one SQLite file, with a versioned schema and synced commits."""
+"""A service's durable store, with a versioned schema and synced commits. The same SQL runs on both engines."""
 
 import asyncio
 import sqlite3
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
-from contextlib import AsyncExitStack
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeVar
+from secrets import token_hex
+from typing import Any, NamedTuple, TypeVar
 
-import aiosqlite
-from filelock import FileLock, Timeout
-
-from capbroker.connection import CannotStart, without_secrets
+from capbroker.connection import CannotStart
 from capbroker.logs import log
 from capbroker.tail import Position
 
 T = TypeVar("T")
 Row = Sequence[Any]
-# One SQL statement, and the parameters of each time that it runs.
+# One SQL statement, with `?` for each parameter, and the parameters of each time that it runs.
 Statement = tuple[str, Sequence[Row]]
 
-# The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
-_PRAGMAS = """
-PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;
-"""
-_RETRY_S = 0.5
-_ROWS_AT_ONCE = 128
+_FIRST_RETRY_S, _MAX_RETRY_S = 0.01, 0.5
 
-# Every store starts with the tables that this package keeps in it.
-SHARED_TABLES = """
+# The tables that this package keeps in every store, as format 1 had them, and what format 2 made of them.
+SHARED_FORMAT_1 = """
 CREATE TABLE outbox (number BIGINT PRIMARY KEY, messages BLOB NOT NULL);
 CREATE TABLE positions (reader TEXT PRIMARY KEY, sequence BIGINT NOT NULL, time_ns BIGINT NOT NULL);
+"""
+SHARED_FORMAT_2 = """
+CREATE TABLE leased_outbox (
+    number BIGINT NOT NULL, messages BLOB NOT NULL, lease TEXT NOT NULL, PRIMARY KEY (number, lease)
+);
+INSERT INTO leased_outbox SELECT number, messages, '' FROM outbox;
+DROP TABLE outbox;
+ALTER TABLE leased_outbox RENAME TO outbox;
+CREATE UNIQUE INDEX one_identity ON identity ((store_id IS NULL));
 """
 
 
 class StoreError(Exception):
-    """The store is full, locked or failing. Nothing was written, and the call may be tried again."""
+    """The store is full, locked or away. Nothing was written, and the call may be tried again."""
+
+
+class Migration(NamedTuple):
+    """`fill` does for the rows that exist what SQL cannot. It runs on SQLite alone, where format 1 was written."""
+
+    sql: str
+    fill: Callable[[sqlite3.Connection], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,100 +52,74 @@ class Schema:
 
     owner: str
     application_id: int
-    migrations: Sequence[str]
+    migrations: Sequence[Migration]
+
+    def pending(self, version: int, store: object) -> list[tuple[int, Migration]]:
+        """What a store of that format still needs, each with the format that it leads to."""
+        if version > len(self.migrations):
+            raise CannotStart(
+                f"the store {store} has format {version}, and this release knows up to {len(self.migrations)};"
+                " run the newer release that wrote it"
+            )
+        return list(enumerate(self.migrations[version:], version + 1))
 
 
-class Database:
-    _writer: aiosqlite.Connection
-    # A connection of its own, so that a read never sees a transaction that may yet be rolled back.
-    _reader: aiosqlite.Connection
+class Database(ABC):
+    def __init__(self, location: str, schema: Schema) -> None:
+        self._location = location
+        self.schema = schema
 
-    def __init__(self) -> None:
-        self._resources = AsyncExitStack()
-
-    async def open(self, location: str, schema: Schema) -> None:
+    @abstractmethod
+    async def open(self) -> None:
         """Open or create the store, and bring its format up to date. One that is refused stays as it was."""
-        path = store_path(location)
-        try:
-            async with AsyncExitStack() as resources:
-                path.parent.mkdir(parents=True, exist_ok=True)
-                sqlite3.connect(path).close()  # Where aiosqlite fails to connect, its thread can outlive the loop.
-                # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
-                writer = aiosqlite.connect(path, isolation_level="IMMEDIATE", cached_statements=1024)
-                self._writer = await resources.enter_async_context(writer)
-                await self._version(path, schema)
-                resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
-                await self._migrate(schema, await self._version(path, schema))
-                self._reader = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
-                self._resources = resources.pop_all()
-        except Timeout:
-            raise CannotStart(f"the store {path} is in use by another process; stop it, or name another") from None
-        except (sqlite3.Error, OSError) as error:
-            raise CannotStart(f"cannot open the store {path}: {error}") from None
 
-    async def close(self) -> None:
-        await self._resources.aclose()
+    @abstractmethod
+    async def close(self) -> None: ...
 
+    @abstractmethod
     async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
-        try:
-            return list(await self._reader.execute_fetchall(sql, parameters))
-        except sqlite3.OperationalError as error:
-            raise StoreError(str(error)) from error
+        """What is committed. However long this takes, it holds up no writer."""
 
+    @abstractmethod
+    async def look_up(self, sql: str, keys: Sequence[Row]) -> list[Row]:
+        """The rows that a query finds for each of the keys. It is the writer's quick way, for indexed keys only."""
+
+    @abstractmethod
     async def write(self, statements: Iterable[Statement]) -> None:
         """Run the statements in one transaction, which is on disk when this returns."""
-        calls = [call for sql, rows in statements if rows for call in _calls(sql, rows)]
-        try:
-            # Whole, in aiosqlite's thread: no other task can come between, and a cancellation cannot cut it short.
-            await self._writer._execute(_transact, self._writer._conn, calls)  # type: ignore[no-untyped-call]
-        except sqlite3.OperationalError as error:
-            raise StoreError(str(error)) from error
+
+    @abstractmethod
+    async def add_index(self, sql: str) -> None:
+        """Run a `CREATE INDEX IF NOT EXISTS`, for one that only some settings need."""
 
     async def position(self, reader: str) -> Position | None:
         rows = await self.read("SELECT sequence, time_ns FROM positions WHERE reader = ?", [reader])
         return Position(*rows[0]) if rows else None
 
-    async def _version(self, path: Path, schema: Schema) -> int:
-        [(application_id, version, tables)] = await self._writer.execute_fetchall(
-            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
-            " FROM pragma_application_id, pragma_user_version"
-        )
-        if tables and application_id != schema.application_id:
-            raise CannotStart(f"{path} is not a store of the {schema.owner}; give each service a file of its own")
-        if version > len(schema.migrations):
-            raise CannotStart(
-                f"the store {path} has format {version}, and this release knows up to {len(schema.migrations)};"
-                " run the newer release that wrote it"
-            )
-        return int(version)
-
-    async def _migrate(self, schema: Schema, version: int) -> None:
-        await self._writer.executescript(_PRAGMAS)
-        for reached, migration in enumerate(schema.migrations[version:], version + 1):
-            await self._writer.executescript(
-                f"BEGIN IMMEDIATE; {migration};"
-                f" PRAGMA application_id = {schema.application_id}; PRAGMA user_version = {reached}; COMMIT;"
-            )
+    async def store_id(self) -> str:
+        """Tells this store from any other, and stays with it through a backup or a move."""
+        while not (rows := await self.read("SELECT store_id FROM identity")):
+            await self.write([("INSERT INTO identity VALUES (?) ON CONFLICT DO NOTHING", [(token_hex(8),)])])
+        return str(rows[0][0])
 
 
-def _calls(sql: str, rows: Sequence[Row]) -> Iterator[tuple[str, Row]]:
-    """An insert takes many rows at once, since after each call SQLite's thread has to win the GIL back."""
-    head, values, tail = sql.partition(f"VALUES ({placeholders(rows[0])})")
-    at_once = _ROWS_AT_ONCE if values else 1
-    for start in range(0, len(rows), at_once):
-        chunk = rows[start : start + at_once]
-        more = f",{values.removeprefix('VALUES')}" * (len(chunk) - 1)
-        yield f"{head}{values}{more}{tail}", [value for row in chunk for value in row]
+def is_postgres(location: str) -> bool:
+    return location.startswith(("postgresql://", "postgres://"))
 
 
-def _transact(connection: sqlite3.Connection, calls: list[tuple[str, Row]]) -> None:
-    with connection:
-        for sql, parameters in calls:
-            connection.execute(sql, parameters)
+def database_at(location: str, schema: Schema) -> Database:
+    """Not yet open. Only the engine that is named gets loaded."""
+    if is_postgres(location):
+        from capbroker.postgres import Postgres
+
+        return Postgres(location, schema)
+    from capbroker.sqlite import Sqlite
+
+    return Sqlite(location, schema)
 
 
 async def persist(attempt: Callable[[], Awaitable[T]]) -> T:
-    """Repeat some work on the store until it succeeds, so that a full disk or a lock needs no restart."""
+    """Repeat some work on the store until it succeeds, so that a full disk, a lock or an outage needs no restart."""
     failures = 0
     while True:
         try:
@@ -145,28 +127,21 @@ async def persist(attempt: Callable[[], Awaitable[T]]) -> T:
         except StoreError as error:
             if failures % 60 == 0:
                 log.error("the store is failing; retrying", reason=str(error))
+            await asyncio.sleep(min(_FIRST_RETRY_S * 2 ** min(failures, 10), _MAX_RETRY_S))
             failures += 1
-            await asyncio.sleep(_RETRY_S)
             continue
         if failures:
             log.info("the store works again")
         return result
 
 
-def save_position(reader: str, position: Position | None) -> Statement:
+def save_positions(readers: Iterable[str], position: Position | None) -> Statement:
     return (
         "INSERT INTO positions VALUES (?, ?, ?)"
         " ON CONFLICT (reader) DO UPDATE SET sequence = excluded.sequence, time_ns = excluded.time_ns",
-        [(reader, *position)] if position else [],
+        [(reader, *position) for reader in readers] if position else [],
     )
 
 
 def placeholders(values: Sequence[object]) -> str:
     return ", ".join("?" * len(values))
-
-
-def store_path(location: str) -> Path:
-    path = location.removeprefix("sqlite:///")
-    if "://" in path or path in ("", ":memory:"):
-        raise CannotStart(f"the store {without_secrets(location)!r} is not supported; give a file's path")
-    return Path(path).expanduser().resolve()

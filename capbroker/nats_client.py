@@ -34,6 +34,12 @@ class NatsClient(Client):
         await super().flush(timeout)
         await super().flush(timeout)
 
+    async def leave_queue_groups(self) -> None:
+        """Unlike `unsubscribe`, this goes on to handle what the server has sent already."""
+        for subscription in [each for each in self._subs.values() if each.queue]:
+            await self._send_unsubscribe(subscription._id)
+        await self.flush()
+
     async def _send_publish(
         self, subject: str, reply: str, payload: bytes, payload_size: int, headers: dict[str, Any] | None
     ) -> None:

@@ -1,8 +1,9 @@
 """Messages that are stored with the change that caused them, and published after its commit, at least once."""
 
 import asyncio
+import sqlite3
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import islice
 from random import getrandbits
@@ -11,7 +12,7 @@ from secrets import token_hex
 from msgspec import Struct, msgpack
 
 from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.database import Database, Statement, StoreError
+from capbroker.database import Database, Row, Statement, StoreError, placeholders
 from capbroker.logs import log
 from schemas import subjects
 
@@ -20,6 +21,7 @@ _RETRY_S = 0.2
 _SWEEP_S = 1.0
 # Writers wait while this many messages are unsent, so that a slow bus cannot fill the memory.
 _MAX_UNSENT = 8192
+_INSERT = "INSERT INTO outbox VALUES (?, ?, ?)"
 
 
 class Outgoing(Struct, array_like=True):
@@ -44,9 +46,22 @@ class Outgoing(Struct, array_like=True):
 
 
 class Outbox:
-    def __init__(self, bus: Bus, database: Database) -> None:
+    """A term's own. Its rows are kept by lease, so that a successor finds just the messages that it has inherited."""
+
+    def __init__(
+        self,
+        bus: Bus,
+        database: Database,
+        leases: Collection[str],
+        lease_of: Callable[[Outgoing], str],
+        is_held: Callable[[], bool],
+    ) -> None:
         self._bus = bus
         self._database = database
+        self._leases = sorted(leases)
+        self._is_own = f"lease IN ({placeholders(self._leases)})"
+        self._lease_of = lease_of
+        self._is_held = is_held
         self._unsent: deque[Outgoing] = deque()
         self._last_sent = 0
         self._last_number = 0
@@ -59,20 +74,24 @@ class Outbox:
         self.on_late: Callable[[Outgoing], None] = lambda message: None
         self._late_up_to = 0
 
+    @property
+    def depth(self) -> int:
+        return len(self._unsent)
+
     async def load(self) -> None:
-        """Take up what the last run left unsent."""
-        for (packed,) in await self._database.read("SELECT messages FROM outbox ORDER BY number"):
-            self.send(msgpack.decode(packed, type=list[Outgoing]))
+        """Take up what earlier terms left unsent. They counted apart, so two leases may have one number."""
+        rows = await self._database.read(f"SELECT messages FROM outbox WHERE {self._is_own}", self._leases)
+        self.send(sorted((each for row in rows for each in _unpack(row[0])), key=lambda message: message.number))
         self._last_number = self._late_up_to = self._unsent[-1].number if self._unsent else 0
 
     def stage(self, messages: Sequence[Outgoing]) -> Statement:
-        """The statement that stores the messages, in one row under the last one's number. After its commit, `send`."""
+        """The statement that stores the messages. After its commit, `send`."""
         noise = token_hex(12 * len(messages))
         for index, message in enumerate(messages):
             self._last_number += 1
             message.number = self._last_number
             message.message_id = f"{message.commitment_id}.{noise[24 * index : 24 * index + 24]}"
-        return "INSERT INTO outbox VALUES (?, ?)", [(self._last_number, msgpack.encode(messages))] if messages else []
+        return _INSERT, _rows(messages, self._lease_of)
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         self._unsent.extend(messages)
@@ -94,6 +113,8 @@ class Outbox:
             while not self._unsent:
                 self._work.clear()
                 await self._work.wait()
+            if not self._is_held():
+                return  # What is left is the successor's to send.
             failure = await self._publish_wave()
             if failure:
                 if not failing:
@@ -116,7 +137,8 @@ class Outbox:
         self._to_sweep.clear()
         sent_up_to = self._unsent[0].number - 1 if self._unsent else self._last_sent
         try:
-            await self._database.write([("DELETE FROM outbox WHERE number <= ?", [(sent_up_to,)])])
+            sql = f"DELETE FROM outbox WHERE number <= ? AND {self._is_own}"
+            await self._database.write([(sql, [(sent_up_to, *self._leases)])])
         except StoreError:
             self._to_sweep.set()
 
@@ -134,14 +156,33 @@ class Outbox:
         receipts = [await self._bus.append(message.subject, message.body, message.headers) for message in wave]
         failures = [await receipt for receipt in receipts]
 
-        sent = {message.number: message for message, failure in zip(wave, failures, strict=True) if not failure}
+        sent = {id(message): message for message, failure in zip(wave, failures, strict=True) if not failure}
         for _ in head:
             self._unsent.popleft()
-        self._unsent.extendleft(message for message in reversed(head) if message.number not in sent)
-        self._last_sent = max([self._last_sent, *sent])
-        for number, message in sent.items():
-            if number <= self._late_up_to:
+        self._unsent.extendleft(message for message in reversed(head) if id(message) not in sent)
+        for message in sent.values():
+            self._last_sent = max(self._last_sent, message.number)
+            if message.number <= self._late_up_to:
                 self.on_late(message)
         self._to_sweep.set()
         self._progress.set()
         return next(filter(None, failures), None)
+
+
+def split_by_lease(connection: sqlite3.Connection, lease_of: Callable[[Outgoing], str]) -> None:
+    """For the migration to format 2. Until then, a row held the messages of any lease."""
+    messages = [each for (packed,) in connection.execute("SELECT messages FROM outbox") for each in _unpack(packed)]
+    connection.execute("DELETE FROM outbox")
+    connection.executemany(_INSERT, _rows(sorted(messages, key=lambda message: message.number), lease_of))
+
+
+def _rows(messages: Sequence[Outgoing], lease_of: Callable[[Outgoing], str]) -> list[Row]:
+    """One for each lease, under the number of its last message."""
+    by_lease: dict[str, list[Outgoing]] = {}
+    for message in messages:
+        by_lease.setdefault(lease_of(message), []).append(message)
+    return [(own[-1].number, msgpack.encode(own), lease) for lease, own in by_lease.items()]
+
+
+def _unpack(packed: bytes) -> list[Outgoing]:
+    return msgpack.decode(packed, type=list[Outgoing])

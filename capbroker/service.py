@@ -1,58 +1,72 @@
-"""What the Broker and the adapter have in common: a bus, a store, an outbox, and an orderly start and stop."""
+"""What the Broker and the adapter have in common: a bus, a store, terms of ownership, and an orderly start and stop."""
 
 import asyncio
 from abc import ABC, abstractmethod
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Collection
+from contextlib import AsyncExitStack
 from typing import Self
 
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.connection import CannotStart
-from capbroker.database import Database, Schema, StoreError
-from capbroker.outbox import Outbox
+from capbroker.database import Schema, StoreError, database_at, is_postgres
+from capbroker.outbox import Outgoing
+from capbroker.ownership import Ownership
+from capbroker.streams import StreamSettings
 from capbroker.tasks import Tasks
+from capbroker.term import Tenure, Term
 
-_FLUSH_AT_STOP_S = 2.0
 _HEALTH_TIMEOUT_S = 2.0
 
 
 class Service(ABC):
     """Runs inside `async with`, and answers from the moment that the block is entered."""
 
-    def __init__(self, nats_url: str, store: str, schema: Schema, stream_retention_s: float | None = None) -> None:
+    # True where the leases are equal parts of one job: replicas even them out, and one term covers a replica's all.
+    pools_leases: bool
+
+    def __init__(
+        self, nats_url: str, store: str, schema: Schema, leases: Collection[str], streams: StreamSettings
+    ) -> None:
         self._nats_url = nats_url
-        self._store = store
-        self._schema = schema
+        self._leases = leases
         self._resources = AsyncExitStack()
-        self._senders = Tasks()
         self.tasks = Tasks()
-        self.bus = Bus(stream_retention_s, on_closed=self.tasks.fail)
-        self.database = Database()
-        self.outbox = Outbox(self.bus, self.database)
+        self.bus = Bus(streams, on_closed=self.tasks.fail)
+        # For reading. What is written goes through a term's own.
+        self.database = database_at(store, schema)
+        self.may_have_replicas = is_postgres(store)
+        self.ownership = Ownership(self._begin, together=self.pools_leases)
+
+    @staticmethod
+    @abstractmethod
+    def lease_of(message: Outgoing) -> str:
+        """Whose message it is."""
 
     @abstractmethod
     async def _start(self, resources: AsyncExitStack) -> None:
-        """Spawn the service's own work on `tasks`. What is put on `resources` is closed after they have stopped."""
+        """Start what runs whether or not anything is owned, and call `_take_ownership` when ready for it."""
+
+    @abstractmethod
+    async def _start_term(self, term: Term) -> None:
+        """Spawn the owner's work on the term's tasks, and return once it is being done."""
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as resources:
             # Every check comes before the first change, so that a refused start leaves all as it was.
-            await self.bus.open(self._nats_url, f"capbroker {self._schema.owner}")
+            await self.bus.open(self._nats_url, f"capbroker {self.database.schema.owner}")
             resources.push_async_callback(self.bus.close)
-            await self.database.open(self._store, self._schema)
+            await self.database.open()
             resources.push_async_callback(self.database.close)
             try:
                 await self.bus.ensure_streams()
             except BUS_ERRORS as error:
                 raise CannotStart(f"cannot set up the JetStream streams: {error}") from None
 
-            await self.outbox.load()
-            resources.push_async_callback(self._stop_sending)
-            own = await resources.enter_async_context(AsyncExitStack())
             resources.push_async_callback(self.tasks.stop)
-            self.tasks.spawn(self._senders.watch())
-            self._senders.spawn(self.outbox.run())
-            self._senders.spawn(self.outbox.keep_swept())
-            await self.tasks.supervise(self._start(own))
+            try:
+                await self.tasks.supervise(self._start(resources))
+            except StoreError as error:
+                raise CannotStart(f"the store is failing: {error}") from None
             self._resources = resources.pop_all()
         return self
 
@@ -73,10 +87,25 @@ class Service(ABC):
             return False
         return True
 
-    async def _stop_sending(self) -> None:
-        if self.bus.connection.is_connected:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_FLUSH_AT_STOP_S):
-                    await self.outbox.flushed()
-        await self._senders.stop()
-        await self.outbox.sweep()
+    async def backlog(self) -> tuple[int, int]:
+        """The messages that this process has yet to handle, and to publish. Raises while NATS is away."""
+        terms = self.ownership.terms
+        return sum([await term.unread() for term in terms]), sum(term.outbox.depth for term in terms)
+
+    async def _take_ownership(self, resources: AsyncExitStack) -> None:
+        resources.push_async_callback(self.ownership.give_up)
+        if self.may_have_replicas:
+            from capbroker.leases import Leases
+            from capbroker.postgres import Postgres
+
+            assert isinstance(self.database, Postgres)
+            leases = Leases(self.database, self._leases, evenly=self.pools_leases)
+            await self.ownership.share(leases, lambda: self.bus.connection.is_connected, self.tasks.fail)
+        else:
+            self.ownership.own_all(Tenure(frozenset(self._leases), self.database, lambda: True))
+        await self.ownership.settled()
+
+    def _begin(self, tenure: Tenure) -> Term:
+        term = Term(tenure, self.bus, self.lease_of, self.tasks.fail)
+        term.begin(self._start_term)
+        return term

@@ -1,6 +1,8 @@
 """The four JetStream streams. Whichever service starts first creates them."""
 
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 from nats.js import JetStreamContext
 from nats.js.api import DiscardPolicy, StreamConfig, SubjectTransform
@@ -15,6 +17,7 @@ ENVELOPES = "QOS_ENVELOPES"
 
 # Fixed: with another count, one commitment's messages would lie in two partitions.
 PARTITIONS = 16
+ALL_PARTITIONS = frozenset(range(PARTITIONS))
 # Room for every unexpired envelope of a domain, so that a submission can still name one after a restart.
 ENVELOPES_KEPT = 256
 DEFAULT_RETENTION_S = 86400.0
@@ -24,9 +27,17 @@ _NAME_IN_USE = 10058
 _OWNER = "capbroker.store"
 
 
-def _configs(retention_s: float) -> list[StreamConfig]:
-    max_age = max(retention_s, 1.0)
-    kept = StreamConfig(max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
+class StreamSettings(NamedTuple):
+    """With None, a new stream gets the default, and one that exists stays as it is."""
+
+    retention_s: float | None = None
+    replicas: int | None = None
+
+
+def _configs(settings: StreamSettings) -> list[StreamConfig]:
+    max_age = max(settings.retention_s or DEFAULT_RETENTION_S, 1.0)
+    copied = StreamConfig(num_replicas=settings.replicas or 1)
+    kept = replace(copied, max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
     by_commitment = SubjectTransform(
         src="qos.*.*.*.>",
         dest="qos.log.{{partition(%d,2,3)}}.{{wildcard(1)}}.{{wildcard(2)}}.{{wildcard(3)}}.>" % PARTITIONS,  # noqa: UP031
@@ -42,8 +53,22 @@ def _configs(retention_s: float) -> list[StreamConfig]:
         ),
         replace(kept, name=EVENTS, subjects=["qos.evt.>"]),
         replace(kept, name=POLICY, subjects=["qos.policy.>"]),
-        StreamConfig(name=ENVELOPES, subjects=["qos.envelope.*"], max_msgs_per_subject=ENVELOPES_KEPT),
+        replace(copied, name=ENVELOPES, subjects=["qos.envelope.*"], max_msgs_per_subject=ENVELOPES_KEPT),
     ]
+
+
+@lru_cache(maxsize=8192)
+def partition_of(commitment_id: str) -> int:
+    """As the server works it out: the FNV-1a hash of the agent and the key, joined."""
+    digest = 0x811C9DC5
+    for byte in commitment_id.replace(".", "").encode():
+        digest = (digest ^ byte) * 0x01000193 & 0xFFFFFFFF
+    return digest % PARTITIONS
+
+
+def log_subjects(partitions: frozenset[int]) -> list[str]:
+    """What to filter the log by. Whoever owns all partitions needs no filter, and also sees what is in none."""
+    return [] if partitions == ALL_PARTITIONS else [f"qos.log.{each}.>" for each in sorted(partitions)]
 
 
 def as_published(stored_subject: str) -> list[str]:
@@ -54,13 +79,13 @@ def as_published(stored_subject: str) -> list[str]:
 
 async def check_streams(jetstream: JetStreamContext) -> None:
     """Refuse streams that have our names but another layout. Changes nothing."""
-    for config in _configs(DEFAULT_RETENTION_S):
+    for config in _configs(StreamSettings()):
         await _existing(jetstream, config)
 
 
-async def ensure_streams(jetstream: JetStreamContext, retention_s: float | None) -> None:
-    """Create the streams that are missing. With `retention_s`, also bring the age limit of the others to it."""
-    for config in _configs(retention_s or DEFAULT_RETENTION_S):
+async def ensure_streams(jetstream: JetStreamContext, settings: StreamSettings) -> None:
+    """Create the streams that are missing, and bring the others to the settings that are given."""
+    for config in _configs(settings):
         found = await _existing(jetstream, config)
         if found is None:
             try:
@@ -70,10 +95,13 @@ async def ensure_streams(jetstream: JetStreamContext, retention_s: float | None)
                 if error.err_code != _NAME_IN_USE:
                     raise
             found = await _existing(jetstream, config)  # The other service was quicker.
-        if found and retention_s and config.max_age and found.max_age != config.max_age:
-            await jetstream.update_stream(
-                replace(found, max_age=config.max_age, duplicate_window=config.duplicate_window)
-            )
+        wanted = found
+        if wanted and settings.retention_s and config.max_age and wanted.max_age != config.max_age:
+            wanted = replace(wanted, max_age=config.max_age, duplicate_window=config.duplicate_window)
+        if wanted and settings.replicas:
+            wanted = replace(wanted, num_replicas=settings.replicas)
+        if wanted != found:
+            await jetstream.update_stream(wanted)
 
 
 async def claim_log(jetstream: JetStreamContext, store_id: str) -> None:

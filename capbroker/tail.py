@@ -7,9 +7,10 @@ from here because nats-py's `fetch` mistakes a stored message with a `Status` he
 
 import asyncio
 import json
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from secrets import token_hex
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.logs import log
 from capbroker.tasks import wait_for
 from schemas.fields import moment
+from schemas.limits import MAX_CLOCK_SKEW_S
 
 _PULL_MESSAGES = 512
 _PULL_S = 5
@@ -33,6 +35,10 @@ class Position(NamedTuple):
 
     sequence: int
     time_ns: int
+
+    def covers(self, other: "Position") -> bool:
+        """Numbers start anew after a wipe, and time can step back with a new leader. Never do both."""
+        return other.sequence <= self.sequence and other.time_ns <= self.time_ns
 
 
 @dataclass(slots=True)
@@ -54,25 +60,24 @@ class Tail:
         stream: str,
         handle: Callable[[list[Delivery]], Awaitable[None]],
         position: Position | None = None,
-        subject: str | None = None,
+        subjects: Sequence[str] = (),
     ) -> None:
         self._bus = bus
         self._stream = stream
         self._handle = handle
         self._position = position
-        self._subject = subject
-        self._by_time = False
+        self._subjects = list(subjects)
         self._consumer: str | None = None
         self._handled = 0  # In the consumer's own numbering, which has no gaps.
         self._backlog = 0
         self._arrived = asyncio.Event()
         self._progress = asyncio.Event()
-        bus.on_reconnect.append(self._abandon)
 
     async def run(self) -> None:
         while True:
             try:
-                await self._follow()
+                with self._bus.on_reconnect(self._abandon):
+                    await self._follow()
             except _Restart as reason:
                 log.debug("reading anew", stream=self._stream, reason=str(reason))
             except BUS_ERRORS as error:
@@ -84,18 +89,27 @@ class Tail:
         """False from a reconnect until what was stored meanwhile has been handled."""
         return self._consumer is not None and self._handled >= self._backlog
 
+    async def lag(self) -> int:
+        """How many of the stream's messages have yet to be handled."""
+        if self._consumer is None:
+            raise NotFoundError
+        return max(0, await self._last_number(self._consumer) - self._handled)
+
     async def caught_up(self) -> None:
         """Return once all that the stream holds now has been handled. Waits out an outage of NATS."""
         while True:
             if (consumer := self._consumer) and self._bus.connection.is_connected:
                 with suppress(*BUS_ERRORS):
-                    info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
-                    target = (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
+                    target = await self._last_number(consumer)
                     while consumer == self._consumer and self._handled < target and await self._progressed():
                         pass
                     if consumer == self._consumer and self._handled >= target:
                         return
             await self._progressed()
+
+    async def _last_number(self, consumer: str) -> int:
+        info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
+        return (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
 
     async def _progressed(self) -> bool:
         return await wait_for(self._progress, 1)
@@ -141,33 +155,42 @@ class Tail:
             log.warning("the stream is gone; creating it anew and going on from the store", stream=self._stream)
             await self._bus.ensure_streams()
             raise
-        config = ConsumerConfig(
-            name=token_hex(8),
-            ack_policy=AckPolicy.NONE,
-            filter_subject=self._subject,
-            inactive_threshold=60,
-            mem_storage=True,
+        position = self._position
+        if position is None:
+            return await self._add_consumer(ConsumerConfig())
+        if state.first_seq > position.sequence + 1 and not self._subjects:
+            log.warning("messages left the stream before they were read", stream=self._stream)
+        if state.first_seq <= position.sequence <= state.last_seq:
+            start = ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_SEQUENCE, opt_start_seq=position.sequence + 1)
+            consumer = await self._add_consumer(start)
+            if await self._is_in_its_place(position):  # Asked last, so that no wipe can come between.
+                return consumer
+        if state.first_seq <= position.sequence:
+            log.warning("the stream was wiped or went backwards; going on from the store", stream=self._stream)
+        since = moment(position.time_ns / 1e9 - MAX_CLOCK_SKEW_S)
+        return await self._add_consumer(
+            ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_TIME, opt_start_time=since)
         )
-        if self._position:
-            if state.last_seq < self._position.sequence:
-                self._went_backwards()
-            elif state.first_seq > self._position.sequence + 1 and not self._subject:
-                log.warning("messages left the stream before they were read", stream=self._stream)
-            if self._by_time:
-                config.deliver_policy = DeliverPolicy.BY_START_TIME
-                config.opt_start_time = moment(self._position.time_ns / 1e9 - 0.001)
-            else:
-                # One message early: seeing the last one again proves that this is still the same stream.
-                config.deliver_policy = DeliverPolicy.BY_START_SEQUENCE
-                config.opt_start_seq = self._position.sequence
+
+    async def _add_consumer(self, start: ConsumerConfig) -> str:
+        config = replace(start, name=token_hex(8), ack_policy=AckPolicy.NONE, inactive_threshold=60, mem_storage=True)
+        if len(self._subjects) == 1:
+            config.filter_subject = self._subjects[0]  # This form shows in the request's subject, for permissions.
+        elif self._subjects:
+            config.filter_subjects = self._subjects
         info = await self._bus.jetstream.add_consumer(self._stream, config)
         self._backlog = info.num_pending or 0
         return info.name
 
-    def _went_backwards(self) -> None:
-        if not self._by_time:
-            log.warning("the stream was wiped or went backwards; going on from the store", stream=self._stream)
-        self._by_time = True
+    async def _is_in_its_place(self, position: Position) -> bool:
+        """Finding the last message handled proves that this is still the same stream."""
+        subject, query = f"$JS.API.STREAM.MSG.GET.{self._stream}", b'{"seq":%d}' % position.sequence
+        answer = json.loads((await self._bus.request(subject, query, _PULL_S)).decode(errors="replace"))
+        if "message" not in answer:
+            if answer["error"]["code"] != 404:
+                raise _Restart(answer["error"].get("description"))
+            return False
+        return abs(datetime.fromisoformat(answer["message"]["time"]).timestamp() - position.time_ns / 1e9) < 2e-6
 
     async def _take_pull(self, waiting: list[Msg]) -> None:
         """Handle messages as they come, all that are waiting at once, until the pull request is used up."""
@@ -195,26 +218,13 @@ class Tail:
             if number != expected:
                 raise _Restart("a message was lost on the way")
             position = Position(sequence, time_ns)
-            if not self._already_handled(position, is_first=number == 1):
+            if not (self._position and self._position.covers(position)):
                 deliveries.append(Delivery(message.subject, message.headers or {}, message.data, position))
-                self._by_time = False
         if deliveries:
             await self._handle(deliveries)
             self._position = deliveries[-1].position
         self._handled += len(messages)
         self._signal_progress()
-
-    def _already_handled(self, position: Position, is_first: bool) -> bool:
-        if self._position is None:
-            return False
-        if self._by_time:
-            return position.time_ns <= self._position.time_ns
-        if is_first and position != self._position:
-            if position.sequence == self._position.sequence:
-                self._went_backwards()
-            self._by_time = True
-            raise _Restart("the last message handled is no longer in its place")
-        return is_first
 
 
 def _ends_pull(status: Msg, left: int) -> bool:

@@ -1,12 +1,13 @@
 """An owner for background tasks, so that none is lost, and none fails unnoticed."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 
 
 class Tasks:
-    def __init__(self) -> None:
+    def __init__(self, on_failure: Callable[[BaseException], None] = lambda error: None) -> None:
+        self._on_failure = on_failure
         self._running: set[asyncio.Task[None]] = set()
         self._failed = asyncio.Event()
         self._failure: BaseException | None = None
@@ -19,6 +20,7 @@ class Tasks:
     def fail(self, error: BaseException) -> None:
         self._failure = self._failure or error
         self._failed.set()
+        self._on_failure(error)
 
     async def watch(self) -> None:
         """Wait until a task fails, and raise its error."""

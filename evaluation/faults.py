@@ -90,7 +90,8 @@ async def _broker(rig: Rig, variant: Variant) -> AsyncIterator[None]:
             ):
                 await asyncio.to_thread(query, rig.broker_store, sql)
         yield
-        await broker.outbox.flushed()
+        for term in broker.ownership.terms:
+            await term.outbox.flushed()
 
 
 class _Workload:

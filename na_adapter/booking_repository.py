@@ -5,27 +5,10 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from msgspec import json
 from pydantic import TypeAdapter
 
-from capbroker.database import SHARED_TABLES, Database, Schema, Statement, placeholders
+from capbroker.database import Database, Statement, placeholders
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
-
-_FORMAT_1 = f"""
-{SHARED_TABLES}
-CREATE TABLE bookings (
-    domain TEXT NOT NULL,
-    commitment_id TEXT NOT NULL,
-    ended_at DOUBLE PRECISION,
-    policy_revision BIGINT NOT NULL,
-    profile TEXT,
-    booking TEXT NOT NULL,
-    PRIMARY KEY (domain, commitment_id)
-);
-CREATE INDEX live ON bookings (domain, commitment_id, policy_revision, profile) WHERE ended_at IS NULL;
-CREATE INDEX ended ON bookings (ended_at) WHERE ended_at IS NOT NULL;
-CREATE TABLE capacity (domain TEXT PRIMARY KEY, changes TEXT NOT NULL)
-"""
-
-SCHEMA = Schema("adapter", application_id=0x43427202, migrations=[_FORMAT_1])
+from na_adapter.store_format import SCHEMA as SCHEMA
 
 # Small, so that neither side is kept from its commands for long by one page.
 _PAGE = 200
@@ -97,7 +80,7 @@ class BookingRepository:
         return sql, [(self._domain, _CHANGES.dump_json(changes).decode())]
 
     async def forget(self, ended_before: float, limit: int) -> int:
-        ended = "FROM bookings WHERE ended_at < ? AND +domain = ?"
+        ended = "FROM bookings WHERE ended_at < ? AND domain || '' = ?"
         rows = await self._database.read(f"SELECT commitment_id {ended} LIMIT ?", [ended_before, self._domain, limit])
         if rows:
             # The date is checked again, since a key may have come back into use meanwhile.

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,10 +12,11 @@ from capbroker.bus import BUS_ERRORS
 from capbroker.connection import CannotStart
 from capbroker.database import StoreError, persist
 from capbroker.logs import log
-from capbroker.service import Service
 from capbroker.streams import POLICY
 from capbroker.tail import Tail
 from capbroker.tasks import wait_for
+from capbroker.term import Term
+from na_adapter.booking import Booking
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.capacity import Capacity
 from na_adapter.dispatcher import Dispatcher
@@ -39,7 +40,6 @@ _TICK_S = 0.25
 _MIN_ENVELOPE_INTERVAL_S = 1.0
 # Time alone frees capacity too, as when a drop ends or a doubt runs out.
 _MAX_OFFER_INTERVAL_S = 1.0
-_FORGET_CHUNK = 256
 # A network that takes longer to say what it offers does not hold up the start. Its first envelope comes later.
 _FIRST_OUTLOOK_S = 2.0
 # The State Synchronizer waits twice this long for a listing.
@@ -47,30 +47,30 @@ _LISTING_S = 1.0
 
 
 class Domain:
-    def __init__(self, name: str, settings: DomainSettings, service: Service) -> None:
+    def __init__(self, name: str, settings: DomainSettings, term: Term) -> None:
         self.name = name
         self._settings = settings
-        self._service = service
-        self._bus = service.bus
-        self._repository = BookingRepository(service.database, name)
+        self._term = term
+        self._bus = term.bus
+        self._repository = BookingRepository(term.database, name)
         self._published_at = 0.0
         self._published_version = -1
         self._outlook = Outlook(name, settings)
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
 
-    async def start(self, listeners: dict[str, "Listener"], resources: AsyncExitStack) -> None:
-        service, settings = self._service, self._settings
-        ledger = Ledger(Capacity(settings.capacity, await self._repository.capacity()), settings.profiles)
+    async def start(self, listeners: dict[str, "Listener"], retention_s: float) -> None:
+        term, settings, resources = self._term, self._settings, self._term.resources
+        ledger = Ledger(Capacity(settings.capacity, await persist(self._repository.capacity)), settings.profiles)
         self.agent = NetworkAgent(ledger)
-        self._journal = Journal(self.name, self.agent, self._repository, service.database, service.outbox)
+        self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
         try:
-            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, service.tasks, self._outlook)
+            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, term.tasks, self._outlook)
             self._dispatcher, self.driver = dispatcher, dispatcher.driver
             # Nothing may be awaited between listening and resuming, or a callback could find its session unknown.
-            bookings = [booking async for booking in self._repository.live()]
+            bookings = await persist(self._live_bookings)
             await self.driver.open(listeners, resources)
-            self._outlook.start(self.driver, service.tasks, resources)
+            self._outlook.start(self.driver, term.tasks, resources)
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
         for booking in bookings:
@@ -79,25 +79,23 @@ class Domain:
         self.agent.book_overruns(time.time())
         self.agent.shed("the domain's settings have changed", time.time())
 
-        service.tasks.spawn(self._journal.run())
-        service.tasks.spawn(dispatcher.run())
+        term.tasks.spawn(self._journal.run())
+        term.tasks.spawn(dispatcher.run())
         await self._journal.commit()
         is_formed = await wait_for(self._outlook.is_formed, _FIRST_OUTLOOK_S)
-        position = await service.database.position(self._journal.reader)
-        tail = Tail(self._bus, POLICY, dispatcher.receive, position, subjects.policy("*.*", self.name))
-        service.tasks.spawn(tail.run())
-        await self._bus.connection.subscribe(f"qos.na.{self.name}.>", cb=self._receive)
+        position = await persist(partial(term.database.position, self._journal.reader))
+        tail = Tail(self._bus, POLICY, dispatcher.receive, position, [subjects.policy("*.*", self.name)])
+        term.follow(tail)
+        await term.subscribe(f"qos.na.{self.name}.>", self._receive)
         while is_formed and not await self._publish_envelope():
             await asyncio.sleep(_TICK_S)
-        self._bus.on_reconnect += self._publish_soon, self.agent.remind
-        service.tasks.spawn(self._keep_time())
+        resources.enter_context(self._bus.on_reconnect(self._publish_soon))
+        resources.enter_context(self._bus.on_reconnect(self.agent.remind))
+        term.tasks.spawn(term.keep_forgetting(retention_s, self._repository.forget))
+        term.tasks.spawn(self._keep_time())
 
-    async def keep_forgetting(self, retention_s: float) -> None:
-        while True:
-            await asyncio.sleep(min(retention_s / 4, 60))
-            forget = partial(self._repository.forget, time.time() - retention_s, _FORGET_CHUNK)
-            while await persist(forget) == _FORGET_CHUNK:
-                pass
+    async def _live_bookings(self) -> list[Booking]:
+        return [booking async for booking in self._repository.live()]
 
     async def _keep_time(self) -> None:
         agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
@@ -120,7 +118,7 @@ class Domain:
         self._published_at = 0  # The server that we are back on may have lost its streams.
 
     async def _publish_envelope(self) -> bool:
-        if not self._outlook.is_formed.is_set():
+        if not (self._outlook.is_formed.is_set() and self._term.is_held):
             return False
         async with self._one_envelope_at_a_time:
             now, version = time.time(), self.agent.version
@@ -139,7 +137,7 @@ class Domain:
             return failure is None
 
     async def _receive(self, message: Msg) -> None:
-        self._service.tasks.spawn(self._serve(message))
+        self._term.tasks.spawn(self._serve(message))
 
     async def _serve(self, message: Msg) -> None:
         try:
@@ -164,7 +162,7 @@ class Domain:
         log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
         # Bad news goes before the envelope, since only it says what fits together. Good news needs the envelope first.
         await self._journal.commit()
-        await self._service.outbox.flushed()
+        await self._term.outbox.flushed()
         if not await self._publish_envelope():
             self._publish_soon()
         self.agent.offer_room(time.time())

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from capbroker.database import Database, persist, save_position
+from capbroker.database import Database, persist, save_positions
 from capbroker.logs import log
 from capbroker.outbox import Outbox, Outgoing
 from capbroker.tail import Position
@@ -53,7 +53,7 @@ class Journal:
             ]
             statements = [
                 self._repository.save(changes.bookings.values(), time.time()),
-                save_position(self.reader, self.position),
+                save_positions([self.reader], self.position),
             ]
             if changes.capacity:
                 statements.append(self._repository.save_capacity(self._agent.ledger.capacity.changes))

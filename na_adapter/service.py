@@ -1,12 +1,14 @@
 """The adapter as a service: a Network Agent for each domain of the settings."""
 
+import asyncio
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
 from capbroker.service import Service
-from capbroker.streams import DEFAULT_RETENTION_S
-from na_adapter.booking_repository import SCHEMA
+from capbroker.streams import DEFAULT_RETENTION_S, StreamSettings
+from capbroker.term import Term
+from na_adapter import store_format
 from na_adapter.domain import Domain
 from na_adapter.settings import DomainSettings
 
@@ -15,15 +17,31 @@ if TYPE_CHECKING:
 
 
 class Adapter(Service):
+    pools_leases = False
+    lease_of = staticmethod(store_format.lease_of)
+
     def __init__(
-        self, nats_url: str, store: str, domains: Mapping[str, DomainSettings], retention_s: float = DEFAULT_RETENTION_S
+        self,
+        nats_url: str,
+        store: str,
+        domains: Mapping[str, DomainSettings],
+        retention_s: float = DEFAULT_RETENTION_S,
+        stream_replicas: int | None = None,
     ) -> None:
-        super().__init__(nats_url, store, SCHEMA)
-        self.domains = {name: Domain(name, settings, self) for name, settings in domains.items()}
+        super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
+        self._settings = domains
         self._retention_s = retention_s
+        self._listeners: dict[str, Listener] = {}
+        self._one_start_at_a_time = asyncio.Lock()  # Domains may share a listener.
+        # Those that it owns now. For the others it stands by.
+        self.domains: dict[str, Domain] = {}
 
     async def _start(self, resources: AsyncExitStack) -> None:
-        listeners: dict[str, Listener] = {}
-        for domain in self.domains.values():
-            await domain.start(listeners, resources)
-            self.tasks.spawn(domain.keep_forgetting(self._retention_s))
+        await self._take_ownership(resources)
+
+    async def _start_term(self, term: Term) -> None:
+        [name] = term.names
+        self.domains[name] = Domain(name, self._settings[name], term)
+        term.resources.callback(self.domains.pop, name)
+        async with self._one_start_at_a_time:
+            await self.domains[name].start(self._listeners, self._retention_s)

@@ -1,12 +1,32 @@
 import pytest
 
+from tests.support.postgres import postgres_url  # noqa: F401
 from tests.support.stack import Stack
 
 
+def pytest_addoption(parser):
+    parser.addoption("--engine", choices=["sqlite", "postgres"], default="sqlite", help="The store of most tests.")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_engines"):
+        metafunc.parametrize("engine", ["sqlite", "postgres"])
+
+
 @pytest.fixture
-async def bare(tmp_path):
+def engine(request):
+    return request.config.getoption("engine")
+
+
+@pytest.fixture
+def postgres_if_chosen(request, engine):
+    return request.getfixturevalue("postgres_url") if engine == "postgres" else None
+
+
+@pytest.fixture
+async def bare(tmp_path, postgres_if_chosen):
     """NATS alone."""
-    async with Stack(tmp_path) as stack:
+    async with Stack(tmp_path, postgres_if_chosen) as stack:
         yield stack
 
 

@@ -1,11 +1,13 @@
-"""The real `Database` and its SQL, on SQLite in memory, with the delays and failures of a disk."""
+"""The real store and its SQL, in memory, with the delays and failures of a disk."""
 
 import asyncio
 import sqlite3
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
-from capbroker.database import Database, Row, Schema, Statement, StoreError
+from capbroker.database import Row, Schema, Statement, StoreError
+from capbroker.sqlite import Sqlite
 from evaluation.simulation.faults import Faults
 from evaluation.simulation.machines import Process
 
@@ -13,10 +15,10 @@ _SYNC_S = 0.002
 
 
 class Disk:
-    """Outlives its process. It has what `Database` uses of an aiosqlite connection, and never yields."""
+    """Outlives its process. It has what `Sqlite` uses of an aiosqlite connection, and never yields."""
 
     def __init__(self) -> None:
-        self.sqlite = self._conn = sqlite3.connect(":memory:", isolation_level="IMMEDIATE")
+        self.sqlite = self._conn = sqlite3.connect(":memory:", isolation_level=None)
 
     async def execute_fetchall(self, sql: str, parameters: Row = ()) -> list[Any]:
         return self.sqlite.execute(sql, parameters).fetchall()
@@ -24,23 +26,28 @@ class Disk:
     async def executescript(self, sql: str) -> None:
         self.sqlite.executescript(sql)
 
+    async def commit(self) -> None:
+        self.sqlite.commit()
+
+    async def rollback(self) -> None:
+        self.sqlite.rollback()
+
     async def _execute(self, work: Callable[..., None], *arguments: object) -> None:
         work(*arguments)
 
 
-class SimulatedDatabase(Database):
+class SimulatedDatabase(Sqlite):
     def __init__(
-        self, disk: Disk, process: Process, faults: Faults, on_commit: Callable[[list[Statement]], None]
+        self, disk: Disk, schema: Schema, process: Process, faults: Faults, on_commit: Callable[[list[Statement]], None]
     ) -> None:
-        super().__init__()
+        super().__init__("", schema)
         self._writer = self._reader = disk  # type: ignore[assignment]
         self._process = process
         self._faults = faults
         self._on_commit = on_commit
 
-    async def open(self, location: str, schema: Schema) -> None:
-        [(version,)] = await self._writer.execute_fetchall("PRAGMA user_version")
-        await self._migrate(schema, version)
+    async def open(self) -> None:
+        await self._migrate(Path())
 
     async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
         rows = await super().read(sql, parameters)

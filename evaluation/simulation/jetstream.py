@@ -11,6 +11,7 @@ from typing import NamedTuple
 from nats.js.api import ConsumerConfig, DeliverPolicy, StreamConfig
 
 from evaluation.simulation.machines import EPOCH
+from schemas.fields import moment
 
 Headers = dict[str, str] | None
 # Takes an inbox, a subject, a reply subject, a body and headers.
@@ -48,6 +49,13 @@ class Stream:
         for consumer in self.consumers.values():
             consumer.pump()
         return True
+
+    def get(self, request: bytes) -> bytes:
+        found = self.messages[json.loads(request)["seq"] - 1 :]
+        answer = (
+            {"message": {"time": moment(found[0].time_ns / 1e9).isoformat()}} if found else {"error": {"code": 404}}
+        )
+        return json.dumps(answer).encode()
 
 
 class Consumer:

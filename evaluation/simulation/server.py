@@ -143,6 +143,8 @@ class Connection:
                     consumer.pull(reply, payload)
             case ["$JS", "API", "CONSUMER", "DELETE", stream, name] if stream in self._server.streams:
                 self._server.streams[stream].consumers.pop(name, None)
+            case ["$JS", "API", "STREAM", "MSG", "GET", stream] if stream in self._server.streams:
+                self._server.carry(reply, "", self._server.streams[stream].get(payload), None)
             case _:
                 self._server.on_sent(self.process, subject, payload, headers)
                 self._server.carry(subject, reply, payload, headers)
@@ -160,7 +162,7 @@ class Connection:
     async def flush(self) -> None:
         await asyncio.sleep(_HOP_S)
 
-    close = flush
+    close = leave_queue_groups = flush
 
     async def stream_info(self, name: str) -> SimpleNamespace:
         stream = await self._stream(name)

@@ -20,7 +20,7 @@ from broker.service import Broker
 from broker.settings import BrokerSettings
 from capbroker import Client, Refusal, State
 from capbroker.connection import CannotStart
-from capbroker.database import Statement
+from capbroker.database import Schema, Statement
 from capbroker.outbox import Outgoing
 from capbroker.service import Service
 from evaluation.simulation.disk import Disk, SimulatedDatabase
@@ -62,7 +62,7 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
             "time.monotonic": loop.time,
             "capbroker.bus.connect": world.server.connect,
             "capbroker.caller.connect": world.server.connect,
-            "capbroker.service.Database": world.open_database,
+            "capbroker.service.database_at": world.open_database,
             "na_adapter.dispatcher.make_driver": lambda settings, host: NetworkDriver(world.network, host),
         }.items():
             patches.enter_context(patch(target, replacement))
@@ -120,10 +120,12 @@ class World:
         self._tell(f"{entry.pop('event')} {entry}")
         raise structlog.DropEvent
 
-    def open_database(self) -> SimulatedDatabase:
+    def open_database(self, location: str, schema: Schema) -> SimulatedDatabase:
         process = CURRENT.get()
         assert process is not None
-        return SimulatedDatabase(self._disks[process.name], process, self.faults, partial(self._committed, process))
+        return SimulatedDatabase(
+            self._disks[process.name], schema, process, self.faults, partial(self._committed, process)
+        )
 
     @property
     def _agent(self) -> NetworkAgent:
@@ -232,7 +234,9 @@ class World:
             each.commitment_id: each.enforcement.profile for each in live if each.enforcement.status == "applied"
         }
         require(enforced == agreed, f"convergence: the Broker shows {enforced} in force, and the network holds {flows}")
-        require(hasattr(self._services["adapter"].domains["default"], "agent"), "convergence: the adapter is not up")
+        require(
+            hasattr(self._services["adapter"].domains.get("default"), "agent"), "convergence: the adapter is not up"
+        )
         booked = {each: [piece.profile for piece in booking.granted] for each, booking in self._agent.bookings.items()}
         planned = {each.commitment_id: [slot.profile for slot in each.schedule] for each in live}
         require(booked == planned, f"convergence: the ledger holds {booked}, and {planned} was agreed")
@@ -251,7 +255,8 @@ class World:
 
     def _committed(self, process: Process, statements: list[Statement]) -> None:
         for sql, rows in statements:
-            for message in msgpack.decode(rows[0][1], type=list[Outgoing]) if rows and "INTO outbox" in sql else ():
+            packed = [row[1] for row in rows] if "INTO outbox" in sql else []
+            for message in (message for each in packed for message in msgpack.decode(each, type=list[Outgoing])):
                 self.digest.update(f"{time.time()!r} {message.subject}".encode())
                 self._check(self.invariants.committed, message.subject, message.body)
         if process.name == "adapter":

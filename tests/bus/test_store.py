@@ -6,18 +6,18 @@ from contextlib import closing
 import pytest
 
 from capbroker.connection import CannotStart, without_secrets
-from capbroker.database import Database, Schema
+from capbroker.database import Migration, Schema, database_at
 from capbroker.streams import LOG
 from tests.support.samples import inspection
 
-FIRST = "CREATE TABLE things (name TEXT); INSERT INTO things VALUES ('kept')"
+FIRST = Migration("CREATE TABLE things (name TEXT); INSERT INTO things VALUES ('kept')")
 OLD = Schema("test", 7, [FIRST])
-NEW = Schema("test", 7, [FIRST, "ALTER TABLE things ADD COLUMN size INT DEFAULT 3"])
+NEW = Schema("test", 7, [FIRST, Migration("ALTER TABLE things ADD COLUMN size INT DEFAULT 3")])
 
 
 async def contents(path, schema):
-    database = Database()
-    await database.open(str(path), schema)
+    database = database_at(str(path), schema)
+    await database.open()
     try:
         return await database.read("SELECT * FROM things")
     finally:
@@ -28,7 +28,7 @@ async def test_an_older_store_is_migrated_whole_or_not_at_all(tmp_path):
     path = tmp_path / "new folder" / "store.db"
     assert await contents(path, OLD) == [("kept",)]
     with pytest.raises(CannotStart):
-        await contents(path, Schema("test", 7, [FIRST, "DELETE FROM things; NONSENSE"]))
+        await contents(path, Schema("test", 7, [FIRST, Migration("DELETE FROM things; NONSENSE")]))
     assert await contents(f"sqlite:///{path}", NEW) == [("kept", 3)]
 
 

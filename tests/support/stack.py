@@ -1,4 +1,4 @@
-"""The real services in the test's own process, on a real nats-server and real SQLite files."""
+"""The real services in the test's own process, on a real nats-server and real stores."""
 
 import asyncio
 import json
@@ -16,7 +16,8 @@ from tests.support.waiting import PATIENCE_S, eventually
 class Stack:
     """Starts with NATS, a `Client` and a raw connection. A test starts and stops the services that it needs."""
 
-    def __init__(self, directory):
+    def __init__(self, directory, postgres_url=None):
+        self.postgres_url = postgres_url
         self.directory = directory
         self.nats = NatsServer(directory / "nats")
         self.broker = self.adapter = None
@@ -37,14 +38,17 @@ class Stack:
         finally:
             await self.nats.stop()
 
+    def store(self, service):
+        return self.postgres_url or str(self.directory / f"{service}.db")
+
     async def start_broker(self, **settings):
-        broker = Broker(self.nats.url, str(self.directory / "broker.db"), BrokerSettings(**settings), ["default"])
+        broker = Broker(self.nats.url, self.store("broker"), BrokerSettings(**settings), ["default"])
         self.broker = await broker.__aenter__()
 
     async def start_adapter(self, **settings):
         """Serves the domain `default`, with no network delay unless `sim` says otherwise."""
         domains = {"default": DomainSettings.model_validate({"sim": {"latency": "none"}} | settings)}
-        self.adapter = await Adapter(self.nats.url, str(self.directory / "adapter.db"), domains).__aenter__()
+        self.adapter = await Adapter(self.nats.url, self.store("adapter"), domains).__aenter__()
 
     async def stop_broker(self):
         broker, self.broker = self.broker, None

@@ -1,0 +1,100 @@
+"""What a Broker does for the partitions that it owns: reading their log, keeping their time, comparing their state."""
+
+import time
+
+from broker import intake
+from broker.commitment_repository import CommitmentRepository
+from broker.envelope_watch import EnvelopeReview, EnvelopeWatch
+from broker.inputs import Command, FromNetwork, Input
+from broker.notification_manager import NotificationManager
+from broker.replicas import Pass, Replicas
+from broker.state_synchronizer import StateSynchronizer
+from broker.step import Components
+from broker.store_format import reader_of
+from broker.timekeeper import Timekeeper
+from capbroker.database import Statement, persist, save_positions
+from capbroker.streams import LOG, log_subjects, partition_of
+from capbroker.tail import Delivery, Position, Tail
+from capbroker.term import Term
+from schemas.network import CapChange
+from schemas.trajectory import Trajectory
+
+
+class Owner:
+    def __init__(self, term: Term, components: Components, envelopes: EnvelopeWatch, replicas: Replicas) -> None:
+        self._term = term
+        self._components = components
+        self._envelopes = envelopes
+        self._replicas = replicas
+        self._partitions = frozenset(map(int, term.names))
+        self._readers = {partition: reader_of(partition) for partition in self._partitions}
+        # One consumer reads from the hindmost partition's position. These are the others', until it has passed them.
+        self._ahead: dict[int, Position] = {}
+        self._repository = CommitmentRepository(term.database, self._partitions)
+        self._order = NotificationManager(self._repository, term, components, replicas)
+        self._synchronizer = StateSynchronizer(term.bus, self._repository, self._order, components)
+
+    async def start(self) -> None:
+        """Envelopes first, then the log, and only then do deadlines fire."""
+        term, repository = self._term, self._repository
+        timekeeper = Timekeeper(repository, self._order, self._catch_up)
+        self._order.on_due = timekeeper.note
+        term.outbox.on_late = timekeeper.note_late  # Before the first wait, in which the outbox begins to send.
+
+        self._log = Tail(term.bus, LOG, self._apply, await persist(self._hindmost), log_subjects(self._partitions))
+        await self._envelopes.tail.caught_up()
+        term.follow(self._log)
+        await self._log.caught_up()
+        term.tasks.spawn(EnvelopeReview(self._envelopes, repository, self._order, self._log).run())
+        term.tasks.spawn(timekeeper.run())
+        term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
+        term.tasks.spawn(self._synchronizer.run())
+        await self._replicas.offer_passes(term, self._partitions, self._pass)
+
+    async def _hindmost(self) -> Position | None:
+        stored = {each: await self._term.database.position(reader) for each, reader in self._readers.items()}
+        known = {partition: position for partition, position in stored.items() if position}
+        hindmost = Position(*map(min, zip(*known.values(), strict=True))) if len(known) == len(stored) else None
+        self._ahead = {partition: position for partition, position in known.items() if position != hindmost}
+        return hindmost
+
+    async def _apply(self, deliveries: list[Delivery]) -> None:
+        inputs = [
+            given
+            for each in deliveries
+            if (given := intake.read(each.subject, each.headers, each.body))
+            if not (self._ahead and self._was_applied(given, each.position))
+        ]
+        if not self._envelopes.tail.is_following or any(map(self._may_need_newer_envelope, inputs)):
+            await self._envelopes.tail.caught_up()
+        await self._order.apply(inputs, self._advance(deliveries[-1].position))
+
+    def _was_applied(self, given: Input, position: Position) -> bool:
+        reached = self._ahead.get(partition_of(given.commitment_id))
+        return reached is not None and reached.covers(position)
+
+    def _advance(self, position: Position) -> Statement:
+        if self._ahead:
+            self._ahead = {each: reached for each, reached in self._ahead.items() if reached.covers(position)}
+        return save_positions([reader for each, reader in self._readers.items() if each not in self._ahead], position)
+
+    def _may_need_newer_envelope(self, given: Input) -> bool:
+        """Envelopes come on a stream of their own, so a message can overtake the one that its sender has seen."""
+        validator = self._components.envelopes
+        match given:
+            case FromNetwork(message=CapChange()):
+                return True
+            case Command(body=Trajectory(domain=domain, envelope_id=named)):
+                return not validator.fresh(domain, time.time()) or bool(named and not validator.knows(domain, named))
+        return False
+
+    async def _catch_up(self) -> None:
+        await self._envelopes.tail.caught_up()
+        await self._log.caught_up()
+        await self._term.outbox.flushed()
+
+    async def _pass(self, new: bool) -> Pass:
+        if new:
+            await self._synchronizer.synchronize()
+        at, report = self._synchronizer.last_pass or (0, None)
+        return Pass(partitions=self._partitions, at=at, report=report)

@@ -1,0 +1,127 @@
+"""The default store: one SQLite file, which one process holds by a lock."""
+
+import asyncio
+import sqlite3
+from collections.abc import Iterable, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import aiosqlite
+from filelock import FileLock, Timeout
+
+from capbroker.connection import CannotStart, without_secrets
+from capbroker.database import Database, Row, Schema, Statement, StoreError
+
+# The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
+_PRAGMAS = """
+PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;
+"""
+
+
+class Sqlite(Database):
+    """The writer's statements take microseconds, and run in the event loop: a thread would cost more than they do.
+
+    What can take long runs in aiosqlite's threads: each commit, and each `read`.
+    """
+
+    _writer: aiosqlite.Connection
+    # A connection of its own, so that a read never sees a transaction that may yet be rolled back.
+    _reader: aiosqlite.Connection
+
+    def __init__(self, location: str, schema: Schema) -> None:
+        super().__init__(location, schema)
+        self._resources = AsyncExitStack()
+        self._writers_turn = asyncio.Lock()
+
+    async def open(self) -> None:
+        path = store_path(self._location)
+        try:
+            async with AsyncExitStack() as resources:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                sqlite3.connect(path).close()  # Where aiosqlite fails to connect, its thread can outlive the loop.
+                # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
+                writer = aiosqlite.connect(path, isolation_level=None, check_same_thread=False)
+                self._writer = await resources.enter_async_context(writer)
+                self.schema.pending(await self._version(path), path)
+                resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
+                await self._migrate(path)
+                self._reader = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
+                self._resources = resources.pop_all()
+        except Timeout:
+            raise CannotStart(
+                f"the store {path} is in use by another process; stop it, or name another. Replicas need PostgreSQL"
+            ) from None
+        except (sqlite3.Error, OSError) as error:
+            raise CannotStart(f"cannot open the store {path}: {error}") from None
+
+    async def close(self) -> None:
+        await self._resources.aclose()
+
+    async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
+        try:
+            return list(await self._reader.execute_fetchall(sql, parameters))
+        except sqlite3.OperationalError as error:
+            raise StoreError(str(error)) from error
+
+    async def look_up(self, sql: str, keys: Sequence[Row]) -> list[Row]:
+        async with self._writers_turn:
+            connection = self._writer._conn
+            try:
+                with connection:
+                    connection.execute("BEGIN")  # Else each query would take the file's locks anew.
+                    return [row for key in keys for row in connection.execute(sql, key)]
+            except sqlite3.OperationalError as error:
+                raise StoreError(str(error)) from error
+
+    async def write(self, statements: Iterable[Statement]) -> None:
+        async with self._writers_turn:
+            connection = self._writer._conn
+            try:
+                connection.execute("BEGIN IMMEDIATE")
+                for sql, rows in statements:
+                    if rows:
+                        connection.executemany(sql, rows)
+                await self._writer.commit()
+            except BaseException as error:
+                await self._writer.rollback()  # After a cancellation, this waits for the commit, which goes on.
+                if isinstance(error, sqlite3.OperationalError):
+                    raise StoreError(str(error)) from error
+                raise
+
+    async def add_index(self, sql: str) -> None:
+        async with self._writers_turn:
+            try:
+                await self._writer.executescript(sql)
+            except sqlite3.OperationalError as error:
+                raise StoreError(str(error)) from error
+
+    async def _version(self, path: Path) -> int:
+        [(application_id, version, tables)] = await self._writer.execute_fetchall(
+            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
+            " FROM pragma_application_id, pragma_user_version"
+        )
+        if tables and application_id != self.schema.application_id:
+            raise CannotStart(f"{path} is not a store of the {self.schema.owner}; give each service a file of its own")
+        return int(version)
+
+    async def _migrate(self, path: Path) -> None:
+        await self._writer.executescript(_PRAGMAS)
+        for reached, migration in self.schema.pending(await self._version(path), path):
+            await self._writer.executescript(
+                f"BEGIN IMMEDIATE; {migration.sql};"
+                f" PRAGMA application_id = {self.schema.application_id}; PRAGMA user_version = {reached};"
+            )
+            if migration.fill:
+                await self._writer._execute(migration.fill, self._writer._conn)  # type: ignore[no-untyped-call]
+            await self._writer.commit()
+        # From here on, waiting for another program's lock would stall the event loop.
+        await self._writer.executescript("PRAGMA busy_timeout = 0")
+
+
+def store_path(location: str) -> Path:
+    path = location.removeprefix("sqlite:///")
+    if "://" in path or path in ("", ":memory:"):
+        raise CannotStart(
+            f"the store {without_secrets(location)!r} is not supported; give a file's path, or a postgresql:// URL"
+        )
+    return Path(path).expanduser().resolve()
