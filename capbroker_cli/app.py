@@ -10,6 +10,7 @@ from capbroker_cli import client_commands as client
 from capbroker_cli import service_commands as service
 from capbroker_cli.check import check
 from capbroker_cli.simulate import simulate
+from capbroker_cli.validate import validate
 
 
 def demo() -> None:
@@ -24,7 +25,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Run the services": [service.up, service.broker, service.adapter],
     "Drive a workflow": [client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
     "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
-    "Operate": [check, client.capacity, client.sync],
+    "Operate": [validate, check, client.capacity, client.sync],
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
