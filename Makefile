@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench evaluate simulation chaos setup
+.PHONY: demo test lint bench evaluate simulation chaos spec setup
 
 demo: .venv/runtime
 	@$(BIN)/capbroker demo
@@ -27,6 +27,9 @@ simulation: setup
 
 chaos: setup
 	$(BIN)/python -m evaluation.chaos
+
+spec: setup
+	$(BIN)/python -m spec
 
 setup: .venv/installed
 
