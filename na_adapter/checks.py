@@ -27,6 +27,8 @@ async def _check_network(settings: DomainSettings) -> str:
     # With no session, a driver has nothing to ask of its host.
     async with aclosing(make_driver(settings, cast(Host, None))) as driver:
         found = await driver.check()
+    if unsent := settings.compute_only:
+        found += f"; it is never asked for {', '.join(sorted(unsent))} (compute only)"
     return f"{settings.network.url}: {found}" if settings.network else found
 
 

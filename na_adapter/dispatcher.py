@@ -70,6 +70,7 @@ class Dispatcher:
         # Those whose release has begun, and has yet to succeed.
         self._leaving: set[str] = set()
         self._outlook = outlook
+        self._compute_only = settings.compute_only
         self._stopped = asyncio.get_running_loop().create_future()
         self.watch = Watch(self._look_in_turn, tasks)
         self.driver = make_driver(settings, self)
@@ -214,12 +215,12 @@ class Dispatcher:
         if command.action is Action.RELEASE:
             return
 
-        if not (is_same_flow and call.booking.schedule):
-            self._claim_flow(session, command)
         profiles = {profile for stage in call.schedule for profile in stage.modes} & self._agent.ledger.profiles.keys()
-        prepared = {profile for stage in call.booking.schedule for profile in stage.modes}
-        if not (is_same_flow and profiles <= prepared):
-            await self.driver.prepare(session, profiles)
+        if carried := profiles - self._compute_only:
+            if not (is_same_flow and call.booking.schedule):
+                self._claim_flow(session, command)
+            if not (is_same_flow and carried <= {each for stage in call.booking.schedule for each in stage.modes}):
+                await self.driver.prepare(session, carried)
         if applies:
             stage = call.schedule[0]
             async with self._lane(session):

@@ -26,6 +26,7 @@ class Nwdaf:
     def __init__(self, settings: NwdafSettings, domain: DomainSettings) -> None:
         self._settings = settings
         self._domain = domain
+        self._profiles = domain.network_profiles
         self.api = Api(settings, "nnwdaf-analyticsinfo", http2=True)
 
     async def forecast(self, profile: str) -> Forecast | None:
@@ -63,8 +64,8 @@ class Nwdaf:
         return Forecast(valid_until, settings.confidence, tuple(troubles)) if valid_until > time.time() else None
 
     async def check(self) -> str:
-        missing = [each for each in self._domain.profiles if await self.forecast(each) is None]
-        if len(missing) == len(self._domain.profiles) and self._settings.unknown == "omit":
+        missing = [each for each in self._profiles if await self.forecast(each) is None]
+        if len(missing) == len(self._profiles) and self._settings.unknown == "omit":
             raise Refused("the NWDAF answers, but has no data for this area, so no profile would be offered")
         return f"it has no data for {', '.join(missing)}" if missing else "it has a forecast for every profile"
 
@@ -78,7 +79,7 @@ class Nwdaf:
 
     def _requirement(self, profile: str) -> Json:
         five_qi = self._settings.five_qis.get(profile, self._settings.five_qi)
-        needs = {} if five_qi in _NON_GBR else self._domain.profiles[profile]
+        needs = {} if five_qi in _NON_GBR else self._profiles[profile]
         return {
             "5qi": five_qi,
             **present(gfbrUl=bit_rate(needs.get(UPLINK, 0)), gfbrDl=bit_rate(needs.get(DOWNLINK, 0))),

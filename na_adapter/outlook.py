@@ -26,9 +26,11 @@ class Outlook:
     def __init__(self, domain: str, settings: DomainSettings) -> None:
         self._domain = domain
         self._settings = settings
-        self._offered: Collection[str] = settings.profiles.keys()
+        self._carried = settings.network_profiles.keys()
+        self._offered: Collection[str] = self._carried
+        self._certain = dict.fromkeys(settings.compute_only, Forecast())
         self._forecasts: dict[str, Forecast] = {}
-        self._unasked = {_CATALOGUE, *(settings.profiles if settings.nwdaf else ())}
+        self._unasked = {_CATALOGUE, *(self._carried if settings.nwdaf else ())}
         self.catalogue_is_doubted = asyncio.Event()
         # Set once every source has been asked. An envelope before that would withdraw profiles for no reason.
         self.is_formed = asyncio.Event()
@@ -39,7 +41,7 @@ class Outlook:
 
             nwdaf = Nwdaf(self._settings.nwdaf, self._settings)
             resources.push_async_callback(nwdaf.api.aclose)
-            for profile in self._settings.profiles:
+            for profile in self._carried:
                 tasks.spawn(self._follow_forecast(nwdaf, profile, self._settings.nwdaf.poll_s))
         tasks.spawn(self._follow_catalogue(driver))
 
@@ -48,7 +50,7 @@ class Outlook:
         nwdaf = self._settings.nwdaf
         unknown = Forecast() if nwdaf is None else Forecast(confidence=0) if nwdaf.unknown == "list" else None
         known = {profile: forecast for profile, forecast in self._forecasts.items() if forecast.valid_until > now}
-        return {profile: forecast for profile in self._offered if (forecast := known.get(profile, unknown))}
+        return self._certain | {each: forecast for each in self._offered if (forecast := known.get(each, unknown))}
 
     async def _follow_catalogue(self, driver: Driver) -> None:
         while True:
@@ -56,7 +58,7 @@ class Outlook:
             pause_s = _CATALOGUE_S
             try:
                 offered = await driver.read_catalogue()
-                self._offered = self._settings.profiles.keys() if offered is None else offered
+                self._offered = self._carried if offered is None else offered
             except (Refused, Unavailable) as error:
                 log.warning("cannot read the catalogue", domain=self._domain, reason=str(error))
                 pause_s = _RETRY_S

@@ -119,6 +119,19 @@ class DomainSettings(Table):
         """The chosen driver's table, unless the network is simulated."""
         return {"qod": self.qod, "pcf": self.pcf, "nef": self.nef}.get(self.driver)
 
+    @property
+    def compute_only(self) -> frozenset[str]:
+        """The profiles that a real network never hears of: they need something, but no bandwidth."""
+        if self.network is None or not self.capacity.keys() & {UPLINK, DOWNLINK}:
+            return frozenset()  # Under other names, there is no telling which resources are the network's.
+        others = (name for name, needs in self.profiles.items() if needs and not needs.keys() & {UPLINK, DOWNLINK})
+        return frozenset(others).difference(self.network.names)
+
+    @property
+    def network_profiles(self) -> dict[str, dict[str, float]]:
+        unsent = self.compute_only
+        return {name: needs for name, needs in self.profiles.items() if name not in unsent}
+
     @model_validator(mode="after")
     def _profiles_use_known_resources(self) -> Self:
         for profile, needs in self.profiles.items():
@@ -141,7 +154,7 @@ class DomainSettings(Table):
             raise ValueError(f"the driver {self.driver!r} needs a table `{self.driver}` with the API's url")
         for profile in network.names.keys() - self.profiles.keys():
             raise ValueError(f"{self.driver}.names: {profile!r} is not one of the profiles")
-        for profile, needs in self.profiles.items():
+        for profile, needs in self.network_profiles.items():
             if self.driver == "qod" and not re.fullmatch(r"[A-Za-z0-9_.-]{3,256}", network.name_of(profile)):
                 raise ValueError(f"qod.names: give {profile!r} a name of 3 to 256 letters, digits, '_', '.' or '-'")
             if network.sends_rates and not (needs.get(UPLINK) or needs.get(DOWNLINK)):

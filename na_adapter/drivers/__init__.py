@@ -11,13 +11,13 @@ def make_driver(settings: DomainSettings, host: Host) -> Driver:
         case QodSettings():
             from na_adapter.drivers.qod import QodDriver
 
-            return QodDriver(network, settings.profiles, host)
+            return QodDriver(network, settings, host)
         case PcfSettings():
             from na_adapter.drivers.pcf_flavors import FLAVORS
 
-            return FLAVORS[network.flavor](network, settings.profiles, host)
+            return FLAVORS[network.flavor](network, settings, host)
         case NefSettings():
             from na_adapter.drivers.nef import NefDriver
 
-            return NefDriver(network, settings.profiles, host)
+            return NefDriver(network, settings, host)
     return SimDriver(settings.sim, host)

@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 from na_adapter.drivers.base import Host, Refused, Session
 from na_adapter.drivers.holdings import Qos, Resource
-from na_adapter.drivers.threegpp import Profiles, ThreeGppDriver, addresses, filters, same_rates
-from na_adapter.settings import NefSettings
+from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
+from na_adapter.settings import DomainSettings, NefSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Answer
 from na_adapter.transport.documents import Json, member, objects, present, text
@@ -21,8 +21,8 @@ _ALLOCATED = "SUCCESSFUL_RESOURCES_ALLOCATION"
 
 
 class NefDriver(ThreeGppDriver):
-    def __init__(self, settings: NefSettings, profiles: Profiles, host: Host) -> None:
-        super().__init__(settings, Api(settings, "", http2=False), profiles, host)
+    def __init__(self, settings: NefSettings, domain: DomainSettings, host: Host) -> None:
+        super().__init__(settings, Api(settings, "", http2=False), domain, host)
         self.collection = f"/3gpp-as-session-with-qos/v1/{quote(settings.scs_as_id, safe='')}/subscriptions"
 
     async def check(self) -> str:

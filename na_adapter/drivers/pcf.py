@@ -5,8 +5,8 @@ from typing import Any
 
 from na_adapter.drivers.base import Host, Refused, Session, Unavailable
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
-from na_adapter.drivers.threegpp import Profiles, ThreeGppDriver, addresses, filters, same_rates
-from na_adapter.settings import PcfSettings
+from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
+from na_adapter.settings import DomainSettings, PcfSettings
 from na_adapter.transport.api import Api, Conflict
 from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import Json, member, objects, present, text
@@ -22,8 +22,8 @@ class PcfDriver(ThreeGppDriver):
     # How long a delete whose outcome is unknown is given, before it is sent again.
     delete_pause_s = 2.0
 
-    def __init__(self, settings: PcfSettings, profiles: Profiles, host: Host) -> None:
-        super().__init__(settings, Api(settings, "npcf-policyauthorization", http2=True), profiles, host)
+    def __init__(self, settings: PcfSettings, domain: DomainSettings, host: Host) -> None:
+        super().__init__(settings, Api(settings, "npcf-policyauthorization", http2=True), domain, host)
         self._settings = settings
 
     async def check(self) -> str:

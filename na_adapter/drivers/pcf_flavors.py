@@ -12,8 +12,8 @@ from typing import Any
 from na_adapter.drivers.base import Host, Refused, Session, Unavailable
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.pcf import PcfDriver
-from na_adapter.drivers.threegpp import Profiles, filters
-from na_adapter.settings import PcfSettings
+from na_adapter.drivers.threegpp import filters
+from na_adapter.settings import DomainSettings, PcfSettings
 from na_adapter.transport.documents import Json, text
 
 # Open5GS names the SUPI and the PDU session at the head of an error.
@@ -52,8 +52,8 @@ class Open5gsDriver(_ReplacingDriver):
     # It aborts if a delete is repeated while it waits for the SMF, which it does for up to 10 s.
     delete_pause_s = 12.0
 
-    def __init__(self, settings: PcfSettings, profiles: Profiles, host: Host) -> None:
-        super().__init__(settings, profiles, host)
+    def __init__(self, settings: PcfSettings, domain: DomainSettings, host: Host) -> None:
+        super().__init__(settings, domain, host)
         self._hears_allocations = False
         # For each ID, the resource of ours that was given it last.
         self._holders: dict[str | None, Resource] = {}

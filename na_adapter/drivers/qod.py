@@ -12,7 +12,7 @@ from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.qod_catalogue import Catalogue
 from na_adapter.drivers.remote import RemoteDriver
 from na_adapter.flows import share_traffic
-from na_adapter.settings import QodSettings
+from na_adapter.settings import DomainSettings, QodSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.documents import Json, member, number, objects, present, text, timestamp
 
@@ -28,10 +28,10 @@ _LAST_S = 10.0
 class QodDriver(RemoteDriver):
     collection = f"{_BASE}/sessions"
 
-    def __init__(self, settings: QodSettings, profiles: Collection[str], host: Host) -> None:
-        super().__init__(settings, Api(settings, " ".join([*_SCOPES, "qos-profiles:read"]), http2=False), host)
+    def __init__(self, settings: QodSettings, domain: DomainSettings, host: Host) -> None:
+        api = Api(settings, " ".join([*_SCOPES, "qos-profiles:read"]), http2=False)
+        super().__init__(settings, api, domain, host)
         self._settings = settings
-        self._profiles = profiles
         self._catalogue = Catalogue(self.api)
 
     async def prepare(self, session: Session, profiles: Collection[str]) -> None:

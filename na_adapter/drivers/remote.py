@@ -18,7 +18,7 @@ from capbroker.logs import log
 from capbroker.tasks import wait_for
 from na_adapter.drivers.base import Driver, Host, Refused, Report, Session, Unavailable, new_token
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
-from na_adapter.settings import NetworkSettings
+from na_adapter.settings import DomainSettings, NetworkSettings
 from na_adapter.transport.api import Api, Conflict, NotYet
 from na_adapter.transport.connections import OutcomeUnknown
 from na_adapter.transport.listener import Listener, listener_for
@@ -39,10 +39,12 @@ class RemoteDriver(Driver):
     # Whether deleting one of two resources for one flow takes the other's rule with it.
     shares_rules = False
 
-    def __init__(self, settings: NetworkSettings, api: Api, host: Host) -> None:
+    def __init__(self, settings: NetworkSettings, api: Api, domain: DomainSettings, host: Host) -> None:
         super().__init__(host)
         self.api = api
         self._network = settings
+        self._profiles = domain.network_profiles
+        self._compute_only = domain.compute_only
         self._listener: Listener | None = None
         self._waiting: dict[str, asyncio.Event] = {}
 
@@ -95,7 +97,10 @@ class RemoteDriver(Driver):
             self._listen(session, resource)
 
     async def apply(self, session: Session, profile: str, fallbacks: Sequence[str]) -> None:
-        holdings, qos = Holdings.of(session), Qos(profile, tuple(fallbacks))
+        holdings, qos = (
+            Holdings.of(session),
+            Qos(profile, tuple(each for each in fallbacks if each not in self._compute_only)),
+        )
         if holdings.postponed and holdings.postponed[0] == profile and time.time() < holdings.postponed[1]:
             raise Unavailable(f"the network has asked for time before {profile!r} is requested again")
         try:
@@ -107,22 +112,16 @@ class RemoteDriver(Driver):
             raise
         except Refused:
             await self._roll_back(session, qos)
-            if holdings.in_force is None:
+            if holdings.in_force is None and not self._is_compute_only(holdings.applied):
                 holdings.applied = None  # The refusal itself says that nothing is in force.
             raise
         finally:
             self._publish(session)
 
     async def remove(self, session: Session) -> None:
-        holdings = Holdings.of(session)
-        holdings.applied = None
+        Holdings.of(session).applied = None
         try:
-            await self._search_all(session)
-            await self._clear(session)
-            if self.can_search and any(each.may_land and not each.is_reported for each in holdings.in_doubt):
-                raise Unavailable("a create was not answered, and the network may carry it out yet")
-            for resource in holdings.in_doubt:
-                self._drop(session, resource)
+            await self._withdraw(session)
         finally:
             self._publish(session)
 
@@ -152,7 +151,7 @@ class RemoteDriver(Driver):
         return self._network.poll_s
 
     def _news(self, holdings: Holdings) -> Report | None:
-        if holdings.applied is None:
+        if holdings.applied is None or self._is_compute_only(holdings.applied):
             return None
         about, resource = holdings.applied.profile, holdings.in_force
         if resource is None:
@@ -172,11 +171,29 @@ class RemoteDriver(Driver):
             session.profile = (resource.shortfall and resource.shortfall.fallback) or resource.qos.profile
             session.confirmed = resource.status == "confirmed"
             holdings.loss = holdings.missing_since = None
+        elif holdings.applied and self._is_compute_only(holdings.applied):
+            session.profile, session.confirmed = holdings.applied.profile, False
+            holdings.loss = holdings.missing_since = None
         else:
             session.profile, session.confirmed = None, True
             holdings.missing_since = holdings.missing_since or time.time()
 
+    def _is_compute_only(self, qos: Qos | None) -> bool:
+        return qos is not None and qos.profile in self._compute_only
+
+    async def _withdraw(self, session: Session) -> None:
+        holdings = Holdings.of(session)
+        await self._search_all(session)
+        await self._clear(session)
+        if self.can_search and any(each.may_land and not each.is_reported for each in holdings.in_doubt):
+            raise Unavailable("a create was not answered, and the network may carry it out yet")
+        for resource in holdings.in_doubt:
+            self._drop(session, resource)
+
     async def _put(self, session: Session, qos: Qos) -> None:
+        if self._is_compute_only(qos):
+            await self._withdraw(session)
+            return
         for pause_s in _CONFLICT_PAUSES_S:
             with suppress(Conflict):
                 await self._put_once(session, qos)

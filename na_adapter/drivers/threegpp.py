@@ -11,12 +11,10 @@ from na_adapter.drivers.base import Host, Refused, Session, Unavailable
 from na_adapter.drivers.holdings import Holdings, Qos, Resource, Shortfall
 from na_adapter.drivers.remote import RemoteDriver
 from na_adapter.flows import share_traffic
-from na_adapter.settings import DOWNLINK, UPLINK, ThreeGppSettings
+from na_adapter.settings import DOWNLINK, UPLINK, DomainSettings, ThreeGppSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import Json, present
-
-Profiles = Mapping[str, Mapping[str, float]]
 
 # Both APIs insist on a callback address. With no listener they get the discard port of their own machine.
 _NOWHERE = "http://127.0.0.1:9"
@@ -28,9 +26,8 @@ _CANNOT_CHANGE = (400, 404, 405, 415, 501)
 class ThreeGppDriver(RemoteDriver):
     max_port_pairs = 64
 
-    def __init__(self, settings: ThreeGppSettings, api: Api, profiles: Profiles, host: Host) -> None:
-        super().__init__(settings, api, host)
-        self._profiles = profiles
+    def __init__(self, settings: ThreeGppSettings, api: Api, domain: DomainSettings, host: Host) -> None:
+        super().__init__(settings, api, domain, host)
         self._hears_allocations = settings.callbacks is not None
 
     @abstractmethod

@@ -153,3 +153,34 @@ def test_a_lost_flow_with_no_fallback_gets_one_more_try():
         cell.agent.take_report("robot.a", Report("lost", "telemetry", "terminated"), cell.now)
         assert cell.news() == {"a": ("lost", options)}
         cell.do("a", "switch", (100, "telemetry"))
+
+
+def visit(cell, start_in, phase="p0"):
+    return {
+        "phase": phase,
+        "profile": "video-4k",
+        "start": iso(cell.now + start_in),
+        "end": iso(cell.now + start_in + 100),
+    }
+
+
+def test_the_time_that_a_workflow_spends_in_another_domain_is_free_for_others():
+    cell = Cell(**ONE_CAMERA)
+    assert cell.do("roamer", "activate", schedule=[visit(cell, 0), visit(cell, 300, "p2")]).ok
+    assert cell.do("between", "reserve", FILM, start_in=150).ok
+    cell.wait(100)
+    left = cell.do("roamer", "reserve", schedule=[visit(cell, 200, "p2")], phase="p1")
+    assert (left.ok, left.profile) == (True, None)
+    cell.wait(20)  # It is away, so the phase that it has left does not overrun.
+    assert ([cell.uplink(at=at) for at in (0, 50, 150, 200)], cell.news()) == ([0, 30, 0, 30], {})
+
+
+def test_a_return_that_was_refused_hears_when_its_own_time_is_free():
+    cell = Cell(**ONE_CAMERA)
+    cell.do("roamer", "reserve", schedule=[visit(cell, 200)])
+    cell.do("meanwhile", "activate", FILM)
+    cell.do("in-the-way", "reserve", FILM, start_in=350)
+    assert cell.do("roamer", "reserve", schedule=[visit(cell, 300)]).code == "refused"
+    cell.do("in-the-way", "release")
+    cell.wait(1)
+    assert cell.news() == {"roamer": ("restored", ["video-4k"])}

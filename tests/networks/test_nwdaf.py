@@ -39,6 +39,16 @@ async def listing(stack, profiles):
     return await eventually(found)
 
 
+async def test_a_profile_of_compute_alone_needs_no_forecast(bare, nwdaf):
+    profiles = {"video-4k": {"uplink_mbps": 30}, "analyse": {"gpu": 1}}
+    area = {"url": f"{nwdaf.url}/elsewhere", "plmn": "001-01", "tacs": ["000001"]}
+    domain = {"driver": "pcf", "pcf": {"url": nwdaf.url}, "capacity": {"uplink_mbps": 100, "gpu": 1}}
+    await bare.start_adapter(**domain, profiles=profiles, nwdaf=area)
+    await bare.start_broker()
+    await listing(bare, ["analyse"])
+    nwdaf.calls.clear()  # They went to a wrong path on purpose.
+
+
 async def is_admitted(stack, key, **changes):
     try:
         await (await stack.client.submit(filming(**changes), agent="robot", key=key)).abort()
