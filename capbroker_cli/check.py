@@ -13,6 +13,7 @@ from typer import Option
 
 from capbroker.bus import Bus
 from capbroker.connection import DEFAULT_URL, CannotStart, without_secrets
+from capbroker.streams import StreamSettings
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.running import run
 from capbroker_cli.service_commands import Config
@@ -83,16 +84,16 @@ async def _try_all(checks: list[tuple[str, "Check"]]) -> list[_Finding]:
 
 
 async def _check_nats(url: str) -> str:
-    bus = Bus(None, on_closed=lambda error: None)
+    bus = Bus(StreamSettings(), on_closed=lambda error: None)
     await bus.open(url, "capbroker check")
     await bus.close()
     return f"{without_secrets(url)}: JetStream answers"
 
 
 async def _check_store(location: str) -> str:
-    from broker.commitment_repository import SCHEMA as BROKER
-    from capbroker.database import store_path
-    from na_adapter.booking_repository import SCHEMA as ADAPTER
+    from broker.store_format import SCHEMA as BROKER
+    from capbroker.sqlite import store_path
+    from na_adapter.store_format import SCHEMA as ADAPTER
 
     return await asyncio.to_thread(
         _inspect, store_path(location), {each.application_id: each for each in (BROKER, ADAPTER)}
