@@ -13,7 +13,7 @@ from capbroker import Client, Code, Refusal, State, Trajectory, Verdict
 from capbroker.caller import Body
 from capbroker.connection import DEFAULT_URL
 from capbroker_cli import views
-from capbroker_cli.files import read_json, validated
+from capbroker_cli.files import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.running import Stopped, run, until_stopped
@@ -32,7 +32,7 @@ Domain = Annotated[str, Option(metavar="NAME", help="The stretch of network.")]
 
 
 def submit(
-    file: Annotated[str, Argument(metavar="FILE", help="The trajectory, in JSON; - is standard input.")],
+    file: Annotated[str, Argument(metavar="FILE", help="The trajectory, in JSON or YAML; - is standard input.")],
     agent: Annotated[str, Option(metavar="A", help="The Industrial Agent's name.")],
     key: Annotated[str, Option(metavar="K", help="The idempotency key: the same one again is a duplicate.")],
     nats: NatsUrl = DEFAULT_URL,
@@ -41,7 +41,7 @@ def submit(
     """Send a trajectory, and wait for its admission."""
     with reporting(as_json):
         commitment_id = subjects.commitment_id(agent, key)
-        _send(nats, as_json, commitment_id, Verb.SUBMIT, validated(Trajectory, read_json(file), file))
+        _send(nats, as_json, commitment_id, Verb.SUBMIT, load(Trajectory, file))
 
 
 def start(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
@@ -71,9 +71,7 @@ def adapt(
         if bool(choices) == bool(phases):
             raise Refusal(Code.INVALID_REQUEST, "give either PHASE=PROFILE, such as inspect=video-hd, or --phases FILE")
         if phases:
-            found = read_json(phases)
-            adaptation = validated(Adaptation, {"phases": found} if isinstance(found, list) else found, phases)
-            _send(nats, as_json, commitment_id, Verb.ADAPT, adaptation)
+            _send(nats, as_json, commitment_id, Verb.ADAPT, load(Adaptation, phases))
         else:
             _send(nats, as_json, commitment_id, Verb.ADAPT, {"choices": _pairs(choices or [], "inspect=video-hd")})
 
