@@ -1,7 +1,6 @@
 """The client's side of the bus: requests that are safe to retry, and subscriptions to events."""
 
 import asyncio
-import os
 import random
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -14,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
 from capbroker.bus import BUS_ERRORS
-from capbroker.connection import DEFAULT_URL, CannotStart, Connection, connect
+from capbroker.connection import CannotStart, Connection, Denied, NoAccess, connect
 from capbroker.headers import Headers
 from schemas import subjects
 from schemas.commitment import Event, Verdict
@@ -34,8 +33,9 @@ _MAX_QUEUED_EVENTS = 65536
 
 
 class Caller:
-    def __init__(self, url: str | None, timeout_s: float, retry: bool) -> None:
-        self._url = url or os.environ.get("NATS_URL") or DEFAULT_URL
+    def __init__(self, url: str | None, timeout_s: float, retry: bool, context: str | None = None) -> None:
+        self._url = url
+        self._context = context
         self._timeout_s = timeout_s
         self._retry = retry
         self._connection: Connection | None = None
@@ -43,9 +43,9 @@ class Caller:
 
     async def open(self) -> None:
         try:
-            self._connection = await connect(self._url, "capbroker client", self._changed)
+            self._connection = await connect(self._url, "capbroker client", self._changed, self._context)
         except CannotStart as error:
-            raise Refusal(Code.UNAVAILABLE, str(error), retryable=True) from None
+            raise Refusal(Code.UNAVAILABLE, str(error), retryable=not isinstance(error, NoAccess)) from None
 
     async def close(self) -> None:
         if self._connection:
@@ -109,7 +109,10 @@ class Caller:
             with suppress(Refusal, asyncio.QueueFull):
                 events.put_nowait(decode_unbounded(Event, message.data))
 
-        subscription = await self.connection.subscribe(subject, cb=receive)
+        try:
+            subscription = await self.connection.subscribe(subject, cb=receive)
+        except Denied as error:
+            raise Refusal(Code.INVALID_REQUEST, str(error)) from None
         self._listeners.add(events)
         try:
             yield events
@@ -126,6 +129,8 @@ class Caller:
                 # nats-py would buffer the request, and might deliver it after its caller has given up.
                 raise ConnectionClosedError
             reply = (await self.connection.request(subject, payload, wait_s, headers=headers)).data
+        except Denied as error:
+            return Verdict.refusing(Refusal(Code.INVALID_REQUEST, str(error)))
         except NoRespondersError:
             return _unavailable(f"nothing answers on {subject}; is its service running, and the name right?")
         except BUS_ERRORS as error:

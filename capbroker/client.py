@@ -17,14 +17,19 @@ from schemas.trajectory import Trajectory
 
 
 class Client:
-    """A connection to the Broker, for use in `async with`. `url` defaults to `NATS_URL`, then to this machine.
+    """A connection to the Broker, for use in `async with`.
+
+    The server and the credentials come from the variables and the selected context of the `nats` command, and with
+    neither it is this machine. `context` names a context, or its JSON file, to use in place of all those.
 
     A call that meets an outage or a retryable refusal is repeated for up to `timeout_s`, and takes effect once.
     With `retry=False` it is sent a single time. A call that fails raises `Refusal`, with the contract's code.
     """
 
-    def __init__(self, url: str | None = None, *, timeout_s: float = 60.0, retry: bool = True) -> None:
-        self._caller = Caller(url, timeout_s, retry)
+    def __init__(
+        self, url: str | None = None, *, timeout_s: float = 60.0, retry: bool = True, context: str | None = None
+    ) -> None:
+        self._caller = Caller(url, timeout_s, retry, context)
 
     async def __aenter__(self) -> Self:
         await self._caller.open()

@@ -1,20 +1,43 @@
-"""A NATS connection that reconnects for ever, and that answers only to inboxes."""
+"""A NATS connection that reconnects for ever, answers only to inboxes, and says at once what it is not allowed."""
 
+import asyncio
 import re
+import ssl
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+from urllib.parse import unquote
 
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
+from nats.errors import SecureConnWantedError
 
 from capbroker.nats_client import NatsClient
+from capbroker.nats_context import DEFAULT_URL, BadContext, Context, resolve, without_secrets
+from capbroker.nats_login import describe, login_options
 
-DEFAULT_URL = "nats://127.0.0.1:4222"
+__all__ = ["DEFAULT_URL", "CannotStart", "Connection", "Denied", "NoAccess", "connect", "without_secrets"]
+
+T = TypeVar("T")
 
 _MAX_INBOX_CHARS = 256
+_CONFIRM_S = 2
+# nats-py hands the server's words on in lower case.
+_DENIAL = re.compile(r'permissions violation for (publish|subscription) to "([^"]*)"')
 
 
 class CannotStart(Exception):
     """Something that a command or service needs is missing or wrong. The message is one line for the operator."""
+
+
+class NoAccess(CannotStart):
+    """The address, the credentials or the permissions are wrong, so waiting will not help."""
+
+
+class Denied(NoAccess, NatsError):
+    def __init__(self, action: str, subject: str) -> None:
+        super().__init__(f"NATS does not allow this user to {action} {subject}; check who you connect as, and its role")
 
 
 class _Message(Msg):
@@ -29,33 +52,101 @@ class _Message(Msg):
 
 
 class Connection(NatsClient):
+    """The server reports a denial apart from the call that caused it, which would just time out. Here it raises."""
+
     msg_class = _Message
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._deniable: dict[asyncio.Timeout, tuple[str, str]] = {}
 
-async def connect(url: str, name: str, on_change: Callable[[str], None] = lambda change: None) -> Connection:
+    @property
+    def has_logged_in(self) -> bool:
+        return bool(self._server_info.get("auth_required"))
+
+    async def request(self, subject: str, *arguments: Any, **options: Any) -> Msg:
+        if not self.has_logged_in:
+            return await super().request(subject, *arguments, **options)
+        return await self._unless_denied("publish", subject, super().request(subject, *arguments, **options))
+
+    async def subscribe(self, subject: str, *arguments: Any, **options: Any) -> Subscription:
+        subscription = await super().subscribe(subject, *arguments, **options)
+        if self.has_logged_in and self.is_connected:
+            try:
+                await self._unless_denied("subscription", subject, self._round_trip())
+            except BaseException:
+                with suppress(NatsError):
+                    await subscription.unsubscribe()
+                raise
+        return subscription
+
+    async def _round_trip(self) -> None:
+        with suppress(NatsError, OSError):  # The subscription is made again after the outage.
+            await self.flush(_CONFIRM_S)
+
+    async def _unless_denied(self, kind: str, subject: str, call: Awaitable[T]) -> T:
+        interruption = asyncio.timeout(None)
+        self._deniable[interruption] = kind, subject.lower()
+        try:
+            async with interruption:
+                return await call
+        finally:
+            # A denial may also come together with the call's own end, and then interrupts nothing.
+            if self._deniable.pop(interruption, None) is None:
+                raise Denied("publish on" if kind == "publish" else "subscribe to", subject) from None
+
+    def _setup_server_pool(self, connect_url: list[str]) -> None:
+        """Unlike the `nats` command, nats-py sends a URL's credentials without decoding them."""
+        super()._setup_server_pool(connect_url)
+        for server in self._server_pool:
+            if server.url_credentials:
+                user, password = server.url_credentials
+                server.url_credentials = unquote(user), password and unquote(password)
+
+    async def _process_err(self, err_msg: str) -> None:
+        if denial := _DENIAL.search(err_msg):
+            for interruption in [each for each, what in self._deniable.items() if what == denial.groups()]:
+                del self._deniable[interruption]
+                interruption.reschedule(0)
+        await super()._process_err(err_msg)
+
+
+async def connect(
+    url: str | None, name: str, on_change: Callable[[str], None] = lambda change: None, context: str | None = None
+) -> Connection:
     """Connect now or fail now, and after that never give up. `url` may list several servers, with commas.
 
-    `on_change` hears "disconnected", "reconnected" and "closed", and the text of any error while connected.
+    `on_change` hears "disconnected", "reconnected" and "closed", and the text of any other error that NATS reports.
     """
+    try:
+        access = resolve(url, context)
+        login = login_options(access)
+    except BadContext as error:
+        raise NoAccess(str(error)) from None
     connection = Connection()
     last_error: Exception | None = None
+    refused: NoAccess | None = None
 
     async def on_error(error: Exception) -> None:
-        nonlocal last_error
+        nonlocal last_error, refused
         last_error = error
         if connection.is_connected:
             on_change(str(error))
+        elif refused is None and (refused := _as_refusal(error, access)):
+            on_change(str(refused))  # Once for each outage, as the attempts go on.
 
     def tell(change: str) -> Callable[[], Awaitable[None]]:
         async def callback() -> None:
+            nonlocal refused
+            if change == "reconnected":
+                refused = None
             on_change(change)
 
         return callback
 
-    servers = [server.strip() for server in url.split(",")]
     try:
         await connection.connect(
-            [server if "://" in server else f"nats://{server}" for server in servers],
+            access.servers,
             name=name,
             connect_timeout=2,
             max_reconnect_attempts=1,
@@ -65,15 +156,53 @@ async def connect(url: str, name: str, on_change: Callable[[str], None] = lambda
             disconnected_cb=tell("disconnected"),
             reconnected_cb=tell("reconnected"),
             closed_cb=tell("closed"),
+            **login,
         )
     except (NatsError, OSError, ValueError) as error:
         cause = str(last_error or error) or "no answer"
-        raise CannotStart(
-            f"cannot reach NATS at {without_secrets(url)} ({cause}); check the address, or run `capbroker up`"
+        raise refused or CannotStart(
+            f"cannot reach {_where(access)} ({cause}); check the address, or run `capbroker up`"
         ) from None
+    refused = None
     connection.options["max_reconnect_attempts"] = -1
+    if connection.has_logged_in:
+        await _open_inbox(connection, login["inbox_prefix"])
     return connection
 
 
-def without_secrets(url: str) -> str:
-    return re.sub(r"(^|,|://)(?![a-z]+://)[^,]*@", r"\1", url)
+async def _open_inbox(connection: Connection, prefix: str) -> None:
+    """Before the first request, which would take effect even though its answer could not be heard."""
+    try:
+        await connection._init_request_sub()
+    except BaseException as error:
+        await connection.close()
+        if isinstance(error, Denied):
+            raise NoAccess(
+                f"NATS does not allow this user to hear replies under {prefix}; set NATS_INBOX_PREFIX to one it may use"
+            ) from None
+        raise
+
+
+def _as_refusal(error: Exception, access: Context) -> NoAccess | None:
+    left_out = f" (the context {access.left_out!r} is for other servers)" if access.left_out else ""
+    if re.search("authorization violation|authentication (expired|revoked)", str(error), re.IGNORECASE):
+        if credentials := describe(access):
+            return NoAccess(f"{_where(access)} refused {credentials}{left_out}")
+        return NoAccess(
+            f"{_where(access)} needs credentials{left_out}; set NATS_USER and NATS_PASSWORD, NATS_TOKEN, NATS_CREDS,"
+            " NATS_NKEY or NATS_CONTEXT"
+        )
+    if isinstance(error, ssl.SSLCertVerificationError):
+        cause = error.verify_message
+        return NoAccess(f"cannot trust {_where(access)} ({cause}){left_out}; check its host name, and NATS_CA")
+    if isinstance(error, ssl.SSLError) and re.search("CERTIFICATE|UNKNOWN_CA", reason := str(error.reason)):
+        return NoAccess(
+            f"{_where(access)} wants a client certificate that it trusts ({reason}); set NATS_CERT and NATS_KEY"
+        )
+    if isinstance(error, SecureConnWantedError):
+        return NoAccess(f"{_where(access)} offers no TLS, which tls://, NATS_CA and NATS_CERT each demand")
+    return None
+
+
+def _where(access: Context) -> str:
+    return f"NATS at {without_secrets(access.url)}" + (f" (context {access.name!r})" if access.name else "")

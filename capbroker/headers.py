@@ -9,7 +9,9 @@ from schemas import subjects
 from schemas.errors import Code, Refusal
 from schemas.limits import MAX_REQUEST_ID_CHARS
 
-_TRACEPARENT = re.compile(r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}(-\S{1,200})?")
+_TRACEPARENT = re.compile(
+    r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}(-[!-~]{1,200})?"
+)
 
 
 @dataclass(frozen=True, slots=True)

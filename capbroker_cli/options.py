@@ -2,7 +2,29 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Context, Option
 
-NatsUrl = Annotated[str, Option("--nats", envvar="NATS_URL", metavar="URL", help="The NATS server.")]
+from capbroker.nats_context import BadContext, resolve
+
+
+def _or_from_context(command: Context, url: str) -> str:
+    source = command.get_parameter_source("nats")
+    if source is None or source.name != "DEFAULT":
+        return url
+    try:
+        return resolve().url
+    except BadContext:
+        return ""  # Connecting meets the same fault, and reports it in the command's own way.
+
+
+NatsUrl = Annotated[
+    str,
+    Option(
+        "--nats",
+        envvar="NATS_URL",
+        metavar="URL",
+        callback=_or_from_context,
+        help="The NATS server, if not that of the `nats` command's context.",
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone, for scripts.")]
