@@ -14,6 +14,8 @@ Lines = dict[Location, int]
 
 # Far above any real input, and far below what would overflow a stack.
 MAX_DEPTH = 64
+# It comes with text that is pasted from a web page, and looks like any other.
+NO_BREAK_SPACE = "holds a no-break space; type a plain space in its place"
 
 _JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[][{}\n]|[^\s,\]}]+')
 _TOML_TOKEN = re.compile(
@@ -37,7 +39,7 @@ def parse_toml(text: str) -> tuple[dict[str, Any], Lines]:
     try:
         return tomllib.loads(text), _toml_lines(text)
     except ValueError as error:
-        raise Unreadable(f"is not TOML: {error}") from None
+        raise _toml_fault(text, str(error)) from None
     except RecursionError:
         raise Unreadable("is nested too deeply") from None
 
@@ -48,9 +50,23 @@ def _json_cause(error: json.JSONDecodeError) -> str:
         return "it ends too early" if before else "it is empty"
     if found in "]}" and before.endswith(","):
         return f"remove the comma before {found!r}"
+    if found == "\xa0":
+        return f"it {NO_BREAK_SPACE}"
     if found in "/#":
         return "remove the comment"
     return f"{error.msg.removesuffix(' at')} (found {found!r})"
+
+
+def _toml_fault(text: str, message: str) -> Unreadable:
+    """Before Python 3.14, the position is only in the message."""
+    rows = text.split("\n")
+    cause, _, place = message.rpartition(" (at ")
+    if found := re.fullmatch(r"line (\d+), column (\d+)\)", place):
+        line, column = int(found[1]), int(found[2])
+        if rows[line - 1][column - 1 : column] == "\xa0":
+            return Unreadable(NO_BREAK_SPACE, line)
+        return Unreadable(f"line {line}, column {column}: is not TOML: {cause}")
+    return Unreadable(f"is not TOML: {message}", len(text.rstrip().split("\n")) if cause else None)
 
 
 def _json_lines(text: str) -> Lines:

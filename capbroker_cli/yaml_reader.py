@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from capbroker.text import Unreadable, line_at
-from capbroker_cli.syntax import MAX_DEPTH, Lines, Location
+from capbroker_cli.syntax import MAX_DEPTH, NO_BREAK_SPACE, Lines, Location
 from schemas.errors import Code
 
 Schema = dict[str, Any]
@@ -48,6 +48,9 @@ def parse_yaml(text: str, schema: Schema) -> tuple[Any, Lines]:
             f"holds the invisible character U+{ord(found[0]):04X}; remove it", line_at(text, found.start())
         )
     rows = [row.rstrip() for row in text.split("\n")]
+    for line, row in enumerate(rows, 1):
+        if re.match(r"[ -]*(\w+:)?\xa0", row):
+            raise Unreadable(NO_BREAK_SPACE, line)
     try:
         root = _Tree(rows).only_document()
     except yaml.MarkedYAMLError as error:
@@ -61,8 +64,12 @@ def _syntax_fault(error: yaml.MarkedYAMLError, rows: list[str]) -> Unreadable:
     index = min(error.problem_mark.line, len(rows) - 1)
     if re.match(r"[ -]*\t", rows[index]):
         return Unreadable("is indented with a tab; YAML takes only spaces", index + 1)
-    begun = f" ({error.context} from line {error.context_mark.line + 1})" if error.context_mark else ""
-    return Unreadable(f"is not YAML: {error.problem}{begun}", index + 1)
+    cause = f"is not YAML: {error.problem}"
+    if found := rows[index][error.problem_mark.column :][:1]:
+        cause += f" (found {found!r})"
+    if error.context_mark and error.context_mark.line < index:
+        cause += f", {error.context} from line {error.context_mark.line + 1}"
+    return Unreadable(cause, index + 1)
 
 
 class _Tree:

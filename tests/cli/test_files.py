@@ -53,6 +53,9 @@ def test_every_way_of_saving_gives_the_same(saved, encoding, mark, newline):
         (read_json, b"9" * 5000, "is not JSON"),
         (read_json, b" " * 9 * 2**20, "is larger than"),
         (read_toml, b"a = 1\na = 2\n", "line 2"),
+        (read_toml, b"a = 1\nb = [\n", "line 2: is not TOML"),
+        (read_toml, "a = 1\nb =\xa02\n", "line 2: holds a no-break space"),
+        (read_json, '{"a":\xa02}', "line 1, column 6: is not JSON: it holds a no-break space"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -165,6 +168,9 @@ EXPLOSION = "a0: &a0 [x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n
         ("approach", "[" * 100, "line 9: is nested too deeply"),
         ("approach", "[" * 100_000, "line 9: "),
         ("weld-inspection", "weld\n  priority:5", "line 2: the value runs on into line 3"),
+        ("workflow_id: ", "workflow_id:\xa0", "line 2: holds a no-break space"),
+        ("  ports", "\xa0\xa0ports", "line 7: holds a no-break space"),
+        ("# The", "```yaml\n# The", "line 1: is not YAML: found character that cannot start any token (found '`')"),
         ("  ports", "\tports", "line 7: is indented with a tab"),
         ("server:", "device:", "line 5: the key 'device' appears twice"),
         ("server:", "[a]:", "line 5: a key must be text"),
@@ -235,7 +241,7 @@ def test_no_edit_of_a_file_gives_a_traceback(saved, name):
             load_settings(path) if name.endswith("toml") else load(Trajectory, path)
         except Refusal as refusal:
             message = refusal.message
-        assert message is None or re.match(rf"{re.escape(path)}: .*(line \d|end of document)", message)
+        assert message is None or re.match(rf"{re.escape(path)}: line \d", message)
 
     edit()
 
