@@ -6,21 +6,22 @@ from tests.support.samples import envelope
 
 
 class ThirdParty:
-    def __init__(self, stack):
+    def __init__(self, stack, domain="default"):
         self.stack = stack
+        self.domain = domain
         self.held = {}
         self.commands = []
         self.answers = self.lists = True
 
     async def start(self):
-        await self.stack.raw.subscribe("qos.policy.*.*.default", cb=self._on_command)
-        await self.stack.raw.subscribe("qos.na.default.reservations", cb=self._on_query)
+        await self.stack.raw.subscribe(f"qos.policy.*.*.{self.domain}", cb=self._on_command)
+        await self.stack.raw.subscribe(f"qos.na.{self.domain}.reservations", cb=self._on_query)
         await self.publish()
         return self
 
     async def publish(self, *args, **kwargs):
-        await self.stack.ask("qos.envelope.default", envelope(*args, **kwargs))
-        await self.stack.client.envelope()
+        await self.stack.ask(f"qos.envelope.{self.domain}", envelope(*args, domain=self.domain, **kwargs))
+        await self.stack.client.envelope(self.domain)
 
     async def answer(self, command):
         commitment_id, revision = command["commitment_id"], command["policy_revision"]
@@ -31,7 +32,7 @@ class ThirdParty:
         if command["action"] == "release":
             del self.held[commitment_id]
         result = json.dumps({"policy_revision": revision, "ok": True}).encode()
-        await self.stack.raw.publish(f"qos.net.{commitment_id}.default.result", result)
+        await self.stack.raw.publish(f"qos.net.{commitment_id}.{self.domain}.result", result)
 
     async def _on_command(self, message):
         self.commands.append(json.loads(message.data) | {"headers": message.headers})
