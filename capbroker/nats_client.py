@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 from nats.aio.client import Client
-from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
+from nats.protocol.parser import Parser
 
 # Stands in for a header block that cannot be read.
 MALFORMED_HEADER = "Capbroker-Malformed"
@@ -20,6 +20,10 @@ class NatsClient(Client):
     The server stores and delivers both, so its private methods for a message are replaced here, and nats-py is
     pinned. The replacements are also leaner, since they run some thirty times for each commitment.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ps = _Parser(self)
 
     async def close(self) -> None:
         """Never fails or hangs, whatever has become of the server."""
@@ -54,34 +58,58 @@ class NatsClient(Client):
         if self._flush_queue is not None and self._flush_queue.empty():
             await self._flush_pending()
 
-    async def _process_msg(self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: bytes) -> None:
-        """A callback runs in the read loop itself, with no queue between. So it must never wait for a message."""
-        subscription = self._subs.get(sid)
-        if subscription is None or subscription._cb is None:
-            return await super()._process_msg(sid, subject, reply, data, headers)
-        parsed = await self._process_headers(headers) if headers else None
-        try:
-            return await subscription._cb(self._build_message(sid, subject, reply, data, parsed))
-        except Exception as error:
-            return await self._error_cb(error)
-
     async def _process_headers(self, headers: bytes | None) -> dict[str, str] | None:
-        if not headers:
-            return None
-        try:
-            first, *lines, blank, end = headers.decode().split("\r\n")
-            found = {name: value.strip() for name, value in (line.split(":", 1) for line in lines)}
-        except ValueError:
-            return {MALFORMED_HEADER: "true"}
-        if blank or end or not first.startswith("NATS/1.0"):
-            return {MALFORMED_HEADER: "true"}
-        if status := first.removeprefix("NATS/1.0").strip():
-            found["Status"], _, found["Description"] = status.partition(" ")
-        return found
+        return _read_headers(headers) if headers else None
 
-    def _build_message(
-        self, sid: int, subject: bytes, reply: bytes, data: bytes, headers: dict[str, str] | None
-    ) -> Msg:
-        return self.msg_class(
-            self, subject.decode(errors="replace"), reply.decode(errors="replace"), data, headers, _sid=sid
-        )
+
+class _Parser(Parser):
+    """Reads messages in one pass. The few other lines of the protocol go to nats-py's own parser."""
+
+    nc: NatsClient
+
+    def reset(self) -> None:
+        super().reset()
+        self._unread = b""
+
+    async def parse(self, data: bytes = b"") -> None:
+        """A callback runs here in the read loop, with no queue between. So it must never wait for a message."""
+        client, data, at = self.nc, self._unread + data, 0
+        while (body_at := data.find(b"\r\n", at) + 2) > 1:
+            kind, *words = filter(None, data[at : body_at - 2].decode(errors="replace").split(" "))
+            if kind not in ("MSG", "HMSG"):
+                await super().parse(data[at:body_at])
+                at = body_at
+                continue
+            end = body_at + int(words.pop())
+            if end + 2 > len(data):
+                break
+            payload_at, at = body_at + (int(words.pop()) if kind == "HMSG" else 0), end + 2
+            subject, sid, reply = words[0], int(words[1]), words[2] if len(words) > 2 else ""
+            block, payload = data[body_at:payload_at], data[payload_at:end]
+
+            subscription = client._subs.get(sid)
+            if subscription is None or subscription._cb is None:
+                await client._process_msg(sid, subject.encode(), reply.encode(), payload, block)
+                continue
+            message = client.msg_class(client, subject, reply, payload, _read_headers(block) if block else None)
+            try:
+                await subscription._cb(message)
+            except Exception as error:
+                await client._error_cb(error)
+        self._unread = data[at:]
+
+
+def _read_headers(block: bytes) -> dict[str, str]:
+    try:
+        first, *lines, blank, end = block.decode().split("\r\n")
+        found = {}
+        for line in lines:
+            name, value = line.split(":", 1)
+            found[name] = value.strip()
+    except ValueError:
+        return {MALFORMED_HEADER: "true"}
+    if blank or end or not first.startswith("NATS/1.0"):
+        return {MALFORMED_HEADER: "true"}
+    if status := first[8:].strip():
+        found["Status"], _, found["Description"] = status.partition(" ")
+    return found
