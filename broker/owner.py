@@ -16,6 +16,7 @@ from capbroker.database import Statement, persist, save_positions
 from capbroker.streams import LOG, log_subjects, partition_of
 from capbroker.tail import Delivery, Position, Tail
 from capbroker.term import Term
+from schemas.commands import Adaptation
 from schemas.network import CapChange
 from schemas.trajectory import Trajectory
 
@@ -84,8 +85,12 @@ class Owner:
         match given:
             case FromNetwork(message=CapChange()):
                 return True
-            case Command(body=Trajectory(domain=domain, envelope_id=named)):
-                return not validator.fresh(domain, time.time()) or bool(named and not validator.knows(domain, named))
+            case Command(body=Trajectory(envelope_id=named) as trajectory):
+                domains = trajectory.domains
+                is_unknown = named and not any(validator.knows(domain, named) for domain in domains)
+                return bool(is_unknown) or not all(validator.fresh(domain, time.time()) for domain in domains)
+            case Command(body=Adaptation(phases=phases)) if phases:
+                return any(phase.domain and not validator.fresh(phase.domain, time.time()) for phase in phases)
         return False
 
     async def _catch_up(self) -> None:
