@@ -12,17 +12,17 @@ from typing import Self
 
 from filelock import FileLock, Timeout
 
-from broker import commitment_repository
 from broker.service import Broker
+from broker.store_format import SCHEMA as BROKER_SCHEMA
 from capbroker.connection import CannotStart
-from capbroker.database import Database
+from capbroker.database import database_at
 from capbroker.service import Service
 from capbroker.tasks import Tasks
 from capbroker_cli.http_server import health_routes, serving
 from capbroker_cli.nats_server import NatsServer
 from capbroker_cli.settings import Settings
-from na_adapter import booking_repository
 from na_adapter.service import Adapter
+from na_adapter.store_format import SCHEMA as ADAPTER_SCHEMA
 
 _BROKER_STORE = "broker.db"
 _ADAPTER_STORE = "adapter.db"
@@ -56,7 +56,8 @@ class Host:
         await self._start(Broker(nats_url, store, self._settings.broker, self._settings.domains))
 
     async def start_adapter(self, nats_url: str, store: str) -> None:
-        await self._start(Adapter(nats_url, store, self._settings.domains, self._settings.broker.retention_s))
+        shared = self._settings.broker
+        await self._start(Adapter(nats_url, store, self._settings.domains, shared.retention_s, shared.stream_replicas))
 
     async def start_stack(self, data: Path, port: int) -> str:
         """NATS, the adapter, and then the Broker, which so finds an envelope at once. Returns the NATS URL."""
@@ -111,10 +112,10 @@ def _listen(port: int, option: str) -> socket.socket:
 
 async def _check_stores(data: Path) -> None:
     """Each service checks its own store, but by then NATS and the other service would have written theirs."""
-    for name, schema in (_BROKER_STORE, commitment_repository.SCHEMA), (_ADAPTER_STORE, booking_repository.SCHEMA):
+    for name, schema in (_BROKER_STORE, BROKER_SCHEMA), (_ADAPTER_STORE, ADAPTER_SCHEMA):
         if os.path.exists(data / name):
-            database = Database()
-            await database.open(str(data / name), schema)
+            database = database_at(str(data / name), schema)
+            await database.open()
             await database.close()
 
 
