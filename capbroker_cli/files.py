@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import PurePath
 from typing import Any, TypeVar
 
@@ -81,9 +82,8 @@ def validated(model: type[M], document: object, path: str, *, values: bool = Tru
     try:
         return model.model_validate(document)
     except ValidationError as error:
-        message = explain(model, error, whole="its content", values=values)
-        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise Refusal(code_of(error), f"{name_of(path)}: {line_of(lines or {}, first['loc'])}{message}") from None
+        message = explain(model, error, whole="its content", values=values, where=partial(line_of, lines or {}))
+        raise Refusal(code_of(error), f"{name_of(path)}: {message}") from None
 
 
 def name_of(path: str) -> str:

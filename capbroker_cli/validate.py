@@ -17,6 +17,7 @@ from capbroker_cli.syntax import Location
 from capbroker_cli.terminal import plain, show
 from ia_simulator.scenario import Scenario
 from schemas.commands import Adaptation
+from schemas.envelope import Envelope
 from schemas.errors import Code, Refusal
 from schemas.limits import MAX_BODY_BYTES
 from schemas.trajectory import Fallback, Phase, Trajectory
@@ -30,6 +31,7 @@ class Kind(StrEnum):
     TRAJECTORY = "trajectory"
     ADAPTATION = "adaptation"
     SCENARIO = "scenario"
+    ENVELOPE = "envelope"
     SETTINGS = "settings"
 
 
@@ -37,6 +39,7 @@ _MODELS: dict[Kind, type[BaseModel]] = {
     Kind.TRAJECTORY: Trajectory,
     Kind.ADAPTATION: Adaptation,
     Kind.SCENARIO: Scenario,
+    Kind.ENVELOPE: Envelope,
 }
 # A table's header or an assignment, after any comments.
 _TOML_START = re.compile(r"(\s|#.*+)*+(\[[\w.\"' -]+\]|[\w.]+ *=)")
@@ -55,7 +58,7 @@ def validate(
         source = File(file)
         kind = kind or _kind_of(source)
         found = source.load_toml(Settings) if kind is Kind.SETTINGS else source.load(_MODELS[kind])
-        if isinstance(found, Trajectory | Adaptation) and (size := len(found.encode())) > MAX_BODY_BYTES:
+        if isinstance(found, Trajectory | Adaptation | Envelope) and (size := len(found.encode())) > MAX_BODY_BYTES:
             raise Refusal(Code.TOO_LARGE, f"{name_of(file)}: is {size} bytes as JSON; send at most {MAX_BODY_BYTES}")
         doubts = _doubts(found, load_settings(config)) if config else ()
         warnings = [f"{name_of(file)}: {line_of(source.lines, where)}{doubt}" for where, doubt in doubts]

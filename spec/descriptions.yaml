@@ -245,6 +245,7 @@ Segment:
     profiles: >-
       By name, every profile that the domain could carry, also when it is full. One that is left out is withdrawn from
       those who use it.
+    scarce: By resource, the profiles that are full or unlisted for want of it. It lets a planner say what is short.
 Support:
   description: How well a profile can be carried.
   fields:

@@ -1736,6 +1736,15 @@ components:
           type: object
           additionalProperties:
             $ref: '#/components/schemas/Support'
+        scarce:
+          description: By resource, the profiles that are full or unlisted for want of it. It lets a planner say
+            what is short.
+          type: object
+          additionalProperties:
+            items:
+              type: string
+            type: array
+          default: {}
       required:
       - start
       - end

@@ -201,6 +201,11 @@ def test_a_fault_in_json_names_its_line(saved, old, new, fault):
     assert fault_of(load, Trajectory, saved(JSON.replace(old, new))).startswith(fault)
 
 
+def test_each_wrong_field_has_its_own_line(saved):
+    message = fault_of(load, Trajectory, saved(YAML.replace("5004", "0").replace("240", "0")))
+    assert set(re.findall(r"line (\d+): (\w+)", message)) == {("7", "server"), ("22", "phases")}
+
+
 def test_a_list_of_phases_is_an_adaptation_and_keeps_its_lines(saved):
     assert fault_of(load, Adaptation, saved("- {name: a, profile: b, duration_s: 1}\n- name: c\n")).startswith("line 2")
     assert load(Adaptation, saved(json.dumps(inspection()["phases"]))).phases[2].name == "report"

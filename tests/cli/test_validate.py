@@ -7,7 +7,7 @@ import pytest
 from capbroker_cli.validate import Kind, validate
 from tests.cli.checks import assert_one_line
 from tests.support.processes import capbroker
-from tests.support.samples import ROOT, inspection
+from tests.support.samples import ROOT, envelope, inspection
 
 EXAMPLES = ROOT / "examples"
 YAML = (EXAMPLES / "inspection.yaml").read_text()
@@ -45,6 +45,10 @@ def test_the_kind_is_told_with_or_without_a_suffix(check, example, kind):
     for name in example, "a":
         answer = check((EXAMPLES / example).read_text(), name, config=str(EXAMPLES / "capbroker.toml"))
         assert answer == {"ok": True, "kind": kind, "warnings": []}
+
+
+def test_an_envelope_is_told(check):
+    assert check(json.dumps(envelope()))["kind"] == "envelope"
 
 
 def test_every_example_is_valid(check):
