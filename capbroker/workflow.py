@@ -37,8 +37,8 @@ class Workflow:
             f"the controller stopped on {error_type.__name__}" if error_type else "the controller left it unfinished"
         )
         with suppress(Refusal, TimeoutError):
-            async with asyncio.timeout(_ABORT_S):
-                await self.abort(reason)
+            # Before Python 3.11.3, `asyncio.timeout` raises CancelledError in a task that has been cancelled.
+            await asyncio.wait_for(self.abort(reason), _ABORT_S)
         if not self.commitment.state.ended:
             with suppress(Refusal):
                 await self._caller.leave_command(self.commitment_id, Verb.ABORT, {"reason": reason})

@@ -154,5 +154,4 @@ async def test_a_cancelled_block_leaves_its_abort_for_a_broker_that_is_away(stac
     running.cancel()
     await asyncio.wait([running])
     await stack.start_broker()
-    await stack.event(job.commitment_id, "abort")
     assert (running.cancelled(), (await job.get()).state) == (True, State.ABORTED)
