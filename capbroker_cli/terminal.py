@@ -9,6 +9,10 @@ from pydantic import BaseModel
 from rich.console import Console, RenderableType
 from rich.text import Text
 
+from capbroker.printable import printable
+
+__all__ = ["Screen", "fail", "plain", "printable", "show", "show_json"]
+
 
 class Screen(Console):
     def __init__(self, *, stderr: bool = False) -> None:
@@ -34,11 +38,6 @@ def show_json(model: BaseModel) -> None:
 
 def plain(value: object, style: str = "") -> Text:
     return Text(printable(str(value)), style, overflow="fold")
-
-
-def printable(text: str) -> str:
-    """One line, with each control character spelt out."""
-    return text if text.isprintable() else "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def fail(message: str) -> NoReturn:
