@@ -67,6 +67,8 @@ class Callers:
         self._tasks = tasks
         self._prefix, self._numbers = token_hex(12), count()
         self._waiting: dict[str, _Caller] = {}
+        # Those whose command has yet to be read from the log, the oldest first.
+        self._queued: dict[str, _Caller] = {}
         # For each commitment, who waits for the network's answer, and whether as a repeat.
         self._undecided: dict[str, dict[str, bool]] = {}
         self._has_any = asyncio.Event()
@@ -74,10 +76,14 @@ class Callers:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    def are_behind(self, count: int, wait_s: float) -> bool:
+        """Whether more than so many commands wait in the log, and the oldest for longer than that."""
+        return len(self._queued) > count and time.monotonic() - next(iter(self._queued.values())).since > wait_s
+
     async def enter(self, request: Msg, commitment_id: str, verb: str, headers: dict[str, str]) -> None:
         """Put the command in the log. Its request is answered later, whatever becomes of it."""
         name = f"{self._prefix}{next(self._numbers)}"
-        self._waiting[name] = _Caller(request, commitment_id, time.monotonic())
+        self._waiting[name] = self._queued[name] = _Caller(request, commitment_id, time.monotonic())
         self._has_any.set()
         # No `Nats-Msg-Id`: a retry must reach the idempotency table, which alone can answer it.
         headers[CALLER_HEADER] = name
@@ -97,6 +103,7 @@ class Callers:
                 if outcome.verdict:
                     await self._give(caller, outcome.verdict)
                 else:
+                    self._queued.pop(caller, None)
                     self._undecided.setdefault(commitment_id, {})[caller] = outcome.is_repeat
         return others
 
@@ -125,6 +132,7 @@ class Callers:
 
     async def _give(self, name: str, verdict: Verdict) -> None:
         if caller := self._waiting.pop(name, None):
+            self._queued.pop(name, None)
             undecided = self._undecided.get(caller.commitment_id)
             if undecided and undecided.pop(name, None) is not None and not undecided:
                 del self._undecided[caller.commitment_id]

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 # Past the first, no new work is taken, but what frees the network still is. Past the second, nothing is.
 _MAX_WAITING_FOR_SUBMIT = 4096
 _MAX_WAITING = 16384
+# Nor is new work taken while a queue has built up in the log, since a `done` would have to wait behind it.
+_MAX_QUEUED, _MAX_QUEUED_S = 256, 0.5
 # Beyond the longest deadline, for the time that a command may spend in the log.
 _MARGIN_S = 10.0
 _CLOSE_S = 1.0
@@ -90,7 +92,11 @@ class FrontDoor:
             await self._bus.reply(message, _refusal(refusal))
 
     def _check_load(self, verb: str) -> None:
-        if len(self._callers) + self._reading > (_MAX_WAITING_FOR_SUBMIT if verb == Verb.SUBMIT else _MAX_WAITING):
+        waiting = len(self._callers) + self._reading
+        if waiting > _MAX_WAITING or (
+            verb == Verb.SUBMIT
+            and (waiting > _MAX_WAITING_FOR_SUBMIT or self._callers.are_behind(_MAX_QUEUED, _MAX_QUEUED_S))
+        ):
             raise Refusal(
                 Code.OVERLOADED, "the Broker has too many requests waiting; try again shortly", retryable=True
             )

@@ -31,6 +31,7 @@ async def job(stack):
     return job
 
 
+@pytest.mark.both_engines
 async def test_a_wiped_jetstream_directory_loses_no_commitment(stack, job):
     await stack.nats.stop()
     shutil.rmtree(stack.nats.directory)
@@ -111,6 +112,7 @@ async def test_after_an_outage_the_log_is_applied_before_deadlines_fire(bare):
     await punctual.until(lambda commitment: commitment.enforcement.profile == "video-4k")
 
 
+@pytest.mark.both_engines
 async def test_a_profile_withdrawn_during_an_outage_is_noticed(bare):
     await bare.start_broker()
     await ThirdParty(bare).start()
@@ -121,6 +123,7 @@ async def test_a_profile_withdrawn_during_an_outage_is_noticed(bare):
     await bare.event("robot.job", "cap_change")
 
 
+@pytest.mark.both_engines
 async def test_events_that_could_not_be_published_go_out_in_order_after_a_restart(stack, job):
     jetstream = stack.raw.jetstream()
     config = (await jetstream.stream_info(EVENTS)).config

@@ -1,7 +1,7 @@
-"""Opening a store: migrations, and refusals that change nothing."""
+"""A store on either engine: migrations, transactions, and refusals that change nothing."""
 
 import sqlite3
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 
 import pytest
 
@@ -15,21 +15,75 @@ OLD = Schema("test", 7, [FIRST])
 NEW = Schema("test", 7, [FIRST, Migration("ALTER TABLE things ADD COLUMN size INT DEFAULT 3")])
 
 
-async def contents(path, schema):
-    database = database_at(str(path), schema)
+@asynccontextmanager
+async def opened(location, schema):
+    database = database_at(str(location), schema)
     await database.open()
     try:
-        return await database.read("SELECT * FROM things")
+        yield database
     finally:
         await database.close()
 
 
-async def test_an_older_store_is_migrated_whole_or_not_at_all(tmp_path):
-    path = tmp_path / "new folder" / "store.db"
-    assert await contents(path, OLD) == [("kept",)]
+async def contents(location, schema):
+    async with opened(location, schema) as database:
+        return await database.read("SELECT * FROM things")
+
+
+@pytest.fixture
+def location(tmp_path, postgres_if_chosen):
+    return postgres_if_chosen or f"sqlite:///{tmp_path}/new folder/store.db"
+
+
+@pytest.mark.both_engines
+async def test_an_older_store_is_migrated_whole_or_not_at_all(location):
+    assert await contents(location, OLD) == [("kept",)]
     with pytest.raises(CannotStart):
-        await contents(path, Schema("test", 7, [FIRST, Migration("DELETE FROM things; NONSENSE")]))
-    assert await contents(f"sqlite:///{path}", NEW) == [("kept", 3)]
+        await contents(location, Schema("test", 7, [FIRST, Migration("DELETE FROM things; NONSENSE")]))
+    assert await contents(location, NEW) == [("kept", 3)]
+    with pytest.raises(CannotStart, match="newer release"):
+        await contents(location, OLD)
+
+
+@pytest.mark.both_engines
+async def test_a_write_is_whole_or_nothing(location):
+    async with opened(location, NEW) as database:
+        insert = "INSERT INTO things VALUES (?, ?)", [("a", 1), ("b", 2)]
+        with pytest.raises(Exception, match="nowhere"):
+            await database.write([insert, ("DELETE FROM nowhere WHERE name = ?", [("a",)])])
+        assert await database.read("SELECT name FROM things") == [("kept",)]
+        await database.write([insert])
+        assert await database.look_up("SELECT size FROM things WHERE name = ?", [("b",), ("c",), ("a",)]) == [
+            (2,),
+            (1,),
+        ]
+
+
+@pytest.mark.both_engines
+async def test_text_sorts_by_its_bytes_and_any_cursor_is_taken(location):
+    async with opened(location, OLD) as database:
+        await database.write([("INSERT INTO things VALUES (?)", [(each,) for each in ("a.b", "a-c", "B", "a_a")])])
+        rows = await database.read("SELECT name FROM things WHERE name > ? ORDER BY name", ["B\0"])
+        assert [row[0] for row in rows] == ["a-c", "a.b", "a_a", "kept"]
+
+
+async def test_a_postgres_that_could_lose_a_commit_is_refused(postgres_url):
+    with pytest.raises(CannotStart, match="synchronous_commit"):
+        await contents(f"{postgres_url}?synchronous_commit=off", OLD)
+
+
+async def test_a_wrong_postgres_url_is_refused_in_one_line(postgres_url):
+    address = postgres_url.rpartition("@")[2]
+    for location in (
+        f"postgresql://nobody:secret@{address}",
+        f"postgresql://nobody@{address}?password=secret",
+        "postgresql://user:secret@127.0.0.1:port/db",
+        "postgresql://user:secret@[/db",
+    ):
+        with pytest.raises(CannotStart) as refused:
+            await contents(location, OLD)
+        assert "\n" not in str(refused.value)
+        assert "secret" not in str(refused.value)
 
 
 @pytest.mark.parametrize(
