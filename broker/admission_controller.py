@@ -1,7 +1,9 @@
 """The Admission Controller: one commitment for each key, and one effect for each request (I2)."""
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from hashlib import sha256
+from typing import Any
 
 from msgspec import Struct, json
 from msgspec.structs import replace
@@ -13,6 +15,7 @@ from schemas.commands import Verb
 from schemas.commitment import State
 from schemas.errors import Code, Refusal
 from schemas.fields import Request
+from schemas.flow import Device
 from schemas.trajectory import Trajectory
 
 
@@ -39,11 +42,25 @@ def fingerprint(body: Request) -> str:
             if fallback.get("duration_s") == phase["duration_s"]:
                 del fallback["duration_s"]
     if isinstance(body, Trajectory):
+        _drop_implied_places(body, meaning["phases"])
         if body.start_at:
             meaning["start_at"] = body.start_at.timestamp()
         if not body.min_confidence:
             meaning.pop("min_confidence", None)
     return sha256(json.encode(meaning, order="sorted")).hexdigest()[:32]
+
+
+def _drop_implied_places(trajectory: Trajectory, phases: Sequence[dict[str, Any]]) -> None:
+    """A phase may spell out the domain and the device that it would have had anyway."""
+    devices: dict[str, Device] = {}
+    for phase, written in zip(trajectory.phases, phases, strict=True):
+        if phase.domain == trajectory.domain:
+            del written["domain"]
+        if phase.device:
+            domain = phase.domain or trajectory.domain
+            if phase.device == devices.get(domain, trajectory.device):
+                del written["device"]
+            devices[domain] = phase.device
 
 
 class AdmissionController:

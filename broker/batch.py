@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from broker.admission_controller import Remembered
 from broker.decide import decide, refuse
-from broker.inputs import Command, Drift, Input
+from broker.inputs import Command, Input
 from broker.record import Asked, Record
 from broker.step import Components, Decision
 from broker.wire import Verdict, encode
@@ -71,8 +71,7 @@ class Batch:
         if decision.record:
             self.records[commitment_id] = self.changed[commitment_id] = decision.record
 
-        for command in decision.policies:
-            domain = given.domain if isinstance(given, Drift) else self.records[commitment_id].domain
+        for domain, command in decision.policies:
             self.messages.append(Outgoing(subjects.policy(commitment_id, domain), command, trace_id))
         for event in decision.events:
             body = event.encode(self.now)

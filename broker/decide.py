@@ -23,21 +23,21 @@ def decide(
             return _command(record, given, components, now, remembered)
         except Refusal as refusal:
             return refuse(record, given.asked.verb, given.asked.request_id, refusal)
-    if record is None or (isinstance(given, FromNetwork | Drift) and given.domain != record.domain):
+    if record is None or (isinstance(given, FromNetwork | Drift) and given.domain not in record.links):
         return _release_orphan(given, now) if isinstance(given, Drift) and given.kind == "orphan" else Decision()
 
     step = Step(record, components, now)
     match given:
         case FromNetwork(message=Result() as result):
-            on_network.on_result(step, result)
+            on_network.on_result(step, step.record.links[given.domain], result)
         case Due():
             on_clock.on_due(step, given.at)
         case Drift() if given.kind != "orphan":
-            on_network.on_drift(step, given)
+            on_network.on_drift(step, step.record.links[given.domain], given)
         case _ if record.state.ended:
             pass
         case FromNetwork(message=CapChange() as change):
-            on_network.on_cap_change(step, change)
+            on_network.on_cap_change(step, step.record.links[given.domain], change)
         case NewEnvelope():
             on_network.on_envelope(step)
         case AnnouncedLate():
@@ -82,4 +82,4 @@ def _command(
 def _release_orphan(drift: Drift, now: float) -> Decision:
     revision = policy.next_revision(drift.network_revision, now)
     release = PolicyCommand(commitment_id=drift.commitment_id, policy_revision=revision, action=Action.RELEASE)
-    return Decision(policies=[release.encode()])
+    return Decision(policies=[(drift.domain, release.encode())])

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 from capbroker.streams import ENVELOPES_KEPT
@@ -16,6 +17,9 @@ class Stretch(NamedTuple):
     start: float
     end: float
     confidence: float
+
+
+_END = attrgetter("end")
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,15 +50,16 @@ class Capability:
     def first_gap(self, profile: str, start: float, end: float, min_confidence: float) -> float | None:
         """The first moment from `start` to `end` at which the profile is not listed with that confidence."""
         # A Network Agent whose clock runs a little ahead begins its first segment after our "now".
-        reached = max(start, self.issued_at)
-        stretches = self.stretches.get(profile, [])
-        for index in range(bisect_right(stretches, reached, key=lambda stretch: stretch.end), len(stretches)):
-            stretch = stretches[index]
-            if stretch.start > reached or stretch.confidence < min_confidence:
+        reached = start if start > self.issued_at else self.issued_at
+        stretches = self.stretches.get(profile, ())
+        index = bisect_right(stretches, reached, key=_END)
+        while index < len(stretches):
+            since, until, confidence = stretches[index]
+            if since > reached or confidence < min_confidence:
                 break
-            if stretch.end >= end:
+            if until >= end:
                 return None
-            reached = stretch.end
+            reached, index = until, index + 1
         return reached
 
     def lists_the_same_as(self, earlier: "Capability") -> bool:

@@ -1,30 +1,35 @@
 """Does a plan fit what the network can carry? If not, what would?"""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from msgspec import Struct
 
 from broker.envelope_validator import Capability
-from broker.plan import PhaseModes, Plan
-from broker.record import ByPhase
+from broker.plan import ByPhase, PhaseModes, Plan
 from schemas.fields import clock_time
 
 # A slower mode shifts the later phases, so the search for a plan backtracks. This keeps it to milliseconds.
 _MAX_TRIES = 10_000
 
 
-class Fit(Struct, frozen=True):
-    """With no `capability`, only the Network Agent's own word counts."""
+class Objection(Struct, frozen=True):
+    domain: str
+    reason: str
 
-    capability: Capability | None
+
+class Fit(Struct, frozen=True):
+    """In a domain that is not among `capabilities`, only the Network Agent's own word counts."""
+
+    capabilities: Mapping[str, Capability]
     excluded: ByPhase
     min_confidence: float
     now: float
 
-    def objection(self, plan: Plan) -> str | None:
-        for span in plan.spans():
-            if why := self._objection(span.phase, span.profile, span.start, span.end):
-                return f"phase {span.phase.name!r}: {why}"
+    def objection(self, plan: Plan, domain: str | None = None) -> Objection | None:
+        """The first of all, or of one domain."""
+        for phase, profile, start, end in plan.spans_in(domain) if domain else plan.spans():
+            if why := self._objection(phase, profile, start, end):
+                return Objection(phase.domain, f"phase {phase.name!r}: {why}")
         return None
 
     def best(self, plan: Plan, *, upgrade: bool) -> Plan | None:
@@ -52,12 +57,12 @@ class Fit(Struct, frozen=True):
         """The usable profiles of each phase that has lost one, or that is not on its first choice."""
         options = {}
         along = self.best(plan, upgrade=False) or plan
-        for index, span in enumerate(along.spans()):
-            usable = [profile for profile, _ in self._usable(plan, index, span.start)]
-            if span.profile != plan.profiles[index] and plan.profiles[index] in usable:
+        for index, (phase, chosen, start, _) in enumerate(along.spans()):
+            usable = [profile for profile, _ in self._usable(plan, index, start)]
+            if chosen != plan.profiles[index] and plan.profiles[index] in usable:
                 usable.remove(plan.profiles[index])  # It fits by itself, but pushes a later phase out.
-            if len(usable) < len(span.phase.modes) or span.profile != span.phase.best:
-                options[span.phase.name] = usable
+            if len(usable) < len(phase.modes) or chosen != phase.best:
+                options[phase.name] = usable
         return options
 
     def _usable(self, plan: Plan, index: int, start: float) -> Iterator[tuple[str, float]]:
@@ -68,18 +73,19 @@ class Fit(Struct, frozen=True):
                 yield profile, end
 
     def _objection(self, phase: PhaseModes, profile: str, start: float, end: float) -> str | None:
-        if profile in self.excluded.get(phase.name, ()):
+        if self.excluded and profile in self.excluded.get(phase.name, ()):
             return f"the Network Agent has ruled out {profile!r} for its time"
-        if self.capability is None:
+        capability = self.capabilities.get(phase.domain)
+        if capability is None:
             return None
-        gap = self.capability.first_gap(profile, max(start, self.now), end, self.min_confidence)
+        gap = capability.first_gap(profile, start if start > self.now else self.now, end, self.min_confidence)
         if gap is None:
             return None
-        envelope = f"envelope {self.capability.envelope_id!r}"
-        if profile not in self.capability.stretches:
-            listed = ", ".join(sorted(self.capability.stretches)[:20])[:500] or "nothing"
+        envelope = f"envelope {capability.envelope_id!r}"
+        if profile not in capability.stretches:
+            listed = ", ".join(sorted(capability.stretches)[:20])[:500] or "nothing"
             return f"{envelope} does not list {profile!r} (it lists {listed})"
-        if gap >= self.capability.horizon:
-            return f"it runs past {clock_time(self.capability.horizon)}, where {envelope} ends"
+        if gap >= capability.horizon:
+            return f"it runs past {clock_time(capability.horizon)}, where {envelope} ends"
         confidence = f" with a confidence of {self.min_confidence:g}" if self.min_confidence else ""
         return f"{envelope} does not list {profile!r}{confidence} at {clock_time(gap)}"

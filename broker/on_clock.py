@@ -1,16 +1,11 @@
 """What the passing of time does to a commitment: deadlines and resends."""
 
 from broker import policy, recovery
+from broker.link import Link
 from broker.reconcile import reconcile
 from broker.step import Step
 from schemas.commitment import EventType, State
 from schemas.errors import Code, Refusal
-
-_MISSED = {
-    State.PENDING: "the network did not answer the reservation in time",
-    State.COMMITTED: "it was not started in time",
-    State.RECOVERING: "it was not adapted in time",
-}
 
 
 def on_due(step: Step, at: float) -> None:
@@ -21,16 +16,16 @@ def on_due(step: Step, at: float) -> None:
         if record.proposal and not record.held:
             # An adaptation that nobody forced must not end the commitment: the old plan goes on.
             record.may_upgrade = False
-            message = "adapt: the network did not answer in time, and the old plan goes on; send a new adapt later"
+            silent = step.network(*_silent(step))
+            message = f"adapt: {silent} did not answer in time, and the old plan goes on; send a new adapt later"
             recovery.withdraw(step, Refusal(Code.NETWORK_REFUSED, message))
         else:
-            obstacle = record.policy.obstacle if record.policy and record.in_flight else None
-            reason = f"the network stayed unavailable: {obstacle}" if obstacle else _MISSED[record.state]
-            step.end(EventType.TIMEOUT, reason, Code.TIMEOUT)
+            step.end(EventType.TIMEOUT, _missed(step), Code.TIMEOUT)
     if not record.state.ended and record.valid_until <= at:
         step.end(EventType.TIMEOUT, "it ran past its valid_until", Code.TIMEOUT)
-    if not record.owed and record.policy and record.policy.resend_at is not None and record.policy.resend_at <= at:
-        policy.resend(step)
+    for link in record.links.values():
+        if link.resend_at is not None and link.resend_at <= at:
+            policy.resend(step, link)
 
 
 def on_announced_late(step: Step) -> None:
@@ -38,4 +33,21 @@ def on_announced_late(step: Step) -> None:
     record = step.record
     if record.state is State.RECOVERING and record.held:
         record.deadline = step.now + step.settings.recovery_timeout_s
-        recovery.announce_loss(step, "degraded", "an outage delayed the announcement, so the deadline is extended")
+        objection = step.objection(record.wanted)
+        link = record.links[objection.domain] if objection else record.link
+        reason = "an outage delayed the announcement, so the deadline is extended"
+        recovery.announce_loss(step, link, "degraded", reason)
+
+
+def _missed(step: Step) -> str:
+    record = step.record
+    for link in record.needed:
+        if link.in_flight and link.policy and link.policy.obstacle:
+            return f"{step.network(link)} stayed unavailable: {link.policy.obstacle}"
+    if record.state is State.PENDING:
+        return f"{step.network(*_silent(step))} did not answer the reservation in time"
+    return "it was not started in time" if record.state is State.COMMITTED else "it was not adapted in time"
+
+
+def _silent(step: Step) -> list[Link]:
+    return [link for link in step.record.needed if link.in_flight]

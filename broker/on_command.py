@@ -3,9 +3,9 @@
 from msgspec import Raw
 
 from broker import recovery
-from broker.fit import Fit
+from broker.fit import Fit, Objection
 from broker.inputs import Command
-from broker.plan import Plan
+from broker.plan import PhaseModes, Plan
 from broker.reconcile import reconcile
 from broker.record import Asked, Record, Terms
 from broker.step import Components, Step
@@ -14,7 +14,6 @@ from schemas.commitment import EventType
 from schemas.errors import Code, Refusal
 from schemas.fields import clock_time
 from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
-from schemas.network import Action
 from schemas.trajectory import Phase, Trajectory
 
 
@@ -23,25 +22,31 @@ def submit(command: Command, trajectory: Trajectory, components: Components, now
     if start + components.settings.grace_s < now:
         message = f"start_at: {clock_time(start)} is past; give a later time, or leave it out to start now"
         raise Refusal(Code.INVALID_REQUEST, message)
-    terms, plan = Terms.of(trajectory), Plan.of(trajectory.phases, max(start, now))
-
-    latest = named = components.envelopes.require_fresh(trajectory.domain, now)
-    if trajectory.envelope_id not in (None, latest.envelope_id):
-        named = components.envelopes.require_named(trajectory.domain, trajectory.envelope_id, now)
-    for capability in [latest] if named is latest else [named, latest]:
-        if objection := Fit(capability, {}, terms.min_confidence, now).objection(plan):
-            raise Refusal(Code.NOT_SUPPORTABLE, f"{objection}; choose another profile or time")
-
-    written = Raw(trajectory.encode())
-    record = Record(
-        command.commitment_id, command.asked.fingerprint, command.trace_id, named.envelope_id, written, terms, plan, now
-    )
+    plan = Plan.of(PhaseModes.all_of(trajectory), max(start, now))
+    written, terms = Raw(trajectory.encode()), Terms.of(trajectory)
+    record = Record(command.commitment_id, command.asked.fingerprint, command.trace_id, written, terms, plan, now)
     record.awaiting, record.deadline = command.asked, now + components.settings.admission_timeout_s
     step = Step(record, components, now, is_new=True)
+
+    step.require_fresh(plan)
+    objection = _admit_against(step, trajectory.envelope_id) if trajectory.envelope_id else None
+    if objection := objection or step.objection(plan):
+        raise Refusal(Code.NOT_SUPPORTABLE, f"{objection.reason}; choose another profile or time")
     step.update_validity()
     step.move(EventType.SUBMIT)
     reconcile(step)
     return step
+
+
+def _admit_against(step: Step, envelope_id: str) -> Objection | None:
+    """The envelope that a trajectory names may be that of any of its domains."""
+    record, envelopes = step.record, step.components.envelopes
+    link = next((link for link in record.links.values() if envelopes.knows(link.domain, envelope_id)), record.link)
+    if envelope_id == link.envelope_id:
+        return None
+    link.envelope_id = envelope_id
+    named = envelopes.require_named(link.domain, envelope_id, step.now)
+    return Fit({link.domain: named}, {}, record.terms.min_confidence, step.now).objection(record.plan)
 
 
 def carry_out(step: Step, command: Command) -> None:
@@ -58,12 +63,12 @@ def carry_out(step: Step, command: Command) -> None:
             step.end(EventType.DONE, "done")
         case _:
             _start(step)
-    reconcile(step, Action.ACTIVATE if verb is Verb.START else None)
+    reconcile(step, starting=verb is Verb.START)
 
 
 def _start(step: Step) -> None:
-    step.require_fresh()
     record = step.record
+    step.require_fresh(record.plan)
     record.plan = record.plan.beginning_at(step.now)
     # A change that was held is announced again if the plan still does not fit, now with the recovery's deadline.
     record.started, record.held, record.deadline = True, False, None
@@ -77,10 +82,11 @@ def _phase(step: Step, name: str) -> None:
     if not later or later[0].name != name:
         expected = f"the next is {later[0].name!r}" if later else "it is the last, so send done"
         raise Refusal(Code.ILLEGAL_TRANSITION, f"phase: {name!r} does not follow {current.name!r}; {expected}")
-    step.require_fresh()
+    plan = record.plan.next_phase(step.now)
+    step.require_fresh(plan)
     if record.proposal:
         recovery.withdraw(step, Refusal(Code.SUPERSEDED, f"adapt: the workflow went on to {name!r} first"))
-    record.plan = record.plan.next_phase(step.now)
+    record.plan = plan
     step.update_validity()
     step.move(EventType.PHASE)
 
@@ -89,22 +95,23 @@ def _adapt(step: Step, adaptation: Adaptation, asked: Asked) -> None:
     record = step.record
     plan, trajectory = step.current(record.plan), None
     if adaptation.phases:
-        trajectory = _with_phases(record, adaptation.phases)
-        plan = plan.replaced_by(adaptation.phases, step.now)
+        adapted, trajectory = _with_phases(record, adaptation.phases)
+        plan = plan.replaced_by(PhaseModes.all_of(adapted)[-len(adaptation.phases) :], step.now)
     elif adaptation.choices:
         _check_choices(plan, adaptation.choices)
         plan = plan.choosing(adaptation.choices, step.now)
-    step.require_fresh()
-    if objection := step.fit(retrying=True).objection(plan):
+    step.require_fresh(plan)
+    if objection := step.fit(plan, retrying=True).objection(plan):
         options = "; ".join(f"{name}: {', '.join(usable) or 'none'}" for name, usable in recovery.options(step).items())
         advice = f"choose from the options ({options[:2000]})" if options else "choose another profile or duration"
-        raise Refusal(Code.NOT_SUPPORTABLE, f"{objection}; {advice}")
+        raise Refusal(Code.NOT_SUPPORTABLE, f"{objection.reason}; {advice}")
 
     step.resolve(Refusal(Code.SUPERSEDED, "adapt: a later adapt overtook this one"))
     record.awaiting = asked
     record.may_upgrade = False  # The agent's own choice stands until the next good news.
     choices = plan.choices
-    record.refused = {name: [each for each in bad if each != choices.get(name)] for name, bad in record.refused.items()}
+    for link in record.links.values():
+        link.refused = {name: [each for each in bad if each != choices.get(name)] for name, bad in link.refused.items()}
     recovery.propose(step, plan, trajectory)
 
 
@@ -119,15 +126,16 @@ def _check_choices(plan: Plan, choices: dict[str, str]) -> None:
             raise Refusal(Code.INVALID_REQUEST, message)
 
 
-def _with_phases(record: Record, phases: tuple[Phase, ...]) -> Raw:
-    """The trajectory with these in place of its current and later phases."""
+def _with_phases(record: Record, phases: tuple[Phase, ...]) -> tuple[Trajectory, Raw]:
+    """The trajectory with these in place of its current and later phases, and its JSON."""
     trajectory = Trajectory.model_validate_json(bytes(record.trajectory))
     finished = trajectory.phases[: -len(record.plan.phases)]
     if reused := {phase.name for phase in finished} & {phase.name for phase in phases}:
         message = f"phases: {min(reused)!r} is the name of a finished phase; send only the current and later ones"
         raise Refusal(Code.INVALID_REQUEST, message)
-    written = trajectory.model_copy(update={"phases": finished + phases}).encode()
+    trajectory = trajectory.model_copy(update={"phases": finished + phases})
+    written = trajectory.encode()
     if len(finished + phases) > MAX_PHASES or len(written) > MAX_BODY_BYTES:
         message = f"phases: with the finished ones they pass {MAX_PHASES} phases or 256 KiB; submit a new trajectory"
         raise Refusal(Code.TOO_LARGE, message)
-    return Raw(written)
+    return trajectory, Raw(written)

@@ -1,31 +1,48 @@
 """A plan: the profile chosen for each remaining phase, laid out in time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from typing import Any
 
 from msgspec import Struct
 
-from schemas.trajectory import Phase, end_after_switch
+from schemas.trajectory import Trajectory, end_after_switch
+
+# Profiles, by the name of a phase.
+ByPhase = dict[str, list[str]]
+# A device, as JSON. None stands for the trajectory's own.
+Address = dict[str, Any] | None
 
 
-class PhaseModes(Struct, frozen=True, array_like=True):
-    """A phase's declared profiles, best first, each with the seconds that the phase takes on it."""
+def merged(first: ByPhase, second: ByPhase) -> ByPhase:
+    return {phase: sorted({*first.get(phase, ()), *second.get(phase, ())}) for phase in first | second}
+
+
+class PhaseModes(Struct, frozen=True, array_like=True, gc=False):
+    """A phase's declared profiles, best first, each with the seconds that the phase takes on it, and its place."""
 
     name: str
     modes: dict[str, float]
+    domain: str = "default"
+    device: Address = None
+
+    @classmethod
+    def all_of(cls, trajectory: Trajectory) -> "tuple[PhaseModes, ...]":
+        own = trajectory.device
+        return tuple(
+            cls(phase.name, phase.modes, domain, None if device is own else device.model_dump(mode="json"))
+            for phase, (domain, device) in zip(trajectory.phases, trajectory.places(), strict=True)
+        )
 
     @property
     def best(self) -> str:
         return next(iter(self.modes))
 
 
-class Span(Struct, frozen=True):
-    phase: PhaseModes
-    profile: str
-    start: float
-    end: float
+# A phase, its profile, its start and its end.
+Span = tuple[PhaseModes, str, float, float]
 
 
-class Plan(Struct, frozen=True):
+class Plan(Struct, frozen=True, gc=False):
     """`phases` begins with the current one, which runs from `start` to `end`. The others follow without gaps."""
 
     phases: tuple[PhaseModes, ...]
@@ -34,21 +51,40 @@ class Plan(Struct, frozen=True):
     end: float
 
     @classmethod
-    def of(cls, declared: Iterable[Phase], start: float) -> "Plan":
-        phases = tuple(PhaseModes(phase.name, phase.modes) for phase in declared)
-        return cls(phases, tuple(phase.best for phase in phases), start, start).beginning_at(start)
+    def of(cls, phases: tuple[PhaseModes, ...], start: float) -> "Plan":
+        profiles = tuple([phase.best for phase in phases])
+        return cls(phases, profiles, start, start + phases[0].modes[profiles[0]])
+
+    @property
+    def domain(self) -> str:
+        """The current phase's."""
+        return self.phases[0].domain
 
     @property
     def choices(self) -> dict[str, str]:
         return {phase.name: profile for phase, profile in zip(self.phases, self.profiles, strict=True)}
 
     def spans(self) -> list[Span]:
-        end = self.end
-        spans = [Span(self.phases[0], self.profiles[0], self.start, end)]
-        for index in range(1, len(self.phases)):
-            phase, profile = self.phases[index], self.profiles[index]
-            spans.append(Span(phase, profile, end, end := end + phase.modes[profile]))
+        phases, profiles, end = self.phases, self.profiles, self.end
+        spans = [(phases[0], profiles[0], self.start, end)]
+        for index in range(1, len(phases)):
+            phase, profile = phases[index], profiles[index]
+            spans.append((phase, profile, end, end := end + phase.modes[profile]))
         return spans
+
+    def spans_in(self, domain: str) -> list[Span]:
+        return [span for span in self.spans() if span[0].domain == domain]
+
+    @property
+    def last_end(self) -> float:
+        return self.spans()[-1][-1]
+
+    def first_in(self, domain: str) -> int | None:
+        """The index of the first phase that runs in the domain."""
+        for index, phase in enumerate(self.phases):
+            if phase.domain == domain:
+                return index
+        return None
 
     def beginning_at(self, start: float) -> "Plan":
         return Plan(self.phases, self.profiles, start, start + self.phases[0].modes[self.profiles[0]])
@@ -71,7 +107,7 @@ class Plan(Struct, frozen=True):
         profiles = tuple({**self.choices, **choices}.values())
         return Plan(self.phases, profiles, self.start, self.end_on(profiles[0], now))
 
-    def replaced_by(self, phases: tuple[Phase, ...], now: float) -> "Plan":
+    def replaced_by(self, phases: tuple[PhaseModes, ...], now: float) -> "Plan":
         """A current phase that keeps its name keeps its start, so its new duration counts from there."""
         start = self.start if phases[0].name == self.phases[0].name else now
         return Plan.of(phases, start).as_of(now, started=True)

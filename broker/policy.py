@@ -1,9 +1,10 @@
-"""Policy commands: issuing one, and sending it again until the Network Agent answers."""
+"""Policy commands: what each domain is to be told and when, and sending it again until its Network Agent answers."""
 
 from msgspec.structs import replace
 
 from broker import wire
-from broker.record import Policy
+from broker.link import Issued, Link, Policy
+from broker.record import Record
 from broker.step import Step
 from schemas.commitment import State
 from schemas.network import Action
@@ -16,54 +17,64 @@ _MAX_RESEND_S = 30.0
 _REVISIONS_REMEMBERED = 8
 
 
-def issue(step: Step, action: Action | None = None, attempts: int = 1) -> None:
-    """Send what is wanted now, under a new revision. The caller has checked that it is fresh and fits."""
+def send_what_is_owed(step: Step, *, activating: bool) -> None:
     record = step.record
+    for link in record.links.values():
+        if not link.owed:
+            continue
+        if len(record.links) > 1 and must_wait(record, link):
+            # Its last command is overtaken all the same, so the answer to that no longer counts.
+            link.policy = link.policy and replace(link.policy, resend_at=None)
+        elif may_send(step, link):
+            _issue(step, link, activating=activating)
+
+
+def must_wait(record: Record, link: Link) -> bool:
+    """Make before break: a domain gives nothing up until what replaces it is in place."""
     if record.state.ended:
-        action, not_after = Action.RELEASE, None
-    else:
-        assert step.fresh is not None
-        action, not_after = action or (Action.SWITCH if record.started else Action.RESERVE), step.fresh.valid_until
-    revision = next_revision(record.policy.revision if record.policy else 0, step.now)
-    record.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
-    record.issued = (*record.issued, (revision, record.wanted.profiles[0]))[-_REVISIONS_REMEMBERED:]
-    record.owed = False
-    step.decision.policies.append(wire.policy_command(record))
-
-
-def resend(step: Step) -> None:
-    record, policy = step.record, step.record.policy
-    assert policy is not None
-    if not may_send(step):
-        record.owed = True
-    elif policy.not_after is not None and policy.not_after <= step.now:
-        issue(step, policy.action, policy.attempts + 1)
-    else:
-        record.policy = replace(policy, attempts=policy.attempts + 1, resend_at=step.now + _pause_s(policy.attempts))
-        step.decision.policies.append(wire.policy_command(record))
-
-
-def renew(step: Step, above: int = 0) -> None:
-    """The command can never succeed as it is, so have the next resend issue it anew."""
-    record, policy = step.record, step.record.policy
-    assert policy is not None
-    record.policy = replace(policy, revision=max(policy.revision, above), not_after=0)
-    # Only the first time at once: a Network Agent with a wrong clock finds every command expired.
-    if policy.attempts == 1 and not record.owed:
-        resend(step)
-
-
-def may_send(step: Step) -> bool:
-    """I1: nothing but a release goes out unless the latest envelope is unexpired and supports it."""
-    record = step.record
-    if record.state.ended:
-        return True
-    if step.fresh is None:
         return False
-    if record.state is State.PENDING and record.barred:
+    if record.runs_in(link):
+        # A flow that serves the old plan well is left alone until the domains ahead have booked the new one.
+        ahead = (each for each in record.needed if each is not link and not each.may_carry)
+        return bool(record.proposal and record.proposal.was_in_step) and not all(each.in_step for each in ahead)
+    if record.plan.first_in(link.domain) is not None and not record.needs(link):
+        return True  # Only a proposal drops it, and that may yet be refused.
+    return link.may_carry and not record.links[record.wanted.domain].in_step
+
+
+def may_send(step: Step, link: Link) -> bool:
+    """I1: nothing but a release goes out unless the domain's latest envelope is unexpired, and the plan fits."""
+    record = step.record
+    if not record.needs(link):
+        return True
+    if link.domain not in step.fresh:
+        return False
+    if record.state is State.PENDING and any(each.barred for each in record.links.values()):
         # A Network Agent that reports on a reservation has made it, and a resend only fetches the lost answer.
-        return not replace(step.fit(), excluded={}).objection(step.current(record.wanted))
+        return not replace(step.fit(record.plan), excluded={}).objection(step.current(record.plan))
     return not step.objection(record.wanted)
+
+
+def resend(step: Step, link: Link) -> None:
+    policy = link.policy
+    assert policy is not None
+    if not may_send(step, link):
+        link.owed = True
+    elif policy.not_after is not None and policy.not_after <= step.now:
+        _issue(step, link, activating=policy.action is Action.ACTIVATE, attempts=policy.attempts + 1)
+    else:
+        link.policy = replace(policy, attempts=policy.attempts + 1, resend_at=step.now + _pause_s(policy.attempts))
+        step.decision.policies.append((link.domain, wire.policy_command(step.record, link)))
+
+
+def renew(step: Step, link: Link, above: int = 0) -> None:
+    """The command can never succeed as it is, so have the next resend issue it anew."""
+    policy = link.policy
+    assert policy is not None
+    link.policy = replace(policy, revision=max(policy.revision, above), not_after=0)
+    # Only the first time at once: a Network Agent with a wrong clock finds every command expired.
+    if policy.attempts == 1 and not link.owed:
+        resend(step, link)
 
 
 def next_revision(last: int, now: float) -> int:
@@ -71,5 +82,26 @@ def next_revision(last: int, now: float) -> int:
     return max(last + 1, int(now * 1e6))
 
 
+def _issue(step: Step, link: Link, *, activating: bool, attempts: int = 1) -> None:
+    """Send what is wanted of the domain now, under a new revision. The caller has checked that it may."""
+    record, plan = step.record, step.record.wanted
+    revision = next_revision(link.policy.revision if link.policy else 0, step.now)
+    first = None if record.state.ended else plan.first_in(link.domain)
+    if first is None:
+        action, not_after = Action.RELEASE, None
+        # Its Network Agent forgets the commitment, so it would never take back what it has ruled out.
+        link.issued, link.barred, link.refused = (), {}, {}
+    else:
+        action = Action.RESERVE if first or not record.started else Action.ACTIVATE if activating else Action.SWITCH
+        not_after, phase = step.fresh[link.domain].valid_until, plan.phases[first]
+        link.device = phase.device
+        link.issued = (*link.issued, Issued(revision, plan.profiles[first], phase.name))[-_REVISIONS_REMEMBERED:]
+    link.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
+    link.owed = False
+    step.decision.policies.append((link.domain, wire.policy_command(record, link)))
+
+
 def _pause_s(attempts: int) -> float:
-    return min(_RESEND_S * 2.0 ** min(max(0, attempts - _STEADY_ATTEMPTS), 10), _MAX_RESEND_S)
+    if attempts <= _STEADY_ATTEMPTS:
+        return _RESEND_S
+    return min(_RESEND_S * 2.0 ** min(attempts - _STEADY_ATTEMPTS, 10), _MAX_RESEND_S)

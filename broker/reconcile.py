@@ -5,29 +5,28 @@ needs no path of its own, and running it again is harmless.
 """
 
 from broker import policy, recovery
+from broker.fit import Objection
 from broker.step import Step
 from schemas.commitment import EventType, State
 from schemas.errors import Code, Refusal
-from schemas.network import Action
 
 
-def reconcile(step: Step, action: Action | None = None) -> None:
-    record = step.record
-    if not record.state.ended:
+def reconcile(step: Step, *, starting: bool = False) -> None:
+    if not step.record.state.ended:
         _review(step)
-    if record.owed and policy.may_send(step):
-        policy.issue(step, action if record.state is not State.RECOVERING else None)
+    policy.send_what_is_owed(step, activating=starting and step.record.state is not State.RECOVERING)
 
 
 def _review(step: Step) -> None:
     record = step.record
     if record.proposal and (objection := step.objection(record.proposal.plan)):
-        recovery.withdraw(step, Refusal(Code.SUPERSEDED, f"adapt: a capability change overtook it: {objection}"))
+        message = f"adapt: a capability change overtook it: {objection.reason}"
+        recovery.withdraw(step, Refusal(Code.SUPERSEDED, message))
 
     objection = step.objection(record.wanted)
     if objection and not record.held:
-        recovery.announce_loss(step, "degraded", objection)
-    if step.fresh is None:
+        recovery.announce_loss(step, record.links[objection.domain], "degraded", objection.reason)
+    if not step.is_fresh(record.wanted):
         return  # All else waits for the next envelope.
 
     if objection:
@@ -35,25 +34,24 @@ def _review(step: Step) -> None:
     elif record.held and not record.started:
         record.held = False
         if recovery.options(step) != record.options:
-            recovery.announce_news(step, "restored", "the plan fits again")
+            recovery.announce_news(step, None, "restored", "the plan fits again")
     elif record.state is State.RECOVERING and record.in_step:
         recovery.complete(step)
 
     if record.state is State.ACTIVE and record.may_upgrade:
-        plan = step.current(record.plan)
-        best = step.fit().best(plan, upgrade=True)
-        if best and best.profiles != plan.profiles:
+        best = step.best_plan(upgrade=True)
+        if best and best.profiles != record.plan.profiles:
             recovery.propose(step, best)
         else:
             record.may_upgrade = False
 
 
-def _find_a_way(step: Step, objection: str) -> None:
+def _find_a_way(step: Step, objection: Objection) -> None:
     record = step.record
     if record.state is State.RECOVERING and record.terms.is_auto:
-        if best := step.fit().best(step.current(record.plan), upgrade=False):
+        if best := step.best_plan():
             recovery.propose(step, best)
         else:
-            step.end(EventType.RECOVER_FAIL, f"no declared profile fits: {objection}")
+            step.end(EventType.RECOVER_FAIL, f"no declared profile fits: {objection.reason}")
     elif recovery.options(step) != record.options:
-        recovery.announce_loss(step, "degraded", objection)
+        recovery.announce_loss(step, record.links[objection.domain], "degraded", objection.reason)

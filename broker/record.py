@@ -1,21 +1,18 @@
 """All that the Broker knows of one commitment. This is what the store holds, so its fields are a format.
 
-A decision works on a shallow copy. Every part of a record is therefore replaced, never changed in place.
+A decision works on a shallow copy of the record and of its links. Every other part is therefore replaced, never
+changed in place.
 """
 
-from typing import Literal
+from msgspec import Raw, Struct, json
+from msgspec.structs import replace
 
-from msgspec import Raw, Struct
-
-from broker.plan import Plan
+from broker.link import Link
+from broker.plan import ByPhase, Plan, merged
 from schemas.commands import Verb
 from schemas.commitment import State
 from schemas.errors import Code, Refusal
-from schemas.network import Action
 from schemas.trajectory import Trajectory
-
-# Profiles, by the name of a phase.
-ByPhase = dict[str, list[str]]
 
 
 class Terms(Struct, frozen=True):
@@ -42,12 +39,6 @@ class Terms(Struct, frozen=True):
         )
 
 
-class Enforcement(Struct, frozen=True):
-    status: Literal["none", "pending", "reserved", "applied", "released"] = "none"
-    profile: str | None = None
-    confirmed: bool = False
-
-
 class Failure(Struct, frozen=True):
     code: Code
     message: str
@@ -71,33 +62,20 @@ class Proposal(Struct, frozen=True):
 
     plan: Plan
     trajectory: Raw
-    # Whether the network held the old plan, so that a refusal leaves nothing to put back.
+    # Whether every domain held the old plan, so that a refusal leaves nothing to put back.
     was_in_step: bool
-
-
-class Policy(Struct, frozen=True):
-    """The newest policy command."""
-
-    revision: int
-    action: Action
-    issued_at: float
-    not_after: float | None
-    # None once the Network Agent has answered.
-    resend_at: float | None
-    attempts: int = 1
-    # Why the Network Agent could not carry it out so far.
-    obstacle: str | None = None
 
 
 class Record(Struct, omit_defaults=True):
     commitment_id: str
     fingerprint: str
     trace_id: str
-    envelope_id: str
     trajectory: Raw
     terms: Terms
     plan: Plan
     created_at: float
+    # One for each domain that it has ever asked for, by name.
+    links: dict[str, Link] = {}
     state: State = State.PENDING
     revision: int = 0
     started: bool = False
@@ -115,53 +93,91 @@ class Record(Struct, omit_defaults=True):
     awaiting: Asked | None = None
     proposal: Proposal | None = None
 
-    policy: Policy | None = None
-    # The newest command no longer says what is wanted, and the next is not yet sent.
-    owed: bool = False
-    # The revision, and the profile for the current phase, of the last few commands.
-    issued: tuple[tuple[int, str], ...] = ()
-    accepted_revision: int = 0
-    # What the Network Agent last said that it holds. `enforcement` hides this while a command is on its way.
-    holds: Literal["none", "reserved", "applied", "released"] = "none"
-    enforcement: Enforcement = Enforcement()
-
     # A capability change that the plan does not satisfy has been announced, and is not yet resolved.
     held: bool = False
-    # What the Network Agent says that it cannot carry.
-    barred: ByPhase = {}
-    # What it has refused. That is no longer offered, but the agent may try it again.
-    refused: ByPhase = {}
     # The options last announced.
     options: ByPhase = {}
     # Good news has come, and `auto` has yet to make the most of it.
     may_upgrade: bool = False
 
     @property
-    def domain(self) -> str:
-        return self.terms.domain
+    def link(self) -> Link:
+        """To the current phase's domain."""
+        return self.links[self.plan.phases[0].domain]
+
+    @property
+    def crosses(self) -> bool:
+        """Whether a phase has named another domain than the trajectory's. Only then do messages name domains."""
+        return len(self.links) > 1 or self.terms.domain not in self.links
 
     @property
     def wanted(self) -> Plan:
         return self.proposal.plan if self.proposal else self.plan
 
     @property
-    def in_flight(self) -> bool:
-        return self.policy is not None and self.policy.resend_at is not None
+    def needed(self) -> list[Link]:
+        return [link for link in self.links.values() if self.needs(link)]
+
+    def needs(self, link: Link) -> bool:
+        return not self.state.ended and self.wanted.first_in(link.domain) is not None
+
+    def runs_in(self, link: Link) -> bool:
+        """Whether this is the domain that should carry the flow now."""
+        return self.started and self.wanted.phases[0].domain == link.domain
+
+    def excluded(self, plan: Plan, *, retrying: bool = False) -> ByPhase:
+        """What the Network Agents rule out. What was merely refused does not count in an agent's own retry."""
+        excluded: ByPhase = {}
+        for link in self.links.values():
+            if link.barred:
+                own = (phase.name for phase in plan.phases if phase.domain == link.domain)
+                excluded = merged(excluded, {name: link.barred[name] for name in own if name in link.barred})
+            if link.refused and not retrying:
+                excluded = merged(excluded, link.refused)
+        return excluded
 
     @property
     def in_step(self) -> bool:
-        """Whether the Network Agent has accepted what is wanted now."""
-        return not self.owed and not self.in_flight
+        """Whether every domain has accepted what is wanted of it. One that is being released holds up nothing."""
+        return all(link.in_step for link in self.needed)
 
     @property
     def due_at(self) -> float | None:
         """When the clock alone next calls for a decision."""
-        times = [] if self.state.ended else [self.valid_until, self.deadline]
-        if self.policy and not self.owed:
-            times.append(self.policy.resend_at)
-        return min((time for time in times if time is not None), default=None)
+        due_at = None
+        if not self.state.ended:
+            due_at = self.deadline if self.deadline and self.deadline < self.valid_until else self.valid_until
+        for link in self.links.values():
+            if (resend_at := link.resend_at) is not None and (due_at is None or resend_at < due_at):
+                due_at = resend_at
+        return due_at
 
     @property
     def awaits_envelope(self) -> bool:
         """Whether any new envelope may move it on, even one that lists the same as the last."""
-        return not self.state.ended and (self.owed or self.held or self.may_upgrade or self.state is State.RECOVERING)
+        if self.state.ended:
+            return False
+        for link in self.links.values():
+            if link.owed:
+                return True
+        # Good news from one domain cannot be told while another is stale.
+        may_miss_news = bool(self.options) and self.crosses
+        return self.held or self.may_upgrade or self.state is State.RECOVERING or may_miss_news
+
+
+_RECORD = json.Decoder(Record)
+
+
+def load(stored: str | bytes) -> Record:
+    record = _RECORD.decode(stored)
+    if not record.links:
+        # Format 1 knew a single domain, and had the fields of its link among the record's own.
+        domain = record.terms.domain
+        record.links = {domain: replace(json.decode(stored, type=Link), domain=domain)}
+        record.plan = _all_in(record.plan, domain)
+        record.proposal = record.proposal and replace(record.proposal, plan=_all_in(record.proposal.plan, domain))
+    return record
+
+
+def _all_in(plan: Plan, domain: str) -> Plan:
+    return replace(plan, phases=tuple(replace(phase, domain=domain) for phase in plan.phases))

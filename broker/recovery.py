@@ -1,63 +1,74 @@
 """The moves of a recovery: announcing a change, proposing another plan, and how a proposal ends."""
 
+from typing import Any
+
 from msgspec import Raw
 
-from broker.plan import Plan
-from broker.record import ByPhase, Proposal
+from broker.link import Link
+from broker.plan import ByPhase, Plan
+from broker.record import Proposal
 from broker.step import Step
 from schemas.commitment import EventType, State
 from schemas.errors import Refusal
 from schemas.fields import moment
 
 
-def announce_loss(step: Step, kind: str, reason: str) -> None:
+def announce_loss(step: Step, link: Link, kind: str, reason: str) -> None:
     """The plan does not hold. Before `start` this is only held; after it, the recovery's deadline begins to run."""
     record = step.record
     if record.started and (record.state is State.ACTIVE or not record.held):
         record.deadline = step.now + step.settings.recovery_timeout_s
     # Once the plan fits again it is applied anew, since nobody knows what the network did meanwhile.
     if record.started and not record.proposal:
-        record.owed = True
+        link.owed = True
     record.held = True
-    step.move(EventType.CAP_CHANGE, **_detail(step, kind, reason))
+    step.move(EventType.CAP_CHANGE, link, **_detail(step, kind, reason))
 
 
-def announce_news(step: Step, kind: str, reason: str) -> None:
+def announce_news(step: Step, link: Link | None, kind: str, reason: str) -> None:
     """A change that the plan satisfies: it is recorded and announced, and moves nothing."""
-    step.tell(EventType.CAP_CHANGE, **_detail(step, kind, reason))
+    step.tell(EventType.CAP_CHANGE, link, **_detail(step, kind, reason))
 
 
 def options(step: Step) -> ByPhase:
-    return step.fit().options(step.current(step.record.plan))
+    return step.fit(step.record.plan).options(step.current(step.record.plan))
 
 
-def gains(step: Step, now_usable: ByPhase) -> bool:
-    """Whether some phase has got back a profile that the last announcement left out."""
-    announced = step.record.options
-    return any(
-        set(now_usable.get(phase.name, phase.modes)) - set(announced[phase.name])
-        for phase in step.record.plan.phases
-        if phase.name in announced
-    )
+def gaining_domain(step: Step) -> str | None:
+    """Where a phase has got back a profile that the last announcement left out."""
+    announced, usable = step.record.options, options(step)
+    for phase in step.record.plan.phases:
+        if phase.name in announced and set(usable.get(phase.name, phase.modes)) - set(announced[phase.name]):
+            return phase.domain
+    return None
 
 
 def propose(step: Step, plan: Plan, trajectory: Raw | None = None) -> None:
     record = step.record
     if record.state is State.ACTIVE:
         record.deadline = step.now + step.settings.recovery_timeout_s
+    unaffected = [
+        domain
+        for domain, link in record.links.items()
+        if domain not in (plan.domain, record.wanted.domain)
+        and link.in_step
+        and plan.spans_in(domain) == record.wanted.spans_in(domain)
+    ]
     record.proposal = Proposal(
         plan, trajectory or record.trajectory, was_in_step=record.in_step and record.proposal is None
     )
     step.update_validity()
-    step.move(EventType.ADAPT, choices=plan.choices)
+    step.move(EventType.ADAPT, spare=unaffected, choices=plan.choices)
 
 
-def withdraw(step: Step, refusal: Refusal, *, never_applied: bool = False) -> None:
-    """Give up the proposal. Unless the network is known to hold the old plan still, it is owed that plan again."""
+def withdraw(step: Step, refusal: Refusal, *, untouched: Link | None = None) -> None:
+    """Give up the proposal. Each domain is owed the old plan again, unless it is known to hold that still."""
     record = step.record
     assert record.proposal is not None
-    record.owed = not (never_applied and record.proposal.was_in_step)
-    record.proposal = None
+    was_in_step, record.proposal = record.proposal.was_in_step, None
+    step.owe()
+    if untouched and was_in_step and record.needs(untouched):
+        untouched.owed = False
     step.resolve(refusal)
     if not record.held and not step.objection(record.plan):
         record.deadline = None
@@ -76,7 +87,7 @@ def complete(step: Step) -> None:
     step.move(EventType.RECOVER_ACK)
 
 
-def _detail(step: Step, kind: str, reason: str) -> dict[str, object]:
+def _detail(step: Step, kind: str, reason: str) -> dict[str, Any]:
     record = step.record
     # A phase that has all of its profiles back is affected too, this once.
     restored = {phase.name: list(phase.modes) for phase in record.plan.phases if phase.name in record.options}

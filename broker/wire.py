@@ -4,10 +4,12 @@ Each message repeats the trajectory. Building and dumping the models for each wo
 the trajectory is written once, at `submit`, and spliced in from then on.
 """
 
+from datetime import datetime
 from typing import Any
 
 from msgspec import Raw, Struct, json
 
+from broker.link import Enforcement, Link
 from broker.record import Failure, Record
 from schemas.commitment import EventType, State
 from schemas.fields import moment
@@ -38,6 +40,39 @@ class Event(Struct, frozen=True):
         return encode({"type": self.type, "at": moment(at), "commitment": self.commitment, "detail": self.detail})
 
 
+class _Slot(Struct, omit_defaults=True, gc=False):
+    phase: str
+    profile: str
+    start: datetime
+    end: datetime
+    domain: str | None = None
+
+
+class _PolicySlot(Struct, gc=False):
+    phase: str
+    profile: str
+    start: datetime
+    end: datetime
+    fallbacks: list[str]
+    modes: dict[str, float]
+
+
+class _Commitment(Struct, gc=False):
+    commitment_id: str
+    idempotency_key: str
+    workflow_id: str
+    envelope_id: str
+    valid_until: datetime
+    trajectory: Raw
+    schedule: list[_Slot]
+    state: State
+    trace_id: str
+    revision: int
+    phase: str | None
+    reason: str | None
+    enforcement: Enforcement
+
+
 def verdict(record: Record | None, error: Failure | None = None, *, duplicate: bool = False) -> Verdict:
     return Verdict(
         ok=error is None, duplicate=duplicate, error=error, commitment=commitment(record) if record else NULL
@@ -50,54 +85,48 @@ def rejection(verb: str, request_id: str | None, refused: Verdict) -> Event:
 
 
 def commitment(record: Record) -> Raw:
-    fields = {
-        "commitment_id": record.commitment_id,
-        "idempotency_key": record.commitment_id.partition(".")[2],
-        "workflow_id": record.terms.workflow_id,
-        "envelope_id": record.envelope_id,
-        "valid_until": moment(record.valid_until),
-        "trajectory": record.trajectory,
-        "schedule": [
-            {"phase": span.phase.name, "profile": span.profile, "start": moment(span.start), "end": moment(span.end)}
-            for span in record.plan.spans()
+    plan, link, crosses = record.plan, record.link, record.crosses
+    written = _Commitment(
+        record.commitment_id,
+        record.commitment_id.partition(".")[2],
+        record.terms.workflow_id,
+        link.envelope_id,
+        moment(record.valid_until),
+        record.trajectory,
+        [
+            _Slot(phase.name, profile, moment(start), moment(end), phase.domain if crosses else None)
+            for phase, profile, start, end in plan.spans()
         ],
-        "state": record.state,
-        "trace_id": record.trace_id,
-        "revision": record.revision,
-        "phase": record.plan.phases[0].name if record.started else None,
-        "reason": record.reason,
-        "enforcement": record.enforcement,
-    }
-    return Raw(encode(fields))
+        record.state,
+        record.trace_id,
+        record.revision,
+        plan.phases[0].name if record.started else None,
+        record.reason,
+        link.enforcement,
+    )
+    return Raw(encode(written))
 
 
-def policy_command(record: Record) -> bytes:
-    """The record's newest command. It depends on nothing else, so a resend is the same."""
-    policy, terms = record.policy, record.terms
+def policy_command(record: Record, link: Link) -> bytes:
+    """A domain's newest command, with its own phases only. It depends on nothing else, so a resend is the same."""
+    policy, terms, plan = link.policy, record.terms, record.wanted
     assert policy is not None
     schedule = []
     if policy.action is not Action.RELEASE:
-        for span in record.wanted.as_of(policy.issued_at, record.started).spans():
-            declared = list(span.phase.modes)
-            schedule.append(
-                {
-                    "phase": span.phase.name,
-                    "profile": span.profile,
-                    "start": moment(span.start),
-                    "end": moment(span.end),
-                    "fallbacks": declared[declared.index(span.profile) + 1 :],
-                    "modes": span.phase.modes,
-                }
-            )
+        for phase, profile, start, end in plan.as_of(policy.issued_at, record.started).spans():
+            if phase.domain == link.domain:
+                declared = list(phase.modes)
+                fallbacks = declared[declared.index(profile) + 1 :]
+                schedule.append(_PolicySlot(phase.name, profile, moment(start), moment(end), fallbacks, phase.modes))
     fields = {
         "commitment_id": record.commitment_id,
         "policy_revision": policy.revision,
         "action": policy.action,
         "not_after": None if policy.action is Action.RELEASE else moment(policy.not_after or 0),
-        "device": terms.device,
+        "device": link.device or terms.device,
         "server": terms.server,
         "priority": terms.priority,
-        "phase": record.wanted.phases[0].name if record.started else None,
+        "phase": plan.phases[0].name if record.runs_in(link) else None,
         "schedule": schedule,
     }
     return encode(fields)
