@@ -105,7 +105,7 @@ class Step:
         record = self.record
         record.revision += 1
         if about and record.crosses:
-            detail["domain"] = about.domain
+            detail.update(domain=about.domain, enforcement=about.enforcement)
         self.decision.events.append(Event(event, record.revision, record.state, detail, wire.commitment(record)))
 
     def network(self, *links: Link) -> str:

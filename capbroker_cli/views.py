@@ -25,7 +25,7 @@ _COLOURS = {
 def verdict(answer: Verdict) -> RenderableType:
     if (commitment := answer.commitment) is None:
         return "ok"
-    trajectory = commitment.trajectory
+    places = dict.fromkeys(f"{device.address} in domain {domain}" for domain, device in commitment.trajectory.places())
     facts = {
         "commitment": commitment.commitment_id,
         "duplicate": "yes, so nothing was changed" if answer.duplicate else None,
@@ -33,15 +33,18 @@ def verdict(answer: Verdict) -> RenderableType:
         "reason": commitment.reason,
         "phase": commitment.phase,
         "network": enforcement(commitment),
-        "workflow": f"{commitment.workflow_id}, for {trajectory.device.address} in domain {trajectory.domain}",
+        "workflow": f"{commitment.workflow_id}, for {' and '.join(places)}",
         "valid until": None if commitment.state.ended else _time(commitment.valid_until),
         "trace": commitment.trace_id,
     }
     summary = table(None, ((plain(name, "bold"), value) for name, value in facts.items() if value))
     if commitment.state.ended:
         return summary
-    slots = ((slot.phase, slot.profile, _time(slot.start), _time(slot.end)) for slot in commitment.schedule)
-    return Group(summary, "", table(["Phase", "Profile", "Start", "End"], slots))
+    headers = ["Phase", "Profile", "Start", "End", *(["Domain"] if commitment.schedule[0].domain else [])]
+    slots = (
+        [slot.phase, slot.profile, _time(slot.start), _time(slot.end), slot.domain] for slot in commitment.schedule
+    )
+    return Group(summary, "", table(headers, (cells[: len(headers)] for cells in slots)))
 
 
 def commitments(page: CommitmentPage) -> RenderableType:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from capbroker import Commitment, Detail, Event, EventType
+from schemas.commitment import Enforcement
 
 
 def describe(event: Event) -> str:
@@ -18,7 +19,7 @@ def describe(event: Event) -> str:
         case EventType.START | EventType.PHASE:
             return f"enters {_plan(commitment, phases=1)}"
         case EventType.ENFORCEMENT:
-            return detail.reason or f"network: {enforcement(commitment)}"
+            return detail.reason or f"network: {_answer(commitment, detail)}"
         case EventType.CAP_CHANGE:
             return _change(detail)
         case EventType.ADAPT:
@@ -31,14 +32,30 @@ def describe(event: Event) -> str:
 
 
 def enforcement(commitment: Commitment) -> str:
-    answered = commitment.enforcement
+    return _enforcement(commitment.enforcement, commitment.schedule[0].domain)
+
+
+def _enforcement(answered: Enforcement, domain: str | None) -> str:
+    where = _in(domain)
     if answered.status == "applied":
-        return f"{answered.profile} applied" + ("" if answered.confirmed else ", unconfirmed")
-    return answered.status + (f" (last on {answered.profile})" if answered.profile else "")
+        return f"{answered.profile} applied{where}" + ("" if answered.confirmed else ", unconfirmed")
+    return answered.status + where + (f" (last on {answered.profile})" if answered.profile else "")
 
 
 def _plan(commitment: Commitment, phases: int | None = None) -> str:
-    return _choices((slot.phase, slot.profile) for slot in commitment.schedule[:phases])
+    slots = commitment.schedule[:phases]
+    return _choices((slot.phase, slot.profile + _in(slot.domain)) for slot in slots)
+
+
+def _answer(commitment: Commitment, detail: Detail) -> str:
+    if detail.enforcement:
+        return _enforcement(detail.enforcement, detail.domain)
+    return enforcement(commitment)
+
+
+def _in(domain: str | None) -> str:
+    """Domains are named only in the messages of a commitment that crosses them."""
+    return f" in {domain}" if domain else ""
 
 
 def _choices(choices: Iterable[tuple[str, str]]) -> str:
@@ -48,4 +65,4 @@ def _choices(choices: Iterable[tuple[str, str]]) -> str:
 def _change(detail: Detail) -> str:
     by_phase = detail.options or {}
     options = [f"{phase} can use {' or '.join(usable) or 'nothing'}" for phase, usable in by_phase.items()]
-    return "; ".join([f"{detail.kind}: {detail.reason}", *options])
+    return "; ".join([f"{detail.kind}{_in(detail.domain)}: {detail.reason}", *options])

@@ -87,8 +87,9 @@ class Commitment(Message):
 class Detail(Message):
     """What an event adds to its commitment. Each type of event fills its own few fields."""
 
-    # Whose answer or report this is. Only where the schedule's slots have a domain.
+    # Whose answer or report this is, and how that domain stands. Only where the schedule's slots have a domain.
     domain: Annotated[str | None, OMIT_NONE] = None
+    enforcement: Annotated[Enforcement | None, OMIT_NONE] = None
     kind: Annotated[str | None, OMIT_NONE] = None
     reason: Annotated[str | None, OMIT_NONE] = None
     options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None

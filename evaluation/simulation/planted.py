@@ -9,6 +9,7 @@ from unittest.mock import AsyncMock, patch
 from msgspec import json
 
 from broker import wire
+from broker.link import Link
 from broker.record import Record
 from broker.step import Components
 from capbroker.database import Statement
@@ -24,8 +25,8 @@ class Bug(NamedTuple):
     breaks: str
 
 
-def _without_not_after(record: Record) -> bytes:
-    return json.encode(json.decode(_policy_command(record)) | {"not_after": None})
+def _without_not_after(record: Record, link: Link) -> bytes:
+    return json.encode(json.decode(_policy_command(record, link)) | {"not_after": None})
 
 
 def _stage_and_send(outbox: Outbox, messages: Sequence[Outgoing]) -> Statement:

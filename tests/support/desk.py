@@ -8,7 +8,7 @@ from broker import intake, wire
 from broker.batch import Batch
 from broker.envelope_validator import EnvelopeValidator
 from broker.inputs import Due, NewEnvelope
-from broker.record import Record
+from broker.record import load
 from broker.settings import BrokerSettings
 from broker.step import Components
 from capbroker import Commitment, Envelope, Event, PolicyCommand, Verdict
@@ -30,6 +30,8 @@ class Desk:
         self.components = Components(BrokerSettings(**settings), EnvelopeValidator())
         self.records, self.remembered = {}, {}
         self.events, self.policies, self.late_verdicts = [], [], []
+        # The policy commands again, each with its domain.
+        self.sent = []
         self.publish()
 
     @property
@@ -53,16 +55,20 @@ class Desk:
     def last(self, event_type):
         return next(event for event in reversed(self.events) if event.type == event_type)
 
+    def newest(self, domain):
+        return next(policy for to, policy in reversed(self.sent) if to == domain)
+
     def apply(self, given):
         """Records pass through their stored form, and messages through the contract's models."""
         before = msgspec.json.encode(self.records)
         batch = Batch(self.components, self.now, dict(self.records), self.remembered)
         batch.decide([given])
         assert before == msgspec.json.encode(self.records), "a record was changed in place"
-        self.records = msgspec.json.decode(msgspec.json.encode(batch.records), type=dict[str, Record])
+        self.records = {key: load(msgspec.json.encode(record)) for key, record in batch.records.items()}
         for message in batch.messages:
             model, kept = (Event, self.events) if ".evt." in message.subject else (PolicyCommand, self.policies)
             kept.append(exactly(model, message.body))
+            self.sent += [(message.subject.rpartition(".")[2], kept[-1])] if model is PolicyCommand else []
         [(_, decision)] = batch.decisions
         self.late_verdicts += [exactly(Verdict, wire.encode(decision.resolved[1]))] if decision.resolved else []
         return decision.verdict and exactly(Verdict, wire.encode(decision.verdict))
@@ -72,14 +78,15 @@ class Desk:
         headers = {"Request-Id": request_id} if request_id else {}
         return self.apply(intake.read(f"qos.cmd.{ID}.{verb}", headers, json.dumps(body or {}).encode()))
 
-    def answer(self, ok=True, **fields):
-        self._from_network("result", {"policy_revision": self.policies[-1].policy_revision, "ok": ok} | fields)
+    def answer(self, ok=True, domain="default", **fields):
+        result = {"policy_revision": self.newest(domain).policy_revision, "ok": ok}
+        self._from_network(domain, "result", result | fields)
 
     def refuse(self, **fields):
         self.answer(False, **{"code": "refused", "reason": "no room"} | fields)
 
-    def report(self, kind, **fields):
-        self._from_network("cap_change", {"kind": kind} | fields)
+    def report(self, kind, domain="default", **fields):
+        self._from_network(domain, "cap_change", {"kind": kind} | fields)
 
     def publish(self, profiles=PROFILES, **changes):
         self.now += 0.001
@@ -119,5 +126,5 @@ class Desk:
         self.send("phase", {"phase": "inspect"})
         self.answer()
 
-    def _from_network(self, kind, body):
-        self.apply(intake.read(f"qos.net.{ID}.default.{kind}", {}, json.dumps(body).encode()))
+    def _from_network(self, domain, kind, body):
+        self.apply(intake.read(f"qos.net.{ID}.{domain}.{kind}", {}, json.dumps(body).encode()))
