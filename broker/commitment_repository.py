@@ -1,14 +1,15 @@
 """The Commitment Repository: records, their history and the idempotency table, all written in one transaction."""
 
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Collection, Mapping, Sequence
+from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from functools import partial
 
 from msgspec import Struct, json
 
 from broker.admission_controller import Remembered
 from broker.batch import Batch, RequestKey
-from broker.record import Record
+from broker.link import Link
+from broker.record import Record, load
 from broker.store_format import SCHEMA as SCHEMA
 from broker.store_format import is_downgraded
 from capbroker.database import Database, Row, Statement, persist, placeholders
@@ -16,13 +17,18 @@ from capbroker.streams import ALL_PARTITIONS, partition_of
 from schemas.commitment import State
 
 _RECENT, _RECENT_BYTES = 1024, 8192
-_RECORD = json.Decoder(Record)
 _SAVE_RECORD = f"""
 INSERT INTO commitments VALUES ({placeholders(range(15))}) ON CONFLICT (commitment_id) DO UPDATE SET
     state = excluded.state, changed_at = excluded.changed_at, ended_at = excluded.ended_at, due_at = excluded.due_at,
     awaits_envelope = excluded.awaits_envelope, in_step = excluded.in_step, profile = excluded.profile,
     accepted_revision = excluded.accepted_revision, policy_revision = excluded.policy_revision,
-    record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded
+    domain = excluded.domain, record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded
+"""
+_SAVE_LINK = f"""
+INSERT INTO links VALUES ({placeholders(range(11))}) ON CONFLICT (commitment_id, domain) DO UPDATE SET
+    awaits_envelope = excluded.awaits_envelope, ended_at = excluded.ended_at, changed_at = excluded.changed_at,
+    in_step = excluded.in_step, profile = excluded.profile, accepted_revision = excluded.accepted_revision,
+    policy_revision = excluded.policy_revision
 """
 _SAVE_REQUEST = """
 INSERT INTO idempotency VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (created_at, commitment_id, verb, request_id)
@@ -33,10 +39,15 @@ SELECT commitment_id, verb, request_id, fingerprint, verdict FROM idempotency
 WHERE created_at = ? AND commitment_id = ? AND verb = ? AND request_id = ?
 """
 _EXPECTATION = "ended_at, changed_at, in_step, profile, accepted_revision, policy_revision"
+# A commitment in one domain costs one row, which holds its expectation too. One that crosses has them in `links`.
+_EXPECTING = ("commitments", "links")
 
 
 class Expectation(Struct, gc=False):
-    """What the network should hold for a commitment: `profile` applied or, where that is None, a reservation."""
+    """What a domain should hold for a commitment: `profile` applied or, where that is None, a reservation.
+
+    With `ended_at` it should hold nothing, though the commitment may go on elsewhere.
+    """
 
     commitment_id: str
     ended_at: float | None
@@ -62,7 +73,7 @@ class CommitmentRepository:
         found = {each: self._recent[each] for each in commitment_ids if each in self._recent}
         if keys := [(each,) for each in commitment_ids if each not in found]:
             sql = "SELECT commitment_id, record FROM commitments WHERE commitment_id = ?"
-            found |= {row[0]: _RECORD.decode(row[1]) for row in await self._database.look_up(sql, keys)}
+            found |= {row[0]: load(row[1]) for row in await self._database.look_up(sql, keys)}
         return found
 
     async def remembered(
@@ -87,6 +98,7 @@ class CommitmentRepository:
         await self._database.write(
             [
                 (_SAVE_RECORD, [_row(record) for record in batch.changed.values()]),
+                (_SAVE_LINK, [row for record in batch.changed.values() if record.crosses for row in _links(record)]),
                 ("INSERT INTO history VALUES (?, ?, ?, ?)", history),
                 (_SAVE_REQUEST, requests),
                 *alongside,
@@ -123,21 +135,24 @@ class CommitmentRepository:
         return next((float(row[0]) for row in await self._database.read(sql)), None)
 
     async def live(self, domain: str, chunk: int, *, only_waiting: bool = False) -> AsyncIterator[list[Expectation]]:
-        """A domain's live commitments, the oldest first, a few at a time."""
-        sql = (
-            f"SELECT created_at, commitment_id, {_EXPECTATION} FROM commitments"
-            f" WHERE {'awaits_envelope' if only_waiting else 'ended_at IS NULL'} AND domain = ? AND {self._is_own}"
-            " AND (created_at, commitment_id) > (?, ?) ORDER BY created_at, commitment_id LIMIT ?"
-        )
-        after: Row = (0, "")
-        while rows := await persist(partial(self._database.read, sql, [domain, *after, chunk])):
-            yield [Expectation(*row[1:]) for row in rows]
-            after = rows[-1][:2]
+        """A domain's live commitments, a few at a time."""
+        for table in _EXPECTING:
+            sql = (
+                f"SELECT created_at, commitment_id, {_EXPECTATION} FROM {table}"
+                f" WHERE {'awaits_envelope' if only_waiting else 'ended_at IS NULL'} AND domain = ? AND {self._is_own}"
+                " AND (created_at, commitment_id) > (?, ?) ORDER BY created_at, commitment_id LIMIT ?"
+            )
+            after: Row = (0, "")
+            while rows := await persist(partial(self._database.read, sql, [domain, *after, chunk])):
+                yield [Expectation(*row[1:]) for row in rows]
+                after = rows[-1][:2]
 
     async def expectations(self, domain: str, commitment_ids: Sequence[str]) -> list[Expectation]:
         among = f"domain = ? AND commitment_id IN ({placeholders(commitment_ids)})"
-        sql = f"SELECT commitment_id, {_EXPECTATION} FROM commitments WHERE {among}"
-        return [Expectation(*row) for row in await self._database.read(sql, [domain, *commitment_ids])]
+        sql = " UNION ALL ".join(
+            f"SELECT commitment_id, {_EXPECTATION} FROM {each} WHERE {among}" for each in _EXPECTING
+        )
+        return [Expectation(*row) for row in await self._database.read(sql, [domain, *commitment_ids] * 2)]
 
     async def envelopes(self) -> list[bytes]:
         """The last that any partition has reviewed."""
@@ -171,7 +186,7 @@ class CommitmentRepository:
         for _, commitment_id in ended:
             self._recent.pop(commitment_id, None)
         if ended or strays:
-            tables = ("commitments", "history", "idempotency")
+            tables = ("commitments", "links", "history", "idempotency")
             stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ? AND stray_at < ?"
             await self._database.write(
                 [
@@ -187,20 +202,31 @@ class CommitmentRepository:
 
 
 def _row(record: Record) -> Row:
+    link = record.link
     return (
         record.commitment_id,
-        record.domain,
+        "" if record.crosses else link.domain,
         record.created_at,
         record.state.value,
         record.changed_at,
         record.ended_at,
         record.due_at,
         record.awaits_envelope,
-        record.in_step,
-        record.wanted.profiles[0] if record.started else None,
-        record.accepted_revision,
-        record.policy.revision if record.policy else 0,
+        *_expected(record, link),
         json.encode(record).decode(),
         partition_of(record.commitment_id),
         is_downgraded(record),
     )
+
+
+def _links(record: Record) -> Iterator[Row]:
+    key, part = (record.created_at, record.commitment_id), partition_of(record.commitment_id)
+    for domain, link in record.links.items():
+        is_live = record.ended_at is None and (record.needs(link) or record.plan.first_in(domain) is not None)
+        awaits_envelope, ended_at = (record.awaits_envelope, None) if is_live else (False, record.changed_at)
+        yield *key, domain, part, awaits_envelope, ended_at, record.changed_at, *_expected(record, link)
+
+
+def _expected(record: Record, link: Link) -> tuple[bool, str | None, int, int]:
+    profile = record.wanted.profiles[0] if record.runs_in(link) else None
+    return link.in_step, profile, link.accepted_revision, link.policy.revision if link.policy else 0

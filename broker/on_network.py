@@ -43,7 +43,7 @@ def _accepted(step: Step, link: Link, result: Result, action: Action) -> None:
 
     if record.state is State.PENDING:
         link.owed = False
-        if all(each.holds == "reserved" for each in record.links.values()):
+        if record.is_reserved:
             record.deadline = max(record.plan.start, step.now) + step.settings.grace_s
             step.resolve()
             step.move(EventType.COMMIT_ACK)

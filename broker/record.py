@@ -142,6 +142,11 @@ class Record(Struct, omit_defaults=True):
         return all(link.in_step for link in self.needed)
 
     @property
+    def is_reserved(self) -> bool:
+        """Admission is all or nothing."""
+        return all(link.holds == "reserved" for link in self.links.values())
+
+    @property
     def due_at(self) -> float | None:
         """When the clock alone next calls for a decision."""
         due_at = None

@@ -2,9 +2,7 @@
 
 import sqlite3
 
-from msgspec import json
-
-from broker.record import Record
+from broker.record import Record, load
 from capbroker.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
 from capbroker.outbox import Outgoing, split_by_lease
 from capbroker.streams import LOG, PARTITIONS, partition_of
@@ -57,6 +55,7 @@ CREATE TABLE identity (store_id TEXT NOT NULL)
 """
 
 # Each partition may now have an owner of its own. `envelopes.parts` has a bit for each that has reviewed the envelope.
+# A commitment that crosses domains has '' for its `domain`, and a row in `links` for each of them.
 _FORMAT_2 = f"""
 {SHARED_FORMAT_2}
 DROP INDEX live;
@@ -70,6 +69,22 @@ CREATE INDEX live ON commitments (
 ) WHERE ended_at IS NULL;
 CREATE INDEX due ON commitments (due_at, part) WHERE due_at IS NOT NULL;
 CREATE INDEX ended ON commitments (ended_at, part) WHERE ended_at IS NOT NULL;
+CREATE TABLE links (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    domain TEXT NOT NULL,
+    part INTEGER NOT NULL,
+    awaits_envelope BOOLEAN NOT NULL,
+    ended_at DOUBLE PRECISION,
+    changed_at DOUBLE PRECISION NOT NULL,
+    in_step BOOLEAN NOT NULL,
+    profile TEXT,
+    accepted_revision BIGINT NOT NULL,
+    policy_revision BIGINT NOT NULL,
+    PRIMARY KEY (commitment_id, domain)
+);
+CREATE INDEX live_links ON links (domain, created_at, commitment_id) WHERE ended_at IS NULL;
+CREATE INDEX waiting_links ON links (domain, created_at, commitment_id) WHERE awaits_envelope;
 CREATE TABLE reviewed_envelopes (domain TEXT NOT NULL, envelope TEXT NOT NULL, parts INTEGER NOT NULL);
 INSERT INTO reviewed_envelopes SELECT domain, envelope, {2**PARTITIONS - 1} FROM envelopes;
 DROP TABLE envelopes;
@@ -93,7 +108,7 @@ def is_downgraded(record: Record) -> bool:
 
 def _fill_format_2(connection: sqlite3.Connection) -> None:
     connection.create_function("partition_of", 1, partition_of)
-    connection.create_function("is_downgraded", 1, lambda record: is_downgraded(json.decode(record, type=Record)))
+    connection.create_function("is_downgraded", 1, lambda record: is_downgraded(load(record)))
     connection.execute("UPDATE commitments SET part = partition_of(commitment_id), downgraded = is_downgraded(record)")
     connection.executemany(
         "INSERT INTO positions SELECT ?, sequence, time_ns FROM positions WHERE reader = ?",
