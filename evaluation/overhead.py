@@ -55,7 +55,8 @@ async def _round(
     for commitment_id in ids:
         key = RequestKey(commitment_id, Verb.SUBMIT, REQUEST_ID)
         start = time.perf_counter()
-        records, remembered = await repository.records([commitment_id]), await repository.remembered([key])
+        records = await repository.records([commitment_id])
+        remembered = await repository.remembered([key], records)
         durations[READ].append(time.perf_counter() - start)
         loaded.append((records[commitment_id], remembered[key]))
 
