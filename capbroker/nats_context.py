@@ -111,6 +111,8 @@ def without_secrets(url: str) -> str:
 
 
 def _load(name: str | None, url: str | None) -> Context:
+    if name == "":  # NATS_CONTEXT is set and empty, which asks for none.
+        return Context()
     folder = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "nats")
     if name:
         return _read(name, Path(name) if name.endswith(".json") else folder / "context" / f"{name}.json")
