@@ -1,0 +1,64 @@
+"""`capbroker plan`: the trajectory on standard output, for `submit -`, and its schedule on standard error."""
+
+from datetime import timedelta
+from typing import Annotated, Literal
+
+from rich.console import RenderableType
+from typer import Argument, Option
+
+from capbroker import Client, Envelope, Error, Trajectory
+from capbroker.connection import DEFAULT_URL
+from capbroker.planner import plan as find_plan
+from capbroker.planner_demand import Demand, NoPlan, Obstacle
+from capbroker_cli.client_commands import call
+from capbroker_cli.files import load
+from capbroker_cli.options import AsJson, NatsUrl
+from capbroker_cli.outcome import reporting
+from capbroker_cli.terminal import Screen, show_json
+from capbroker_cli.views import table
+from schemas.fields import Message
+
+
+class _Refused(Message):
+    ok: Literal[False] = False
+    error: Error
+    obstacle: Obstacle
+
+
+def plan(
+    file: Annotated[str, Argument(metavar="FILE", help="The workflow and its limits; - is standard input.")],
+    envelope: Annotated[
+        list[str] | None, Option(metavar="FILE", help="Plan on this envelope, with no Broker. One for each domain.")
+    ] = None,
+    nats: NatsUrl = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best trajectory that the network can carry, to pipe into `submit -`."""
+
+    async def fetch(client: Client) -> list[Envelope]:
+        return [await client.envelope(domain) for domain in demand.domains]
+
+    with reporting(as_json):
+        demand = load(Demand, file)
+        envelopes = [load(Envelope, path) for path in envelope] if envelope else call(nats, fetch)
+        try:
+            trajectory = find_plan(demand, envelopes)
+        except NoPlan as refusal:
+            if not as_json:
+                raise
+            show_json(_Refused(error=refusal.error, obstacle=refusal.obstacle))
+            raise SystemExit(1) from None
+        if not as_json:
+            Screen(stderr=True).print(_schedule(demand, trajectory))
+        show_json(trajectory)
+
+
+def _schedule(demand: Demand, trajectory: Trajectory) -> RenderableType:
+    assert trajectory.start_at is not None
+    rows, end = [], trajectory.start_at.astimezone()
+    for wanted, phase in zip(demand.phases, trajectory.phases, strict=True):
+        start, end = end, end + timedelta(seconds=phase.duration_s)
+        place = f" in {phase.domain or demand.domain}" if len(demand.domains) > 1 else ""
+        profile = phase.profile if phase.profile == wanted.profile else f"{phase.profile}, not {wanted.profile}"
+        rows.append((phase.name + place, profile, f"{start:%Y-%m-%d %H:%M:%S}", f"{end:%Y-%m-%d %H:%M:%S}"))
+    return table(["Phase", "Profile", "Start", "End"], rows)
