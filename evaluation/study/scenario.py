@@ -1,0 +1,74 @@
+"""The study's scenario. It was fixed before any result was looked at, so it must not be tuned to one."""
+
+from random import Random
+from typing import NamedTuple
+
+from capbroker import Fallback, Phase
+
+SIZES = (20, 40, 80, 120, 160, 200)
+
+UPLINK_MBPS = 200
+PROFILES = {"telemetry": 0.5, "video-sd": 4, "video-hd": 10, "video-4k": 30}
+
+# Each phase's modes, best first, with their seconds.
+WORKFLOWS: dict[str, dict[str, dict[str, float]]] = {
+    "inspection": {
+        "approach": {"telemetry": 30},
+        "inspect": {"video-4k": 60, "video-hd": 80, "video-sd": 110},
+        "report": {"video-hd": 20, "video-sd": 40},
+    },
+    "patrol": {
+        "outward": {"video-hd": 60, "video-sd": 75},
+        "turn": {"telemetry": 20},
+        "back": {"video-hd": 60, "video-sd": 75},
+    },
+    "pallet": {
+        "fetch": {"telemetry": 40},
+        "lift": {"video-sd": 30, "telemetry": 45},
+        "deliver": {"telemetry": 40},
+    },
+}
+# Each phase's seconds are multiplied by a factor from this range.
+SPREAD = (0.75, 1.25)
+# What a phase is worth in its first, second and third mode.
+QUALITY = (1.0, 0.7, 0.4)
+
+# Every agent arrives once, within this time.
+ARRIVALS_S = 600
+# How long an agent may stand still in all, before its workflow and within it.
+PATIENCE_S = 120
+RETRY_S = 10
+MARGIN_S = 1
+
+DROP_S = 60
+DROP_MBPS = 80
+# The first drop is known from the outset. The second is sudden, and says when it will end. The third says nothing.
+DROP_STARTS_S = ((60, 160), (240, 340), (420, 520))
+
+
+class Job(NamedTuple):
+    arrival_s: float
+    workflow_id: str
+    phases: tuple[Phase, ...]
+
+
+class Workload(NamedTuple):
+    jobs: list[Job]
+    drops_s: list[float]
+
+
+def draw(agents: int, seed: int) -> Workload:
+    """All that the seed decides. Every way of asking gets the same."""
+    random = Random(f"{seed} {agents}")
+    drops_s = [random.uniform(*between) for between in DROP_STARTS_S]
+    jobs = []
+    for _ in range(agents):
+        workflow_id = random.choice(list(WORKFLOWS))
+        phases = (scaled(name, modes, random.uniform(*SPREAD)) for name, modes in WORKFLOWS[workflow_id].items())
+        jobs.append(Job(random.uniform(0, ARRIVALS_S), workflow_id, tuple(phases)))
+    return Workload(jobs, drops_s)
+
+
+def scaled(name: str, modes: dict[str, float], factor: float) -> Phase:
+    best, *others = (Fallback(profile=profile, duration_s=seconds * factor) for profile, seconds in modes.items())
+    return Phase(name=name, fallbacks=tuple(others), **dict(best))
