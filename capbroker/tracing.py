@@ -6,7 +6,9 @@ from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from typing import Self
 
+from capbroker.headers import Headers
 from capbroker.logs import log
+from schemas.errors import Refusal
 
 Attributes = Mapping[str, str | int]
 
@@ -52,6 +54,14 @@ current_span: ContextVar[Span] = ContextVar("span", default=Span(None))  # noqa:
 def as_sent(traceparent: str | None) -> str | None:
     """A checked header in the one version that we write. A later version begins with the same fields."""
     return traceparent and "00" + traceparent[2:55]
+
+
+def traceparent_in(headers: Mapping[str, str]) -> str | None:
+    """Between the services, a bad header costs the trace and not the message."""
+    try:
+        return as_sent(Headers.read(headers).traceparent)
+    except Refusal:
+        return None
 
 
 @asynccontextmanager

@@ -1,6 +1,8 @@
 """What is booked against capacity, over time. The ledger knows the future; the past is sampled, in memory alone."""
 
+import asyncio
 import math
+import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
@@ -27,7 +29,6 @@ class _Stretch(NamedTuple):
 class UsageMeter:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._sampled_at = 0.0
         self._samples: dict[str, deque[tuple[float, int, int]]] = {
             resource: deque(maxlen=_SAMPLES) for resource in ledger.booked
         }
@@ -39,10 +40,12 @@ class UsageMeter:
             name: (booked.peak(now, now), next(over(name, now, now))[2]) for name, booked in self._ledger.booked.items()
         }
 
+    async def keep_sampling(self) -> None:
+        while True:
+            self.sample(time.time())
+            await asyncio.sleep(_SAMPLE_S)
+
     def sample(self, now: float) -> None:
-        if abs(now - self._sampled_at) < _SAMPLE_S:
-            return
-        self._sampled_at = now
         for resource, level in self.levels(now).items():
             samples = self._samples[resource]
             while samples and samples[-1][0] >= now:  # The clock was set back.

@@ -1,0 +1,78 @@
+"""Prometheus metrics. A service counts events as they happen, and reads every gauge only when it is scraped."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Iterable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from prometheus_client import CollectorRegistry, ProcessCollector, disable_created_metrics, generate_latest
+from prometheus_client.metrics_core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from capbroker.bus import BUS_ERRORS
+from capbroker.database import StoreError
+from schemas.errors import Refusal
+
+if TYPE_CHECKING:
+    from capbroker.service import Service
+
+# From a simulated network to an operator's cold profile, and on to the default admission timeout.
+LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20)
+_READING_TIMEOUT_S = 3.0
+_PROCESS = ProcessCollector(registry=None)
+
+disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+class Gauges(Collector):
+    """The readings of one scrape."""
+
+    def __init__(self) -> None:
+        self._families: dict[str, Metric] = {}
+
+    def set(self, name: str, meaning: str, value: float, **labels: str) -> None:
+        self._families.setdefault(name, GaugeMetricFamily(name, meaning)).add_sample(name, labels, value)
+
+    def collect(self) -> Iterable[Metric]:
+        return self._families.values()
+
+
+class Metrics(ABC):
+    """A registry for each service, since one process may run several."""
+
+    def __init__(self, service: "Service", role: str) -> None:
+        self.registry = CollectorRegistry()
+        self._service = service
+        self._role = role
+
+    @abstractmethod
+    def _readings(self, gauges: Gauges) -> list[Awaitable[None]]:
+        """The service's own."""
+
+    async def read(self, gauges: Gauges) -> None:
+        """What cannot be read, as in an outage, is left out. A zero would look like good news."""
+        await asyncio.gather(*map(_if_possible, [self._ready(gauges), self._backlog(gauges), *self._readings(gauges)]))
+
+    async def _ready(self, gauges: Gauges) -> None:
+        is_ready = await self._service.is_healthy()
+        gauges.set("capbroker_ready", "1 while JetStream and the store answer.", is_ready, role=self._role)
+
+    async def _backlog(self, gauges: Gauges) -> None:
+        terms = self._service.ownership.terms
+        unsent = sum(term.outbox.depth for term in terms)
+        gauges.set("capbroker_outbox_messages", "Stored, and not yet published.", unsent, role=self._role)
+        unread = sum([await term.unread() for term in terms])
+        gauges.set("capbroker_log_lag_messages", "In the stream, and not yet handled.", unread, role=self._role)
+
+
+async def scrape(services: Sequence[Metrics]) -> bytes:
+    gauges = Gauges()
+    await asyncio.gather(*(each.read(gauges) for each in services))
+    collectors: list[Collector] = [gauges, *(each.registry for each in services), _PROCESS]
+    return b"".join(map(generate_latest, collectors))
+
+
+async def _if_possible(reading: Awaitable[None]) -> None:
+    with suppress(*BUS_ERRORS, StoreError, Refusal):
+        await asyncio.wait_for(reading, _READING_TIMEOUT_S)
