@@ -1,4 +1,4 @@
-"""`capbroker demo`: the story, on a stack of its own that leaves nothing behind."""
+"""`capbroker demo`: the story, or a factory for the console, on a stack of its own that leaves nothing behind."""
 
 import asyncio
 import logging
@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from capbroker import Client, Refusal
 from capbroker.connection import CannotStart
 from capbroker.logs import configure_logging
+from capbroker_cli.factory import factory_settings, keep_busy
 from capbroker_cli.host import Host
 from capbroker_cli.outcome import reporting
 from capbroker_cli.running import run, until_stopped
@@ -32,20 +33,32 @@ _INTRODUCTION = (
 )
 
 
-def run_demo() -> None:
+def run_demo(console_port: int | None = None) -> None:
+    # The factory runs without end, and its refusals are all in the console.
     with redirect_stderr(StringIO()) as warnings:
-        configure_logging(logging.WARNING)
+        configure_logging(logging.WARNING if console_port is None else logging.ERROR)
     with reporting(), TemporaryDirectory(prefix="capbroker-demo-") as directory:
         try:
-            run(_host(Path(directory)))
+            run(_host(Path(directory), console_port))
         except (StoryBroke, Refusal, CannotStart) as error:
             sys.stderr.write(warnings.getvalue())
             fail(f"the demo failed: {error}")
 
 
-async def _host(directory: Path) -> None:
-    async with Host(_SETTINGS) as host:
-        await until_stopped(host.supervise(_play(host, directory)))
+async def _host(directory: Path, console_port: int | None) -> None:
+    async with Host(_SETTINGS if console_port is None else factory_settings()) as host:
+        work = _play(host, directory) if console_port is None else _show_factory(host, directory, console_port)
+        await until_stopped(host.supervise(work))
+
+
+async def _show_factory(host: Host, directory: Path, port: int) -> None:
+    console = await host.start_http(port, console=True)
+    url = await host.start_stack(directory, port=0)
+    print(f"The console is ready on {console}/ and NATS on {url}")
+    print("Robots work in a hall and its yard. The hall's uplink drops once a minute. Ctrl-C ends it.", flush=True)
+    host.count_as_ready()
+    async with Client(url) as client:
+        await keep_busy(client)
 
 
 async def _play(host: Host, directory: Path) -> None:
@@ -59,4 +72,4 @@ async def _play(host: Host, directory: Path) -> None:
     except TimeoutError:
         raise StoryBroke(f"it did not end in {_PATIENCE_S} s") from None
     timeline.say("")
-    timeline.say("Next: start `capbroker up`, and run `capbroker simulate` beside it.")
+    timeline.say("Next: watch a busy factory with `capbroker demo --console`, or start your own `capbroker up`.")

@@ -1,6 +1,7 @@
 """What one process runs: services, perhaps the embedded NATS under them, and perhaps an HTTP port."""
 
 import asyncio
+import errno
 import gc
 import os
 import socket
@@ -18,12 +19,14 @@ from capbroker.connection import CannotStart
 from capbroker.database import database_at
 from capbroker.service import Service
 from capbroker.tasks import Tasks
-from capbroker_cli.http_server import health_routes, serving
+from capbroker_cli.console.routes import Console, page_routes
+from capbroker_cli.http_server import application, health_routes, read_token, serving
 from capbroker_cli.nats_server import NatsServer
 from capbroker_cli.settings import Settings
 from na_adapter.service import Adapter
 from na_adapter.store_format import SCHEMA as ADAPTER_SCHEMA
 
+_LOOPBACK = "127.0.0.1"
 _BROKER_STORE = "broker.db"
 _ADAPTER_STORE = "adapter.db"
 
@@ -36,6 +39,7 @@ class Host:
         self._resources = AsyncExitStack()
         self._watchers = Tasks()
         self._services: list[Service] = []
+        self._console: Console | None = None
         self._started = False
 
     async def __aenter__(self) -> Self:
@@ -46,14 +50,23 @@ class Host:
         await self._watchers.stop()
         await self._resources.aclose()
 
-    async def start_http(self, port: int) -> str:
-        listener = _listen(port, "--http-port")
-        url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        await self._resources.enter_async_context(serving(listener, health_routes(self._is_ready)))
+    async def start_http(self, port: int, address: str = _LOOPBACK, *, console: bool = False) -> str:
+        token = read_token(address)
+        public, guarded = health_routes(self._is_ready), []
+        if console:
+            self._console = Console()
+            public += page_routes()
+            guarded += self._console.data_routes()
+        listener = _listen(port, "--http-port", address)
+        url = f"http://{f'[{address}]' if ':' in address else address}:{listener.getsockname()[1]}"
+        await self._resources.enter_async_context(serving(listener, application(public, guarded, token)))
         return url
 
     async def start_broker(self, nats_url: str, store: str) -> None:
-        await self._start(Broker(nats_url, store, self._settings.broker, self._settings.domains))
+        broker = Broker(nats_url, store, self._settings.broker, self._settings.domains)
+        await self._start(broker)
+        if self._console:
+            self._watchers.spawn(self._console.show(broker))
 
     async def start_adapter(self, nats_url: str, store: str) -> None:
         shared = self._settings.broker
@@ -76,13 +89,16 @@ class Host:
 
     async def serve(self) -> None:
         """Count as ready from now on, and never return."""
+        self.count_as_ready()
+        await asyncio.Event().wait()
+
+    def count_as_ready(self) -> None:
         self._started = True
         # What exists by now stays. Without this, the collector walks it again and again, and stalls the loop.
         gc.freeze()
         gc.set_threshold(20_000)
         # SQLite's thread needs the GIL several times in a commit, and every verdict waits for that.
         sys.setswitchinterval(0.0005)
-        await asyncio.Event().wait()
 
     async def _start(self, service: Service) -> None:
         self._services.append(await self._resources.enter_async_context(service))
@@ -102,10 +118,12 @@ class Host:
             raise CannotStart(f"cannot keep data in {data}: {error.strerror}; name another --data") from None
 
 
-def _listen(port: int, option: str) -> socket.socket:
+def _listen(port: int, option: str, address: str = _LOOPBACK) -> socket.socket:
     try:
-        return socket.create_server(("127.0.0.1", port))
+        return socket.create_server((address, port), family=socket.AF_INET6 if ":" in address else socket.AF_INET)
     except OSError as error:
+        if error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+            raise CannotStart(f"{address} is no address of this machine; choose another with --http-host") from None
         cause = os.strerror(error.errno or 0).lower()
         raise CannotStart(f"cannot listen on port {port}: {cause}; choose another with {option}") from None
 

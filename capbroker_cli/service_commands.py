@@ -1,6 +1,7 @@
 """`up`, `broker` and `adapter`: the commands that run until they are stopped."""
 
 from collections.abc import Awaitable, Callable
+from ipaddress import ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,8 +18,18 @@ if TYPE_CHECKING:
     from capbroker_cli.host import Host
 
 Config = Annotated[str | None, Option(metavar="FILE", help="The settings, in TOML. Without it the defaults apply.")]
-Store = Annotated[str, Option(metavar="PATH_OR_URL", help="This service's own SQLite file, created if need be.")]
-HttpPort = Annotated[int | None, Option(min=0, max=65535, metavar="N", help="Serve /healthz and /readyz on loopback.")]
+Store = Annotated[
+    str,
+    Option(metavar="PATH_OR_URL", help="This service's own SQLite file, created if need be, or a postgresql:// URL."),
+]
+HttpPort = Annotated[
+    int | None, Option(min=0, max=65535, metavar="N", help="Serve health checks, /metrics and a Broker's console.")
+]
+HttpHost = Annotated[
+    str, Option(metavar="ADDRESS", help="The IP address of that port. Off loopback it needs CAPBROKER_HTTP_TOKEN.")
+]
+
+_LOOPBACK = "127.0.0.1"
 
 # Starts a command's services, and returns its ready line.
 Start = Callable[["Host"], Awaitable[str]]
@@ -29,39 +40,54 @@ def up(
     data: Annotated[Path, Option(metavar="DIR", help="Holds the streams and stores.")] = Path("capbroker-data"),
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The NATS port; 0 takes a free one.")] = 4222,
     http_port: HttpPort = None,
+    http_host: HttpHost = _LOOPBACK,
 ) -> None:
     """Run an embedded NATS, the Broker and the adapter, on loopback."""
 
     async def start(host: "Host") -> str:
         return f"capbroker ready on {await host.start_stack(data.expanduser(), port)} with its data in {data}"
 
-    _run(start, config, http_port)
+    _run(start, config, http_port, http_host, console=True)
 
 
-def broker(store: Store, nats: NatsUrl = DEFAULT_URL, config: Config = None, http_port: HttpPort = None) -> None:
+def broker(
+    store: Store,
+    nats: NatsUrl = DEFAULT_URL,
+    config: Config = None,
+    http_port: HttpPort = None,
+    http_host: HttpHost = _LOOPBACK,
+) -> None:
     """Run the Broker on your NATS."""
 
     async def start(host: "Host") -> str:
         await host.start_broker(nats, store)
         return f"broker ready on {without_secrets(nats)}"
 
-    _run(start, config, http_port)
+    _run(start, config, http_port, http_host, console=True)
 
 
-def adapter(store: Store, nats: NatsUrl = DEFAULT_URL, config: Config = None, http_port: HttpPort = None) -> None:
+def adapter(
+    store: Store,
+    nats: NatsUrl = DEFAULT_URL,
+    config: Config = None,
+    http_port: HttpPort = None,
+    http_host: HttpHost = _LOOPBACK,
+) -> None:
     """Run the Network Agent adapter on your NATS."""
 
     async def start(host: "Host") -> str:
         await host.start_adapter(nats, store)
         return f"adapter ready on {without_secrets(nats)}"
 
-    _run(start, config, http_port)
+    _run(start, config, http_port, http_host, console=False)
 
 
-def _run(start: Start, config: str | None, http_port: int | None) -> None:
+def _run(start: Start, config: str | None, http_port: int | None, http_host: str, *, console: bool) -> None:
+    if http_port is None and http_host != _LOOPBACK:
+        fail("--http-host needs --http-port")
     configure_logging()
     try:
-        run(_serve(start, config, http_port))
+        run(_serve(start, config, http_port, _ip_address(http_host), console))
     except Stopped:
         log.info("stopped")
     except Refusal as refusal:
@@ -73,13 +99,23 @@ def _run(start: Start, config: str | None, http_port: int | None) -> None:
         raise SystemExit(1) from None
 
 
-async def _serve(start: Start, config: str | None, http_port: int | None) -> None:
+def _ip_address(given: str) -> str:
+    try:
+        return _LOOPBACK if given == "localhost" else str(ip_address(given.strip("[]")))
+    except ValueError:
+        fail(f"--http-host: {given!r} is no IP address; give one of this machine's, or 0.0.0.0 for all")
+
+
+async def _serve(start: Start, config: str | None, http_port: int | None, http_host: str, console: bool) -> None:
     # Imported late, so that a client command does not wait for the services and their drivers to load.
     from capbroker_cli.host import Host
     from capbroker_cli.settings import load_settings
 
     async def work() -> None:
-        http = "" if http_port is None else f" (health: {await host.start_http(http_port)}/readyz)"
+        http = ""
+        if http_port is not None:
+            url = await host.start_http(http_port, http_host, console=console)
+            http = f" (health: {url}/readyz)" + (f" (console: {url}/)" if console else "")
         print(printable(await start(host)) + http, flush=True)
         await host.serve()
 

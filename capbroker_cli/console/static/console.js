@@ -1,0 +1,88 @@
+// Polls the Broker for the view that the address names, and draws it. All of a view's state is in the address.
+
+import { commitmentView } from "./commitment.js";
+import { h, patch } from "./dom.js";
+import { overviewView, withFilter } from "./overview.js";
+
+const POLL_MS = 1000;
+const TIMEOUT_MS = 10000;
+// A slow answer is asked for less often, so that watching cannot take much from the Broker's work.
+const THRIFT = 5;
+
+const page = document.getElementById("page");
+const link = document.getElementById("link");
+let timer;
+let latest = 0;
+let shown = null;
+
+class Refused extends Error {
+  constructor(status, message) {
+    super(message);
+    this.status = status;
+  }
+}
+
+async function ask(path, query = {}) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(`api/${path}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`, {
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    signal: AbortSignal.timeout(TIMEOUT_MS),
+  });
+  if (!response.ok) throw new Refused(response.status, await response.text());
+  return response.json();
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const [mine, began] = [++latest, performance.now()];
+  const [path, query] = location.hash.slice(1).split("?");
+  const id = path.match(/^\/c\/(.+)/)?.[1];
+  let view;
+  try {
+    view = await (id ? commitmentView(ask, id) : overviewView(ask, new URLSearchParams(query)));
+  } catch (error) {
+    view = failureView(error);
+  }
+  if (mine !== latest) return;
+  link.textContent = view.trouble ?? "Live";
+  document.body.dataset.link = !view.content ? "lost" : view.trouble ? "troubled" : "live";
+  // When the Broker is away, what it last said stays, dimmed. Another page's content would mislead.
+  if (view.content || shown !== path) patch(page, view.content ?? []);
+  if (shown !== path) scrollTo(0, 0);
+  shown = path;
+  document.title = [view.title, "Capability Broker"].filter(Boolean).join(" · ");
+  if (view.isLocked) page.querySelector("input").focus();
+  else if (!document.hidden) timer = setTimeout(refresh, Math.min(TIMEOUT_MS, Math.max(POLL_MS, THRIFT * (performance.now() - began))));
+}
+
+function failureView(error) {
+  if (error.status === 401) return { trouble: "Locked", isLocked: true, content: [tokenForm()] };
+  if (error.status < 500) return { content: [h("p.empty", error.message, " ", h("a", { href: "#/" }, "Back to the overview"))] };
+  if (error instanceof Refused) return { trouble: error.message };
+  console.warn(error);
+  return { trouble: "No answer from the Broker. Retrying" };
+}
+
+function tokenForm() {
+  return h("form.card.unlock",
+    h("h1", "This console needs a token"),
+    h("p.muted", "It is the Broker's ", h("code", "CAPBROKER_HTTP_TOKEN"), ". This tab remembers it until it is closed."),
+    h("input", { type: "password", name: "token", autocomplete: "off", "aria-label": "Token", required: "", pattern: "\\s*[!-~]+\\s*" }),
+    h("button.button", "Open"),
+    sessionStorage.getItem("token") && h("p.wrong", { role: "alert" }, "That token was not accepted."));
+}
+
+page.addEventListener("submit", (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", event.target.elements.token.value.trim());
+  refresh();
+});
+page.addEventListener("input", ({ target }) => {
+  if (!target.dataset.filter) return;
+  const query = new URLSearchParams(location.hash.split("?")[1]);
+  history.replaceState(null, "", withFilter(query, { [target.dataset.filter]: target.value }));
+  refresh();
+});
+addEventListener("hashchange", refresh);
+document.addEventListener("visibilitychange", refresh);
+refresh();
