@@ -42,7 +42,7 @@ class Server:
         self.on_stored: Callable[[str, bytes], None] = lambda subject, body: None
         self.inboxes = count()
 
-    async def connect(self, url: str, name: str, on_change: Callable[[str], None]) -> "Connection":
+    async def connect(self, url: str, name: str, on_change: Callable[[str], None], *_: object) -> "Connection":
         while not self.is_up:
             await asyncio.sleep(0.2)
         process = CURRENT.get()
