@@ -3,6 +3,8 @@
 from importlib.metadata import version
 
 from capbroker.client import Client
+from capbroker.planner import plan
+from capbroker.planner_demand import Demand, NoPlan, Obstacle
 from capbroker.workflow import Workflow
 from schemas.commitment import Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
 from schemas.envelope import Envelope, Segment, Support
@@ -20,6 +22,7 @@ __all__ = [
     "Client",
     "Code",
     "Commitment",
+    "Demand",
     "Detail",
     "Device",
     "Enforcement",
@@ -29,6 +32,8 @@ __all__ = [
     "EventType",
     "Fallback",
     "Finding",
+    "NoPlan",
+    "Obstacle",
     "Phase",
     "PolicyCommand",
     "PolicySlot",
@@ -46,4 +51,5 @@ __all__ = [
     "Trajectory",
     "Verdict",
     "Workflow",
+    "plan",
 ]
