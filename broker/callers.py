@@ -62,9 +62,10 @@ class _Caller(Struct, gc=False):
 class Callers:
     """Kept in memory alone. After a crash a caller asks again, and the idempotency table answers."""
 
-    def __init__(self, bus: Bus, tasks: Tasks) -> None:
+    def __init__(self, bus: Bus, tasks: Tasks, on_refusal: Callable[[Code], None]) -> None:
         self._bus = bus
         self._tasks = tasks
+        self._on_refusal = on_refusal
         self._prefix, self._numbers = token_hex(12), count()
         self._waiting: dict[str, _Caller] = {}
         # Those whose command has yet to be read from the log, the oldest first.
@@ -124,11 +125,11 @@ class Callers:
 
     def _logged(self, name: str, failure: str | None) -> None:
         if failure and name in self._waiting:
-            self._tasks.spawn(self._give(name, _refusal(f"the log did not confirm the command ({failure})")))
+            self._tasks.spawn(self._give(name, self._refuse(f"the log did not confirm the command ({failure})")))
 
     async def _dismiss(self, up_to: float, cause: str) -> None:
         while (oldest := next(iter(self._waiting), None)) and self._waiting[oldest].since <= up_to:
-            await self._give(oldest, _refusal(cause))
+            await self._give(oldest, self._refuse(cause))
 
     async def _give(self, name: str, verdict: Verdict) -> None:
         if caller := self._waiting.pop(name, None):
@@ -138,6 +139,6 @@ class Callers:
                 del self._undecided[caller.commitment_id]
             await self._bus.reply(caller.request, wire.encode(verdict))
 
-
-def _refusal(cause: str) -> Verdict:
-    return wire.verdict(None, Failure.of(unavailable(cause)))
+    def _refuse(self, cause: str) -> Verdict:
+        self._on_refusal(Code.UNAVAILABLE)
+        return wire.verdict(None, Failure.of(unavailable(cause)))

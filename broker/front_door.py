@@ -89,7 +89,7 @@ class FrontDoor:
                 case _:
                     self._broker.tasks.spawn(self._serve(message, tokens))
         except Refusal as refusal:
-            await self._bus.reply(message, _refusal(refusal))
+            await self._bus.reply(message, self._refuse(refusal))
 
     def _check_load(self, verb: str) -> None:
         waiting = len(self._callers) + self._reading
@@ -106,15 +106,15 @@ class FrontDoor:
         try:
             answer = await self._route(tokens, message.data)
         except Refusal as refusal:
-            answer = _refusal(refusal)
+            answer = self._refuse(refusal)
         except asyncio.CancelledError:
-            await self._bus.reply(message, _refusal(unavailable("the Broker is stopping")))
+            await self._bus.reply(message, self._refuse(unavailable("the Broker is stopping")))
             raise
         except StoreError as error:
-            answer = _refusal(unavailable(f"the Broker's store is failing ({error})"))
+            answer = self._refuse(unavailable(f"the Broker's store is failing ({error})"))
         except Exception:
             log.exception("failed on a request", subject=message.subject[:256])
-            answer = _refusal(Refusal(Code.UNAVAILABLE, "the Broker failed on this request; see its log"))
+            answer = self._refuse(Refusal(Code.UNAVAILABLE, "the Broker failed on this request; see its log"))
         finally:
             self._reading -= 1
         await self._bus.reply(message, answer)
@@ -150,6 +150,6 @@ class FrontDoor:
             raise envelopes.validator.why_not_fresh(domain)
         return envelopes.published[domain]
 
-
-def _refusal(refusal: Refusal) -> bytes:
-    return Verdict.refusing(refusal).encode()
+    def _refuse(self, refusal: Refusal) -> bytes:
+        self._broker.metrics.count_refusal(refusal.code)
+        return Verdict.refusing(refusal).encode()

@@ -10,6 +10,7 @@ from broker.record import Asked
 from capbroker.headers import Headers
 from capbroker.logs import log
 from capbroker.streams import as_published
+from capbroker.tracing import as_sent, traceparent_in
 from schemas import subjects
 from schemas.commands import BODIES, Verb
 from schemas.decoding import decode, decode_unbounded
@@ -31,7 +32,7 @@ def read(subject: str, headers: Mapping[str, str], body: bytes) -> Input | None:
         if not subjects.is_commitment_id(commitment_id):
             raise Refusal(Code.INVALID_REQUEST, "subject: names no agent and key")
         if kind == "net":
-            return _from_network(commitment_id, rest, body)
+            return _from_network(commitment_id, rest, body, traceparent_in(headers))
         return _from_agent(commitment_id, ".".join(rest), headers, body)
     except Refusal as refusal:
         log.warning("passed over a message", subject=subject[:256], reason=refusal.message)
@@ -57,7 +58,9 @@ def _from_agent(commitment_id: str, verb_name: str, raw_headers: Mapping[str, st
     except Refusal as refusal:
         return Malformed(commitment_id, verb_name[:64], headers.request_id, refusal, caller)
     trace_id = headers.trace_id or (token_hex(16) if verb is Verb.SUBMIT else "")
-    return Command(commitment_id, Asked(verb, headers.request_id, digest), body, trace_id, caller)
+    return Command(
+        commitment_id, Asked(verb, headers.request_id, digest), body, trace_id, caller, as_sent(headers.traceparent)
+    )
 
 
 def _read_body(verb_name: str, raw_body: bytes) -> tuple[Verb, Request, str]:
@@ -70,10 +73,10 @@ def _read_body(verb_name: str, raw_body: bytes) -> tuple[Verb, Request, str]:
 _read_short = lru_cache(maxsize=256)(_read_body)
 
 
-def _from_network(commitment_id: str, tokens: list[str], body: bytes) -> Input:
+def _from_network(commitment_id: str, tokens: list[str], body: bytes, traceparent: str | None) -> Input:
     match tokens:
         case [domain, "result"]:
-            return FromNetwork(commitment_id, domain, decode_unbounded(Result, body))
+            return FromNetwork(commitment_id, domain, decode_unbounded(Result, body), traceparent)
         case [domain, "cap_change"]:
-            return FromNetwork(commitment_id, domain, decode_unbounded(CapChange, body))
+            return FromNetwork(commitment_id, domain, decode_unbounded(CapChange, body), traceparent)
     raise Refusal(Code.INVALID_REQUEST, "subject: must end in <domain>.result or <domain>.cap_change")

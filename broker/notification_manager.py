@@ -13,23 +13,34 @@ from broker.batch import Batch, request_key
 from broker.callers import outcomes
 from broker.commitment_repository import CommitmentRepository
 from broker.inputs import Command, FromNetwork, Input
+from broker.metrics import BrokerMetrics
 from broker.replicas import Replicas
 from broker.step import Components, Decision
+from broker.tracing import trace
 from capbroker.database import Statement, persist
 from capbroker.logs import log
 from capbroker.term import Term
+from capbroker.tracing import Tracer
 from schemas.commitment import EventType
 
 
 class NotificationManager:
     def __init__(
-        self, repository: CommitmentRepository, term: Term, components: Components, replicas: Replicas
+        self,
+        repository: CommitmentRepository,
+        term: Term,
+        components: Components,
+        replicas: Replicas,
+        metrics: BrokerMetrics,
+        tracer: Tracer,
     ) -> None:
         self._repository = repository
         self._database = term.database
         self._outbox = term.outbox
         self._components = components
         self._replicas = replicas
+        self._metrics = metrics
+        self._tracer = tracer
         self._writer = term.outbox.writing
         self.on_due: Callable[[float], None] = lambda at: None
 
@@ -58,8 +69,12 @@ class NotificationManager:
             inputs = await quota.limited(inputs, limit, self._database, records, remembered)
         batch = Batch(self._components, time.time(), records, remembered)
         batch.decide(inputs)
+        spans = trace(batch, self._tracer)
         if alongside or batch.changed or batch.messages:
             await self._repository.commit(batch, self._outbox.stage(batch.messages), *alongside)
+        self._metrics.count(batch)
+        for span in spans:
+            span.end()
         return batch
 
 

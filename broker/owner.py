@@ -6,6 +6,7 @@ from broker import intake
 from broker.commitment_repository import CommitmentRepository
 from broker.envelope_watch import EnvelopeReview, EnvelopeWatch
 from broker.inputs import Command, FromNetwork, Input
+from broker.metrics import BrokerMetrics
 from broker.notification_manager import NotificationManager
 from broker.replicas import Pass, Replicas
 from broker.state_synchronizer import StateSynchronizer
@@ -16,13 +17,22 @@ from capbroker.database import Statement, persist, save_positions
 from capbroker.streams import LOG, log_subjects, partition_of
 from capbroker.tail import Delivery, Position, Tail
 from capbroker.term import Term
+from capbroker.tracing import Tracer
 from schemas.commands import Adaptation
 from schemas.network import CapChange
 from schemas.trajectory import Trajectory
 
 
 class Owner:
-    def __init__(self, term: Term, components: Components, envelopes: EnvelopeWatch, replicas: Replicas) -> None:
+    def __init__(
+        self,
+        term: Term,
+        components: Components,
+        envelopes: EnvelopeWatch,
+        replicas: Replicas,
+        metrics: BrokerMetrics,
+        tracer: Tracer,
+    ) -> None:
         self._term = term
         self._components = components
         self._envelopes = envelopes
@@ -32,7 +42,7 @@ class Owner:
         # One consumer reads from the hindmost partition's position. These are the others', until it has passed them.
         self._ahead: dict[int, Position] = {}
         self._repository = CommitmentRepository(term.database, self._partitions)
-        self._order = NotificationManager(self._repository, term, components, replicas)
+        self._order = NotificationManager(self._repository, term, components, replicas, metrics, tracer)
         self._synchronizer = StateSynchronizer(term.bus, self._repository, self._order, components)
 
     async def start(self) -> None:

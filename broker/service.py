@@ -10,6 +10,7 @@ from broker.commitment_repository import CommitmentRepository
 from broker.envelope_validator import EnvelopeValidator
 from broker.envelope_watch import EnvelopeWatch
 from broker.front_door import FrontDoor
+from broker.metrics import BrokerMetrics
 from broker.owner import Owner
 from broker.queries import Queries
 from broker.replicas import Replicas
@@ -29,6 +30,7 @@ _CLAIM_S = 5.0
 
 class Broker(Service):
     pools_leases = True
+    metrics: BrokerMetrics
     lease_of = staticmethod(store_format.lease_of)
 
     def __init__(self, nats_url: str, store: str, settings: BrokerSettings, domains: Iterable[str] = ()) -> None:
@@ -36,7 +38,8 @@ class Broker(Service):
         super().__init__(nats_url, store, store_format.SCHEMA, [str(each) for each in range(PARTITIONS)], streams)
         self.components = Components(settings, EnvelopeValidator(domains))
         self.queries = Queries(CommitmentRepository(self.database))
-        self._callers = Callers(self.bus, self.tasks)
+        self.metrics = BrokerMetrics(self)
+        self._callers = Callers(self.bus, self.tasks, self.metrics.count_refusal)
         self._replicas = Replicas(self.bus, self._callers, self.may_have_replicas)
 
     async def last_sync(self) -> tuple[float, SyncReport] | None:
@@ -63,7 +66,7 @@ class Broker(Service):
         resources.push_async_callback(door.close)
 
     async def _start_term(self, term: Term) -> None:
-        await Owner(term, self.components, self.envelopes, self._replicas).start()
+        await Owner(term, self.components, self.envelopes, self._replicas, self.metrics, self.tracer).start()
 
     async def _claim_log(self, store_id: str) -> None:
         while True:

@@ -32,6 +32,8 @@ class Outgoing(Struct, array_like=True):
     trace_id: str | None = None
     number: int = 0
     message_id: str = ""
+    # Without it, the message goes in the trace `trace_id`, under no span that exists.
+    traceparent: str | None = None
 
     @property
     def commitment_id(self) -> str:
@@ -40,7 +42,9 @@ class Outgoing(Struct, array_like=True):
     @property
     def headers(self) -> dict[str, str]:
         headers = {subjects.MESSAGE_ID: self.message_id}
-        if self.trace_id:
+        if self.traceparent:
+            headers[subjects.TRACEPARENT] = self.traceparent
+        elif self.trace_id:
             headers[subjects.TRACEPARENT] = f"00-{self.trace_id}-{getrandbits(64) or 1:016x}-01"
         return headers
 

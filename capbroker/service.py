@@ -9,11 +9,13 @@ from typing import Self
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.connection import CannotStart
 from capbroker.database import Schema, StoreError, database_at, is_postgres
+from capbroker.metrics import Metrics
 from capbroker.outbox import Outgoing
 from capbroker.ownership import Ownership
 from capbroker.streams import StreamSettings
 from capbroker.tasks import Tasks
 from capbroker.term import Tenure, Term
+from capbroker.tracing import open_tracer
 
 _HEALTH_TIMEOUT_S = 2.0
 
@@ -23,6 +25,7 @@ class Service(ABC):
 
     # True where the leases are equal parts of one job: replicas even them out, and one term covers a replica's all.
     pools_leases: bool
+    metrics: Metrics
 
     def __init__(
         self, nats_url: str, store: str, schema: Schema, leases: Collection[str], streams: StreamSettings
@@ -62,6 +65,8 @@ class Service(ABC):
             except BUS_ERRORS as error:
                 raise CannotStart(f"cannot set up the JetStream streams: {error}") from None
 
+            name = f"capbroker-{self.database.schema.owner.lower()}"
+            self.tracer = await resources.enter_async_context(open_tracer(name))
             resources.push_async_callback(self.tasks.stop)
             try:
                 await self.tasks.supervise(self._start(resources))
@@ -86,11 +91,6 @@ class Service(ABC):
         except (*BUS_ERRORS, StoreError):
             return False
         return True
-
-    async def backlog(self) -> tuple[int, int]:
-        """The messages that this process has yet to handle, and to publish. Raises while NATS is away."""
-        terms = self.ownership.terms
-        return sum([await term.unread() for term in terms]), sum(term.outbox.depth for term in terms)
 
     async def _take_ownership(self, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.ownership.give_up)

@@ -14,11 +14,16 @@ from capbroker_cli.simulate import simulate
 from capbroker_cli.validate import validate
 
 
-def demo() -> None:
+def demo(
+    console: Annotated[bool, typer.Option("--console", help="Keep the console open on a busy factory.")] = False,
+    http_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, metavar="N", help="The same, on this port and not a free one.")
+    ] = None,
+) -> None:
     """Play one robot's job, with a capacity drop, on an embedded stack."""
     from capbroker_cli.demo import run_demo  # It loads both services, which the client commands do without.
 
-    run_demo()
+    run_demo((http_port or 0) if console else http_port)
 
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
