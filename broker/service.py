@@ -17,6 +17,7 @@ from broker.replicas import Replicas
 from broker.settings import BrokerSettings
 from broker.step import Components
 from capbroker.bus import BUS_ERRORS
+from capbroker.connection import Denied
 from capbroker.database import persist
 from capbroker.service import Service
 from capbroker.streams import PARTITIONS, StreamSettings, claim_log
@@ -70,9 +71,12 @@ class Broker(Service):
 
     async def _claim_log(self, store_id: str) -> None:
         while True:
-            with suppress(*BUS_ERRORS):
+            try:
                 return await claim_log(self.bus.jetstream, store_id)
-            await asyncio.sleep(_RETRY_S)
+            except Denied:
+                raise
+            except BUS_ERRORS:
+                await asyncio.sleep(_RETRY_S)
             with suppress(*BUS_ERRORS):
                 await self.bus.ensure_streams()
 

@@ -9,7 +9,7 @@ from itertools import count
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
-from capbroker.connection import CannotStart, Connection, connect, without_secrets
+from capbroker.connection import CannotStart, Connection, Denied, connect, without_secrets
 from capbroker.logs import log
 from capbroker.streams import StreamSettings, check_streams, ensure_streams
 
@@ -104,6 +104,8 @@ class Bus:
             raise CannotStart(f"{server} has a max_payload below 1 MiB; raise it to its default")
         try:
             await check_streams(self.jetstream)
+        except Denied:
+            raise
         except BUS_ERRORS:
             raise CannotStart(f"JetStream does not answer on {server}; start nats-server with --jetstream") from None
 

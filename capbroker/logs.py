@@ -3,10 +3,13 @@
 import logging
 import sys
 from datetime import UTC, datetime
+from json import dumps
 
 import structlog
 from msgspec import json
 from structlog.processors import TimeStamper, add_log_level, format_exc_info
+
+from capbroker.printable import printable
 
 log: structlog.typing.FilteringBoundLogger = structlog.get_logger()
 
@@ -15,13 +18,24 @@ _encode = json.Encoder(enc_hook=repr).encode
 
 def _as_json(logger: object, level: str, entry: structlog.typing.EventDict) -> str:
     entry["level"], entry["timestamp"] = level, datetime.now(UTC)
-    return _encode(format_exc_info(None, level, entry) if "exc_info" in entry else entry).decode()
+    line = _encode(format_exc_info(None, level, entry) if "exc_info" in entry else entry).decode()
+    # JSON leaves some controls as they are, and a log ends up on a terminal sooner or later.
+    return line if line.isprintable() else "".join(each if each.isprintable() else dumps(each)[1:-1] for each in line)
+
+
+def _spelt_out(logger: object, level: str, entry: structlog.typing.EventDict) -> structlog.typing.EventDict:
+    for name, value in entry.items():
+        if isinstance(value, str):
+            entry[name] = "\n".join(map(printable, value.split("\n") if name == "exception" else [value]))
+    return entry
 
 
 def configure_logging(level: int = logging.INFO) -> None:
     for_people: list[structlog.typing.Processor] = [
         add_log_level,
         TimeStamper(fmt="iso"),
+        format_exc_info,
+        _spelt_out,
         structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
     ]
     structlog.configure(

@@ -100,7 +100,8 @@ async def ensure_streams(jetstream: JetStreamContext, settings: StreamSettings) 
             wanted = replace(wanted, max_age=config.max_age, duplicate_window=config.duplicate_window)
         if wanted and settings.replicas:
             wanted = replace(wanted, num_replicas=settings.replicas)
-        if wanted != found:
+        # Only the Broker gives a retention. The adapter's role in deploy/nats may create a stream, but not change one.
+        if wanted != found and settings.retention_s:
             await jetstream.update_stream(wanted)
 
 

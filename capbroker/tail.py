@@ -19,6 +19,7 @@ from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from nats.js.errors import NotFoundError
 
 from capbroker.bus import BUS_ERRORS, Bus
+from capbroker.connection import Denied
 from capbroker.logs import log
 from capbroker.tasks import wait_for
 from schemas.fields import moment
@@ -80,6 +81,8 @@ class Tail:
                     await self._follow()
             except _Restart as reason:
                 log.debug("reading anew", stream=self._stream, reason=str(reason))
+            except Denied:
+                raise
             except BUS_ERRORS as error:
                 log.debug("cannot read", stream=self._stream, error=str(error))
             await asyncio.sleep(_RETRY_S)

@@ -9,6 +9,7 @@ from capbroker import __version__
 from capbroker_cli import client_commands as client
 from capbroker_cli import service_commands as service
 from capbroker_cli.check import check
+from capbroker_cli.enroll import enroll
 from capbroker_cli.plan import plan
 from capbroker_cli.simulate import simulate
 from capbroker_cli.validate import validate
@@ -31,7 +32,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Run the services": [service.up, service.broker, service.adapter],
     "Drive a workflow": [plan, client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
     "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
-    "Operate": [validate, check, client.capacity, client.sync],
+    "Operate": [validate, check, client.capacity, client.sync, enroll],
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

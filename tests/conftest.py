@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from tests.support.postgres import postgres_url  # noqa: F401
@@ -6,6 +8,13 @@ from tests.support.stack import Stack
 
 def pytest_addoption(parser):
     parser.addoption("--engine", choices=["sqlite", "postgres"], default="sqlite", help="The store of most tests.")
+
+
+def pytest_configure():
+    """No test may meet the developer's own NATS, credentials or contexts."""
+    for name in [name for name in os.environ if name.startswith("NATS_") and name != "NATS_SERVER"]:
+        del os.environ[name]
+    os.environ["NATS_CONTEXT"] = ""
 
 
 def pytest_generate_tests(metafunc):
