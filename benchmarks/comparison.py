@@ -6,6 +6,7 @@ from statistics import median
 
 from benchmarks.load import Run, closed_loop
 from benchmarks.options import Options
+from benchmarks.peers.systems import PEERS
 from benchmarks.programs import CannotRun
 from benchmarks.report import Findings, Goal, Target, figure, percentile_ms, progress, spread, table
 from benchmarks.systems import Relay, Stack, System
@@ -13,8 +14,8 @@ from benchmarks.systems import Relay, Stack, System
 SYSTEMS: dict[str, tuple[str, Callable[[], System]]] = {
     "capbroker": ("Capability Broker", Stack),
     "relay": ("Bare relay", Relay),
+    **{name: (f"{peer.name} {peer.version}", peer) for name, peer in PEERS.items()},
 }
-_PEERS = ("restate", "dbos", "temporal")
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ async def compare(options: Options) -> Findings:
                 turns[name].append(turn := await _turn(SYSTEMS[name][1](), options))
                 progress(f"{name}: {turn.crowd.rate:.0f} lifecycles/s")
             except CannotRun as reason:
-                if name not in _PEERS:
+                if name not in PEERS:
                     raise
                 not_run[name] = str(reason)
                 del turns[name]
@@ -101,7 +102,7 @@ def _targets(turns: dict[str, list[Turn]]) -> list[Target]:
     rates = ours_over_theirs(lambda turn: turn.crowd.rate)
     waits = ours_over_theirs(lambda turn: percentile_ms(turn.alone.submits_s, 50))
     restate, relay, relay_wait = rates.get("restate"), rates.get("relay"), waits.get("relay")
-    peer_wait = max((waits[name] for name in _PEERS if name in waits), default=None)
+    peer_wait = max((waits[name] for name in PEERS if name in waits), default=None)
     return [
         Target(
             "Lifecycles a second, against Restate",

@@ -3,8 +3,9 @@
 import asyncio
 import json
 import time
+from collections.abc import Awaitable, Callable, Coroutine
 from dataclasses import dataclass
-from itertools import count
+from random import choices, getrandbits
 from typing import Any
 
 from benchmarks.doors import Door
@@ -15,7 +16,9 @@ TRAJECTORY = json.dumps(EXAMPLE).encode()
 
 # Ends a wait that hangs, and measures nothing.
 PATIENCE_S = 180
-_KEYS = count()
+_AGENTS, _AT_ONCE = 64, 256
+# A key begins with a tag of these. They are all alike to the hash that partitions the log, see `population.py`.
+TAG_LETTERS, TAG_LENGTH = "1AQaq", 5
 
 
 class Refused(Exception):
@@ -32,7 +35,12 @@ class Run:
 
 
 def new_id(agent: str) -> str:
-    return f"{agent}.job-{next(_KEYS):07}"
+    """Keys are random, as UUIDs are, so that they fall all over the stores' indexes."""
+    return f"{agent}.{''.join(choices(TAG_LETTERS, k=TAG_LENGTH))}{getrandbits(64):016x}"
+
+
+def trajectory(**changes: object) -> bytes:
+    return json.dumps(EXAMPLE | changes).encode()
 
 
 def is_ok(verdict: bytes) -> bool:
@@ -47,10 +55,10 @@ async def demand(door: Door, commitment_id: str, verb: str, body: bytes = b"") -
     return time.perf_counter() - sent
 
 
-async def lifecycle(door: Door, agent: str) -> float:
+async def lifecycle(door: Door, agent: str, body: bytes = TRAJECTORY) -> float:
     """Returns the seconds that its `submit` took."""
     commitment_id = new_id(agent)
-    submit_s = await demand(door, commitment_id, "submit", TRAJECTORY)
+    submit_s = await demand(door, commitment_id, "submit", body)
     await demand(door, commitment_id, "start")
     await demand(door, commitment_id, "done")
     return submit_s
@@ -79,6 +87,34 @@ async def closed_loop(system: System, door: Door, clients: int, seconds: float) 
     before, began = system.cpu_s(), time.perf_counter()
     async with asyncio.timeout(seconds + PATIENCE_S), asyncio.TaskGroup() as group:
         for number in range(clients):
-            group.create_task(client(f"robot-{number}"))
+            group.create_task(client(_agent(number)))
     rate = len(submits_s) / (time.perf_counter() - began)
     return Run(rate, submits_s, {name: (used - before[name]) / len(submits_s) for name, used in system.cpu_s().items()})
+
+
+async def open_loop(rate: float, seconds: float, work: Callable[[str], Coroutine[Any, Any, object]]) -> None:
+    """Agents arrive at this rate however many still wait, and each does its work."""
+    began = time.perf_counter()
+    async with asyncio.timeout(seconds + PATIENCE_S), asyncio.TaskGroup() as group:
+        for number in range(round(rate * seconds)):
+            if (early_s := began + number / rate - time.perf_counter()) > 0:
+                await asyncio.sleep(early_s)
+            group.create_task(work(_agent(number)))
+
+
+async def repeat(times: int, work: Callable[[str], Awaitable[object]]) -> None:
+    """As fast as it goes, with enough agents at once for large batches."""
+    turns = iter(range(times))
+
+    async def client() -> None:
+        for number in turns:
+            async with asyncio.timeout(PATIENCE_S):
+                await work(_agent(number))
+
+    async with asyncio.TaskGroup() as group:
+        for _ in range(_AT_ONCE):
+            group.create_task(client())
+
+
+def _agent(number: int) -> str:
+    return f"robot-{number % _AGENTS}"

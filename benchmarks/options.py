@@ -1,6 +1,6 @@
 """The sizes of a run. Each is an option of the command, and the defaults make the figures of the manual."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 
@@ -12,5 +12,23 @@ def _option(default: object, meaning: str) -> Any:
 class Options:
     repeats: int = _option(3, "how often each figure is measured")
     clients: int = _option(64, "concurrent clients")
-    systems: str = _option("capbroker,relay", "compare: which, with commas")
+    systems: str = _option("capbroker,relay,restate,dbos,temporal", "compare: which, with commas")
     seconds: float = _option(6.0, "compare: the length of a run with all clients; one client gets half")
+    live: int = _option(100_000, "scale: live commitments in the large stack")
+    ended: int = _option(1_000_000, "scale: ended commitments in the old stack")
+    scale_seconds: float = _option(12.0, "scale: the length of a run, which should hold a State Synchronizer's pass")
+    workflows: int = _option(1000, "drop: commitments that it hits; delays: concurrent workflows")
+    delays_seconds: float = _option(18.0, "delays: for how long the workflows come and go")
+    overload_seconds: float = _option(60.0, "overload: its length")
+    soak_seconds: float = _option(600.0, "soak: its length, of which the retention is a twentieth")
+    soak_rate: float = _option(100.0, "soak: lifecycles a second")
+    idle_seconds: float = _option(20.0, "idle: its length")
+
+    @staticmethod
+    def flag(name: str) -> str:
+        return f"--{name.replace('_', '-')}"
+
+    def as_flags(self) -> str:
+        """Those that differ from their defaults."""
+        changed = {name: value for name, value in asdict(self).items() if value != getattr(Options, name)}
+        return " ".join(f"{self.flag(name)} {value}" for name, value in changed.items())

@@ -63,9 +63,9 @@ class Program:
         last_line = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
         raise CannotRun(f"{self.name} did not start: {last_line[:300]}")
 
-    async def ready(self) -> None:
+    async def ready(self, sign: bytes = b" ready") -> None:
         async def has_said_so() -> bool:
-            return b" ready" in self._log.read_bytes()
+            return sign in self._log.read_bytes()
 
         await self.until(has_said_so)
 
@@ -78,6 +78,11 @@ def cpu_s(pid: int) -> float:
 def memory_mib(pid: int) -> float:
     """Resident now, with its children."""
     return sum(int(fields[21]) for fields in _stats(pid)) * _PAGE_MIB
+
+
+def peak_memory_mib(pid: int) -> float:
+    """The most that has been resident since it started."""
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def send_signal(pid: int, number: signal.Signals) -> None:

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+TARGETS_HEADER = "Target", "Measured", "Must", "Aim"
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -24,6 +26,15 @@ class Target:
     measured: str
     must: Goal | None
     aim: Goal | None = None
+
+    @classmethod
+    def under(cls, what: str, measured: float, unit: str, must: float, aim: float | None = None) -> "Target":
+        goals = [Goal(f"under {limit:,g} {unit}", measured < limit) for limit in (must, aim) if limit]
+        return cls(what, f"{figure(measured)} {unit}", *goals)
+
+    @classmethod
+    def shown(cls, what: str, measured: str, must: str, is_met: bool) -> "Target":
+        return cls(what, measured, Goal(must, is_met))
 
     @property
     def row(self) -> list[str]:

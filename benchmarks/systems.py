@@ -5,8 +5,7 @@ import os
 import signal
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, contextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
@@ -17,8 +16,12 @@ from capbroker_cli.nats_server import NatsServer
 from evaluation.processes import CAPBROKER
 
 ROOT = Path(__file__).parents[1]
+# Not the system's temporary folder, which may be in memory, where a synced commit costs nothing.
+WORKSPACE = ROOT / ".venv" / "bench"
 # The name under which this process's own CPU time is reported.
 LOAD = "load"
+ROOM_MBPS = 1e9
+SERVICES = "broker", "adapter"
 
 
 class System(ABC):
@@ -38,7 +41,8 @@ class System(ABC):
 
     async def __aenter__(self) -> Self:
         async with self._resources:
-            self.directory = Path(self._resources.enter_context(TemporaryDirectory(prefix="capbroker-bench-")))
+            WORKSPACE.mkdir(parents=True, exist_ok=True)
+            self.directory = Path(self._resources.enter_context(TemporaryDirectory(prefix="run-", dir=WORKSPACE)))
             await self._start()
             self._resources = self._resources.pop_all()
         return self
@@ -55,19 +59,6 @@ class System(ABC):
 
     def memory_mib(self) -> dict[str, float]:
         return {name: memory_mib(pid) for name, pid in self.pids().items()}
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Keep it off the cores while another is measured."""
-        self.signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.signal(signal.SIGCONT)
-
-    def signal(self, number: signal.Signals) -> None:
-        for pid in self.pids().values():
-            send_signal(pid, number)
 
     async def _run(self, name: str, *command: object, env: dict[str, str] | None = None) -> Program:
         program = await self._resources.enter_async_context(Program(name, self.directory, *command, env=env))
@@ -89,27 +80,56 @@ class OnNats(System):
 
     async def _start(self) -> None:
         self.nats = await self._resources.enter_async_context(NatsServer(self.directory / "nats"))
-        services = [await self._run_service(name) for name in ("broker", "adapter")]
+        services = [await self._run_service(name) for name in SERVICES]
         await asyncio.gather(*(service.ready() for service in services))
 
 
 class Stack(OnNats):
     """`capbroker broker` and `capbroker adapter` as shipped, with a simulated network that has room for everybody."""
 
-    def __init__(self, *, latency: str = "none", broker_settings: str = "") -> None:
+    def __init__(self, *, latency: str = "none", retention_s: float | None = None, domain: str | None = None) -> None:
+        """`domain` names one besides the default."""
         super().__init__()
-        self._settings = f"""
-            [broker]
-            {broker_settings}
-            [domains.default]
-            capacity = {{ uplink_mbps = 1e9, downlink_mbps = 1e9 }}
-            sim = {{ latency = "{latency}" }}
-        """
+        self._settings = f"broker.retention_s = {retention_s}" if retention_s else ""
+        for name in filter(None, ("default", domain)):
+            self._settings += f"""
+                [domains.{name}]
+                capacity = {{ uplink_mbps = {ROOM_MBPS}, downlink_mbps = {ROOM_MBPS} }}
+                sim = {{ latency = "{latency}" }}
+            """
+
+    def store(self, service: str) -> Path:
+        return self.directory / f"{service}.db"
+
+    def store_mib(self, service: str) -> float:
+        """With its write-ahead log."""
+        return sum(each.stat().st_size for each in self.directory.glob(f"{service}.db*")) / 2**20
+
+    def freeze(self) -> None:
+        """Keep it off the cores while another is measured."""
+        self._signal(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        self._signal(signal.SIGCONT)
+
+    async def kill_services(self) -> None:
+        await asyncio.gather(*(program.kill() for program in self.programs))
+
+    async def spawn_services(self) -> None:
+        await asyncio.gather(*(program.spawn() for program in self.programs))
+
+    async def __aexit__(self, *error: object) -> None:
+        self.thaw()  # A frozen NATS would not hear that it is to stop.
+        await super().__aexit__(*error)
+
+    def _signal(self, number: signal.Signals) -> None:
+        for pid in self.pids().values():
+            send_signal(pid, number)
 
     async def _run_service(self, name: str) -> Program:
         (settings := self.directory / f"{name}.toml").write_text(self._settings)
         return await self._run(
-            name, CAPBROKER, name, "--nats", self.nats.url, "--store", f"{name}.db", "--config", settings
+            name, CAPBROKER, name, "--nats", self.nats.url, "--store", self.store(name), "--config", settings
         )
 
 
