@@ -11,19 +11,19 @@ from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
-from broker import commitment_repository
+from broker import store_format as broker_format
 from capbroker.connection import CannotStart
 from capbroker.database import Schema
-from na_adapter import booking_repository
+from na_adapter import store_format as adapter_format
 
 # In the order of their copying. The Broker can repair an adapter that is behind it, but only reports one ahead.
-_IN_DATA_FOLDER = {"adapter.db": booking_repository.SCHEMA, "broker.db": commitment_repository.SCHEMA}
+_IN_DATA_FOLDER = {"adapter.db": adapter_format.SCHEMA, "broker.db": broker_format.SCHEMA}
 _SIDE_FILES = ("-wal", "-shm", "-journal")
 
 
 def back_up(source: Path, target: Path) -> None:
     """`source` is a store, or the data folder of `capbroker up`. `target` appears whole or not at all."""
-    _check_source(source)
+    stores_in(source)
     if os.path.lexists(target):
         raise CannotStart(f"{target} exists, and a backup overwrites nothing; give a new name")
     with _draft(source, target) as draft:
@@ -38,7 +38,7 @@ def back_up(source: Path, target: Path) -> None:
 
 def restore(backup: Path, target: Path) -> list[Path]:
     """Put a backup in the place of a stopped store or data folder. Returns where the replaced stores are kept."""
-    _check_source(backup)
+    stores_in(backup)
     if target.exists() and target.is_dir() != backup.is_dir():
         kind = "a data folder" if backup.is_dir() else "one store's file"
         raise CannotStart(f"{backup} is the backup of {kind}, and {target} is not such a one")
@@ -53,7 +53,12 @@ def restore(backup: Path, target: Path) -> list[Path]:
         return [kept for store, draft in drafts.items() if (kept := _replace(store, draft))]
 
 
-def schema_of(store: Path) -> Schema:
+def stores_in(source: Path) -> dict[Path, Schema]:
+    """A store, or both of a data folder. Anything else is refused."""
+    return {store: _schema_of(store) for store, _ in _stores(source, source)}
+
+
+def _schema_of(store: Path) -> Schema:
     """Which service a store belongs to."""
     if not store.is_file():
         raise CannotStart(f"there is no store at {store}")
@@ -82,17 +87,12 @@ def _stores(source: Path, target: Path) -> list[tuple[Path, Path]]:
     return [(source / name, target / name) for name in _IN_DATA_FOLDER] if source.is_dir() else [(source, target)]
 
 
-def _check_source(source: Path) -> None:
-    for store, _ in _stores(source, source):
-        schema_of(store)
-
-
 def _check_same_service(backup: Path, store: Path) -> None:
     try:
-        found = schema_of(store)
+        found = _schema_of(store)
     except CannotStart:
         return  # It is lost or damaged, which is what a backup is for.
-    if found is not (wanted := schema_of(backup)):
+    if found is not (wanted := _schema_of(backup)):
         raise CannotStart(f"{backup} is a store of the {wanted.owner}, and {store} is one of the {found.owner}")
 
 
@@ -104,12 +104,12 @@ def _draft(source: Path, target: Path) -> Iterator[Path]:
         draft = Path(folder) / target.name
         for store, copy in _stores(source, draft):
             copy.parent.mkdir(exist_ok=True)
-            _copy(store, copy)
+            copy_store(store, copy)
             _sync(copy.parent)
         yield draft
 
 
-def _copy(store: Path, copy: Path) -> None:
+def copy_store(store: Path, copy: Path) -> None:
     try:
         # One read transaction: it sees a single moment, and holds up no commit.
         with closing(_connect(store)) as connection:

@@ -1,4 +1,4 @@
-"""`backup` and `restore`: the commands that work on a store itself. They load the services' code only when run."""
+"""`backup`, `restore` and `move` work on a store itself. They load the services' code only when they are run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument
 
 from capbroker.connection import CannotStart, without_secrets
+from capbroker_cli.running import Stopped, run, until_stopped
 from capbroker_cli.terminal import fail, printable
 
 Stored = Annotated[str, Argument(metavar="STORE", help="A service's SQLite file, or the data folder of `up`.")]
@@ -37,6 +38,17 @@ def restore(
         print(printable(f"The store that it replaces is kept as {kept}"))
 
 
+def move(store: Stored, url: Annotated[str, Argument(metavar="URL", help="postgresql://user@host/database")]) -> None:
+    """Move a stopped SQLite store, or the stores of `up`, to PostgreSQL."""
+    from capbroker_cli.moving import move_stores
+
+    with _failing_in_one_line():
+        moved = run(until_stopped(move_stores(_path(store), url)))
+    for path, rows in moved.items():
+        print(printable(f"Moved {path}: {rows:,} rows, read back and compared. The file stays, as a backup."))
+    print("From now on, start with that URL as --store.")
+
+
 def _path(location: str) -> Path:
     path = location.removeprefix("sqlite:///")
     if "://" in path or not path:
@@ -50,3 +62,5 @@ def _failing_in_one_line() -> Iterator[None]:
         yield
     except (CannotStart, OSError) as error:
         fail(str(error))
+    except Stopped as stopped:
+        raise SystemExit(stopped.exit_code) from None

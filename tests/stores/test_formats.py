@@ -2,8 +2,8 @@
 
 import pytest
 
-from broker import commitment_repository
-from na_adapter import booking_repository
+from broker import store_format as broker_format
+from na_adapter import store_format as adapter_format
 from schemas.commitment import State
 from tests.stores import fixtures
 from tests.support.waiting import eventually
@@ -11,7 +11,7 @@ from tests.support.waiting import eventually
 
 def test_every_format_has_a_fixture():
     kept = {part for name in fixtures.NAMES for part in name.split("-")}
-    for service, schema in ("broker", commitment_repository.SCHEMA), ("adapter", booking_repository.SCHEMA):
+    for service, schema in ("broker", broker_format.SCHEMA), ("adapter", adapter_format.SCHEMA):
         for version in range(1, len(schema.migrations) + 1):
             assert f"{service}{version}" in kept, "run python -m tests.stores.write_fixture"
 
