@@ -13,10 +13,10 @@ from capbroker import streams
 from capbroker.connection import Connection, connect
 from capbroker_cli.nats_server import NatsServer
 from evaluation.chaos.checks import Evidence, disagreements
-from evaluation.chaos.cluster import PATIENCE_S, Cluster
 from evaluation.chaos.load import Load
+from evaluation.chaos.set_up import PATIENCE_S, SetUp
 from evaluation.checker import Json
-from evaluation.rig import DOMAIN, query
+from evaluation.rig import DOMAIN
 from schemas import subjects
 
 _QUIET_S = 2
@@ -25,19 +25,19 @@ WHERE created_at = live.created_at AND commitment_id = live.commitment_id
 ORDER BY revision DESC LIMIT 1) FROM commitments AS live WHERE ended_at IS NULL"""
 
 
-async def collect(cluster: Cluster, connection: Connection, load: Load) -> Evidence:
+async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidence:
     """If the system never comes to rest, the evidence is taken as it is, and the checks say what is wrong."""
-    store, deadline = cluster.services["broker"].store, time.monotonic() + PATIENCE_S
+    deadline = time.monotonic() + PATIENCE_S
     wiped = [await _archive(directory) for directory in cluster.wiped]
     while True:
-        before = _events_stored(store)
+        [(before,)] = await cluster.query("SELECT count(*) FROM history")
         await asyncio.sleep(_QUIET_S)
         cluster.check_alive()
         reservations, is_late = await _reservations(connection), time.monotonic() > deadline
-        if is_late or _at_rest(store, reservations):
+        if is_late or await _at_rest(cluster, reservations):
             lives = [*wiped, await _streams(connection)]
-            states = dict(query(store, "SELECT commitment_id, state FROM commitments"))
-            history = query(store, "SELECT commitment_id, event FROM history ORDER BY commitment_id, revision")
+            states = dict(await cluster.query("SELECT commitment_id, state FROM commitments"))
+            history = await cluster.query("SELECT commitment_id, event FROM history ORDER BY commitment_id, revision")
             if is_late or len(history) == before:  # Else a deadline or a recovery moved it during the reading.
                 break
     histories = defaultdict(list)
@@ -55,13 +55,9 @@ async def collect(cluster: Cluster, connection: Connection, load: Load) -> Evide
     )
 
 
-def _events_stored(store: Path) -> int:
-    return int(query(store, "SELECT count(*) FROM history")[0][0])
-
-
-def _at_rest(store: Path, reservations: dict[str, Json]) -> bool:
-    live = {commitment_id: json.decode(event)["commitment"] for commitment_id, event in query(store, _LIVE)}
-    return not query(store, "SELECT 1 FROM outbox") and not any(disagreements(live, reservations))
+async def _at_rest(cluster: SetUp, reservations: dict[str, Json]) -> bool:
+    live = {commitment_id: json.decode(event)["commitment"] for commitment_id, event in await cluster.query(_LIVE)}
+    return not await cluster.query("SELECT 1 FROM outbox") and not any(disagreements(live, reservations))
 
 
 async def _reservations(connection: Connection) -> dict[str, Json]:

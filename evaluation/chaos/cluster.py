@@ -16,23 +16,17 @@ from contextlib import (
 )
 from pathlib import Path
 from subprocess import PIPE, Popen
-from typing import IO, Self
+from typing import IO, Any
 
 from capbroker.connection import CannotStart
 from capbroker_cli.nats_server import NatsServer
+from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import SERVICES, Fault
+from evaluation.chaos.set_up import SETTINGS, Broken, SetUp
 from evaluation.processes import Process
+from evaluation.rig import query
 
-# Ends a run that hangs, and measures nothing.
-PATIENCE_S = 120
 _PILE_UP_S = 0.5
-
-# All else is as shipped, with the paper's network delays.
-_SETTINGS = "[domains.default]\ncapacity = { uplink_mbps = 10000, downlink_mbps = 10000 }\n"
-
-
-class Broken(Exception):
-    """The run cannot go on."""
 
 
 class _Service(Process):
@@ -60,29 +54,29 @@ class _Service(Process):
         return nullcontext(self.relay.stdin)
 
 
-class Cluster:
+class Cluster(SetUp):
     def __init__(self, directory: Path) -> None:
-        self._directory = directory
-        self._resources = AsyncExitStack()
+        super().__init__(directory)
         self.nats = NatsServer(directory / "nats")
         self.services: dict[str, _Service] = {}
-        # A wiped directory is moved out of the server's reach, and so can still be read as evidence.
-        self.wiped: list[Path] = []
 
-    async def __aenter__(self) -> Self:
-        (self._directory / "settings.toml").write_text(_SETTINGS)
-        async with AsyncExitStack() as resources:
-            await resources.enter_async_context(self.nats)
-            for name in SERVICES:
-                service = self.services[name] = _Service(self._directory, name, self.nats.url)
-                resources.enter_context(service.relay)
-                resources.push_async_callback(service.kill)
-            await self._start(SERVICES)
-            self._resources = resources.pop_all()
-        return self
+    @property
+    def url(self) -> str:
+        return self.nats.url
 
-    async def __aexit__(self, *error: object) -> None:
-        await self._resources.aclose()
+    async def _open(self, resources: AsyncExitStack) -> None:
+        (self._directory / "settings.toml").write_text(SETTINGS)
+        await resources.enter_async_context(self.nats)
+        for name in SERVICES:
+            service = self.services[name] = _Service(self._directory, name, self.nats.url)
+            resources.enter_context(service.relay)
+            resources.push_async_callback(service.kill)
+        await self._start(SERVICES)
+
+    async def ride_out(self, fault: Fault, load: Load) -> float:
+        """The seconds from the fault's end until a new robot is admitted."""
+        await self.strike(fault)
+        return await self.admission(load, str(fault))
 
     async def strike(self, fault: Fault) -> None:
         """Return when the fault is over."""
@@ -97,19 +91,11 @@ class Cluster:
         async with harms[fault.kind](*fault.victims):
             await asyncio.sleep(fault.lasts_s)
 
-    async def until(self, condition: Callable[[], object], complaint: str) -> None:
-        try:
-            async with asyncio.timeout(PATIENCE_S):
-                while not condition():
-                    self.check_alive()
-                    await asyncio.sleep(0.05)
-        except TimeoutError:
-            raise Broken(f"{complaint} in {PATIENCE_S} s") from None
+    async def query(self, sql: str) -> list[Any]:
+        return query(self.services["broker"].store, sql)
 
-    def check_alive(self) -> None:
-        for name in ("nats", *SERVICES):
-            if (status := self._process(name).returncode) is not None:
-                raise Broken(f"{name} exited by itself, with status {status}")
+    def statuses(self) -> dict[str, int | None]:
+        return {name: self._process(name).returncode for name in ("nats", *SERVICES)}
 
     @asynccontextmanager
     async def _killed(self, *names: str) -> AsyncIterator[None]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from capbroker import Client
 from capbroker.bus import BUS_ERRORS
 from capbroker.connection import Connection
+from capbroker.streams import PARTITIONS, partition_of
 from evaluation.checker import Json
 from schemas import subjects
 from schemas.commitment import Verdict
@@ -44,6 +45,8 @@ class Load:
         self.drops = 0
         # When the newest robot to be admitted had arrived, by `time.monotonic`.
         self.newest_admitted = 0.0
+        self._calls: set[asyncio.Task[Verdict]] = set()
+        self._longest_call_s = 0.0
 
     async def run(self) -> None:
         random, room = Random(self._seed), asyncio.Semaphore(_MAX_AT_WORK)
@@ -54,8 +57,23 @@ class Load:
                 robot = robots.create_task(self._work(Random(random.random())))
                 robot.add_done_callback(lambda _: room.release())
                 await asyncio.sleep(random.expovariate(_ARRIVALS_PER_S))
-        # Both doors lead into one log, so this verdict comes after every posted command has been read.
-        await self._ask(self._command("robot-0.last", "abort"), {})
+        # Both doors lead into one log, so these verdicts come after every posted command has been read.
+        await self.probe()
+
+    async def probe(self) -> None:
+        """Have a robot admitted in every partition at once, so that no owner's absence goes unseen."""
+        ids: dict[int, str] = {}
+        while len(ids) < PARTITIONS:
+            ids.setdefault(partition_of(each := f"probe.job-{next(self._numbers)}"), each)
+        trajectory = _trajectory(Random(0), stays=True)
+        for verb, body in ("submit", trajectory), ("abort", {}):
+            await asyncio.gather(*(self._ask(self._command(each, verb), body) for each in ids.values()))
+
+    async def longest_call_s(self) -> float:
+        """Of the `Client` calls since this was last asked, with their retries. It waits for those that are open."""
+        await asyncio.gather(*self._calls)
+        longest, self._longest_call_s = self._longest_call_s, 0.0
+        return longest
 
     async def _work(self, random: Random) -> None:
         arrived, commitment_id = time.monotonic(), f"robot-{random.randrange(16)}.job-{next(self._numbers)}"
@@ -85,7 +103,14 @@ class Load:
         await door(self._command(commitment_id, "done" if random.random() < 0.9 else "abort"), {})
 
     async def _ask(self, command: Command, body: Json) -> Verdict | None:
+        self._calls.add(call := asyncio.create_task(self._call(command, body)))
+        call.add_done_callback(self._calls.discard)
+        return await call
+
+    async def _call(self, command: Command, body: Json) -> Verdict:
+        began = time.monotonic()
         verdict = await self._client.send(command.commitment_id, command.verb, body, request_id=command.request_id)
+        self._longest_call_s = max(self._longest_call_s, time.monotonic() - began)
         self.verdicts.append((command, verdict))
         return verdict
 

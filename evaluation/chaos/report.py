@@ -5,14 +5,41 @@ from collections.abc import Iterator
 from statistics import median
 from typing import get_args
 
+from rich.box import MARKDOWN
 from rich.table import Table
 
 from evaluation.chaos.checks import destroyed, work
 from evaluation.chaos.run import Outcome
-from evaluation.chaos.schedule import PROCESSES, Kind
+from evaluation.chaos.schedule import PROCESSES, TRIALS, Kind, Trial
 
 
-def tables(outcome: Outcome) -> Iterator[Table]:
+def replicated_faults(outcome: Outcome) -> Table:
+    """In Markdown, as docs/scaling.md has it."""
+    faults = Table("Fault", "Times", "Longest call: median", "worst", "Limit", box=MARKDOWN)
+    for trial, waits in _by_trial(outcome).items():
+        limit = f"{trial.limit_s:g} s" if trial.limit_s else ""
+        faults.add_row(trial.title, str(len(waits)), f"{median(waits):.1f} s", f"{max(waits):.1f} s", limit)
+    return faults
+
+
+def too_slow(outcome: Outcome) -> list[str]:
+    return [
+        f"{trial.title}: a call took {seconds:.2f} s"
+        for trial, waits in _by_trial(outcome).items()
+        for seconds in waits
+        if trial.limit_s and seconds >= trial.limit_s
+    ]
+
+
+def _by_trial(outcome: Outcome) -> dict[Trial, list[float]]:
+    waits = {
+        trial: [seconds for fault, seconds in outcome.recoveries if (fault.kind, *fault.victims) == key]
+        for key, trial in TRIALS.items()
+    }
+    return {trial: found for trial, found in waits.items() if found}
+
+
+def single_faults(outcome: Outcome) -> Table:
     faults = Table("Fault", "Times", *PROCESSES, "Next admission: median", "slowest")
     for kind in get_args(Kind):
         if struck := [(fault, seconds) for fault, seconds in outcome.recoveries if fault.kind == kind]:
@@ -20,8 +47,10 @@ def tables(outcome: Outcome) -> Iterator[Table]:
             waits = [seconds for _, seconds in struck]
             counts = (len(struck), *(hits[each] for each in PROCESSES))
             faults.add_row(kind, *map(str, counts), f"{median(waits):.1f} s", f"{max(waits):.1f} s")
-    yield faults
+    return faults
 
+
+def tables(outcome: Outcome) -> Iterator[Table]:
     if evidence := outcome.evidence:
         load = Table("Load", "Count")
         extra = {"capacity drops": outcome.drops, "commands that a wipe destroyed unread": len(destroyed(evidence))}

@@ -1,7 +1,6 @@
 """One run: strike each fault under load, wait for the recovery from it, and judge the evidence at the end."""
 
 import asyncio
-import time
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
@@ -11,16 +10,17 @@ from capbroker import Client, Refusal
 from capbroker.connection import connect
 from evaluation.chaos.audit import collect
 from evaluation.chaos.checks import CHECKS, Evidence
-from evaluation.chaos.cluster import PATIENCE_S, Broken, Cluster
+from evaluation.chaos.cluster import Cluster
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import Fault
+from evaluation.chaos.set_up import PATIENCE_S, Broken, SetUp
 
 RECOVERS = "It recovers with no operator"
 
 
 @dataclass
 class Outcome:
-    # Each fault that struck, and the seconds from its end until a new robot was admitted.
+    # Each fault that struck, and the seconds that the set-up measured for it.
     recoveries: list[tuple[Fault, float]] = field(default_factory=list)
     drops: int = 0
     # None if the run broke off.
@@ -32,35 +32,28 @@ class Outcome:
         return [f"{promise}: {each}" for promise, found in self.breaches.items() for each in found]
 
 
-async def run(directory: Path, faults: Iterable[Fault], seed: int) -> Outcome:
+async def run(directory: Path, faults: Iterable[Fault], seed: int, set_up: type[SetUp] = Cluster) -> Outcome:
     outcome = Outcome()
     try:
         async with AsyncExitStack() as resources:
-            cluster = await resources.enter_async_context(Cluster(directory))
-            client = await resources.enter_async_context(Client(cluster.nats.url, timeout_s=PATIENCE_S))
-            connection = await connect(cluster.nats.url, "chaos")
+            cluster = await resources.enter_async_context(set_up(directory))
+            client = await resources.enter_async_context(Client(cluster.url, timeout_s=PATIENCE_S))
+            connection = await connect(cluster.url, "chaos")
             resources.push_async_callback(connection.close)
             load = Load(client, connection, seed)
             async with asyncio.TaskGroup() as tasks:
                 working = tasks.create_task(load.run())
-                await _admission(cluster, load, "the start")
+                await cluster.admission(load, "the start")
                 for fault in faults:
                     await asyncio.sleep(fault.after_s)
-                    await cluster.strike(fault)
-                    outcome.recoveries.append((fault, await _admission(cluster, load, str(fault))))
+                    outcome.recoveries.append((fault, await cluster.ride_out(fault, load)))
                 load.stopping = True
                 await cluster.until(working.done, "the robots did not finish")
             outcome.drops, outcome.evidence = load.drops, await collect(cluster, connection, load)
+            outcome.breaches |= await cluster.own_checks()
             cluster.check_alive()
     except* (Broken, Refusal) as group:
         outcome.breaches[RECOVERS] += map(repr, group.exceptions)
     if outcome.evidence:
         outcome.breaches |= {promise: list(check(outcome.evidence)) for promise, check in CHECKS.items()}
     return outcome
-
-
-async def _admission(cluster: Cluster, load: Load, cause: str) -> float:
-    """An admission takes all three processes and both stores."""
-    since = time.monotonic()
-    await cluster.until(lambda: load.newest_admitted > since, f"after {cause}, no new robot was admitted")
-    return time.monotonic() - since

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from random import Random
 from typing import Literal, NamedTuple
 
+from capbroker.leases import LEASE_S
+
 SERVICES = ("broker", "adapter")
 PROCESSES = (*SERVICES, "nats")
 
-Kind = Literal["kill", "pause", "wipe", "full", "locked"]
+Kind = Literal["kill", "pause", "wipe", "full", "locked", "restart"]
 
 # Outlasts the admission deadline, and the pings by which a client gives up on its server.
 _LONG_PAUSE_S = 17.0
+_PAST_THE_LEASE_S = LEASE_S + 2
 
 
 class Fault(NamedTuple):
@@ -22,7 +25,7 @@ class Fault(NamedTuple):
     lasts_s: float
 
     def __str__(self) -> str:
-        return f"{self.kind} {'+'.join(self.victims)} for {self.lasts_s:.1f} s"
+        return f"{self.kind} {'+'.join(self.victims)}" + (f" for {self.lasts_s:.1f} s" if self.lasts_s else "")
 
 
 def schedule(seed: int, short: bool = False) -> list[Fault]:
@@ -42,6 +45,38 @@ def schedule(seed: int, short: bool = False) -> list[Fault]:
         *faults("full", stores if short else 2 * stores, 0.5, 3),
         *faults("locked", stores, 0.5, 2),
         *faults("pause", [] if short else alone, _LONG_PAUSE_S, _LONG_PAUSE_S),
+    ]
+    random.shuffle(chosen)
+    return chosen
+
+
+class Trial(NamedTuple):
+    """A fault of the replicated set-up, and how long a caller may have to wait because of it."""
+
+    title: str
+    times: int
+    lasts_s: float = 0
+    limit_s: float | None = None
+
+
+TRIALS: dict[tuple[Kind, str], Trial] = {
+    ("kill", "broker"): Trial("SIGKILL of a Broker", 5, limit_s=5),
+    ("kill", "adapter"): Trial("SIGKILL of the active adapter", 5, limit_s=5),
+    ("pause", "broker"): Trial(f"SIGSTOP of a Broker for {_PAST_THE_LEASE_S:g} s", 2, _PAST_THE_LEASE_S),
+    ("pause", "adapter"): Trial(f"SIGSTOP of the active adapter for {_PAST_THE_LEASE_S:g} s", 2, _PAST_THE_LEASE_S),
+    ("restart", "broker"): Trial("Rolling restart of every Broker", 3, limit_s=1),
+    ("kill", "nats"): Trial("SIGKILL of the log's NATS leader", 3),
+    ("restart", "postgres"): Trial("Restart of PostgreSQL", 2),
+    ("kill", "postgres"): Trial(f"Crash of PostgreSQL, down for {_PAST_THE_LEASE_S:g} s", 1, _PAST_THE_LEASE_S),
+}
+
+
+def replicated_schedule(seed: int, short: bool = False) -> list[Fault]:
+    random = Random(seed)
+    chosen = [
+        Fault(kind, (victim,), random.uniform(0, 0.8), trial.lasts_s)
+        for (kind, victim), trial in TRIALS.items()
+        for _ in range(1 if short else trial.times)
     ]
     random.shuffle(chosen)
     return chosen
