@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self
 
 from capbroker.connection import CannotStart
+from capbroker.nats_context import OwnServer
 
 _START_TIMEOUT_S = 60.0
 _STOP_TIMEOUT_S = 10.0
@@ -31,7 +32,8 @@ class NatsServer:
 
     @property
     def url(self) -> str:
-        return f"nats://127.0.0.1:{self.port}"
+        url = f"nats://127.0.0.1:{self.port}"
+        return url if self._options else OwnServer(url)
 
     async def __aenter__(self) -> Self:
         await self.start()

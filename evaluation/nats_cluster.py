@@ -11,6 +11,7 @@ from nats.js.api import StreamConfig
 
 from capbroker.bus import BUS_ERRORS
 from capbroker.connection import connect
+from capbroker.nats_context import OwnServer
 from capbroker_cli.nats_server import NatsServer
 from evaluation.ports import lasting_port
 
@@ -40,7 +41,7 @@ class NatsCluster:
 
     @property
     def url(self) -> str:
-        return ",".join(node.url for node in self.nodes.values())
+        return OwnServer(",".join(node.url for node in self.nodes.values()))
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as resources:

@@ -107,8 +107,9 @@ class Process:
 
 def environment(changes: Env = None) -> dict[str, str]:
     """This process's, less what would aim a command at the developer's own NATS or change its layout."""
-    unwanted = ("NATS_URL", "FORCE_COLOR", "TTY_COMPATIBLE", "COLUMNS", "PYTHONUNBUFFERED")
-    return {name: value for name, value in os.environ.items() if name not in unwanted} | (changes or {})
+    unwanted = re.compile("NATS_(?!SERVER$).*|FORCE_COLOR|TTY_COMPATIBLE|COLUMNS|PYTHONUNBUFFERED")
+    kept = {name: value for name, value in os.environ.items() if not unwanted.fullmatch(name)}
+    return kept | {"NATS_CONTEXT": ""} | (changes or {})
 
 
 async def spawn(
