@@ -20,7 +20,7 @@ from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 from nats.js.api import AckPolicy, ConsumerConfig
 
-from capbroker.streams import LOG, POLICY, as_published, ensure_streams
+from capbroker.streams import LOG, POLICY, StreamSettings, as_published, ensure_streams
 
 _SCHEMA = """
 PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
@@ -111,7 +111,7 @@ async def adapter(side: Side) -> None:
 async def main(role: str, url: str) -> None:
     connection = await nats.connect(url)
     jetstream = connection.jetstream()
-    await ensure_streams(jetstream, None)
+    await ensure_streams(jetstream, StreamSettings())
     async with aiosqlite.connect(f"{role}.db") as store:
         await store.executescript(_SCHEMA)
         await {"broker": broker, "adapter": adapter}[role](Side(connection, jetstream, store))
