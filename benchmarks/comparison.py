@@ -36,10 +36,11 @@ async def compare(options: Options) -> Findings:
             try:
                 turns[name].append(turn := await _turn(SYSTEMS[name][1](), options))
                 progress(f"{name}: {turn.crowd.rate:.0f} lifecycles/s")
-            except CannotRun as reason:
+            except Exception as error:
                 if name not in PEERS:
                     raise
-                not_run[name] = str(reason)
+                cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
+                not_run[name] = str(cause) if isinstance(cause, CannotRun) else f"it failed with `{cause!r}`"
                 del turns[name]
     notes = "".join(f"\n\n{SYSTEMS[name][0]} was not run: {reason}." for name, reason in not_run.items())
     tables = {"Comparison": _speeds(turns, options.clients) + notes, "CPU": _costs(turns, options.clients)}

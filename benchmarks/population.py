@@ -2,7 +2,9 @@
 
 import asyncio
 import json
+import math
 import os
+import shutil
 import sqlite3
 import time
 from contextlib import closing
@@ -25,6 +27,7 @@ from benchmarks.load import (
     repeat,
     trajectory,
 )
+from benchmarks.programs import CannotRun
 from benchmarks.systems import SERVICES, Stack
 from schemas.fields import moment
 
@@ -32,6 +35,7 @@ _HOUR_S = 3600
 _SHARE_ACTIVE = 0.1
 _TAGS = ["".join(tag) for tag in product(TAG_LETTERS, repeat=TAG_LENGTH)]
 _ORIGINALS = 1000
+_BYTES_EACH = 13_000
 # Each event and each verdict in the store repeats the trajectory, so a longer one would double the disk that is needed.
 _SHORT = trajectory(phases=EXAMPLE["phases"][:1], server=None)
 
@@ -56,12 +60,13 @@ async def add_live(door: Door, count: int) -> None:
 
 async def add_ended(stack: Stack, count: int) -> None:
     """Run some lifecycles in an empty stack, and copy every row that they leave. A million would take half an hour."""
-    originals = min(count, max(_ORIGINALS, -(-count // len(_TAGS))))
+    if (needed := count * _BYTES_EACH) > shutil.disk_usage(stack.directory).free:
+        raise CannotRun(f"{count:,} ended commitments need {needed / 1e9:.0f} GB of disk; lower --ended")
+    tags = _TAGS[: math.ceil(count / _ORIGINALS)]
     async with stack.door() as door:
-        await repeat(originals, lambda agent: lifecycle(door, agent, _SHORT))
+        await repeat(count // len(tags), lambda agent: lifecycle(door, agent, _SHORT))
     await check(stack, live=0)
     await stack.kill_services()
-    tags = _TAGS[: round(count / originals)]
     await asyncio.gather(*(asyncio.to_thread(_multiply, stack.store(service), tags) for service in SERVICES))
     await stack.spawn_services()
     async with stack.door() as door:

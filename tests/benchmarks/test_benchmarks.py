@@ -18,6 +18,7 @@ from benchmarks.peers import systems as peers
 from benchmarks.report import Findings, Target, percentile_ms, spread
 from benchmarks.sampling import growth
 from benchmarks.systems import ROOT, Stack
+from capbroker.streams import partition_of
 
 TINY = {
     "compare": "--systems capbroker,relay --seconds 0.2",
@@ -62,9 +63,10 @@ async def test_copies_of_ended_commitments_are_served_like_real_ones(monkeypatch
     async with Stack() as stack, stack.door() as door:
         await population.add_ended(stack, 40)
         with closing(sqlite3.connect(stack.store("broker"))) as store:
-            ids = [row[0] for row in store.execute("SELECT commitment_id FROM commitments WHERE state = 'released'")]
-        assert len(ids) == 40
-        for commitment_id in ids:
+            rows = store.execute("SELECT commitment_id, part FROM commitments WHERE state = 'released'").fetchall()
+        assert len(rows) == 40
+        for commitment_id, partition in rows:
+            assert partition == partition_of(commitment_id)
             repeat = json.loads(await door(commitment_id, "done", b""))
             events = json.loads(await door(commitment_id, "history", b""))["events"]
             assert repeat["ok"]
