@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from capbroker.connection import CannotStart, without_secrets
 from capbroker.database import Database, Row, Schema, Statement, StoreError
+from capbroker.moved import refuse_if_moved
 
 # The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
 _PRAGMAS = """
@@ -44,6 +45,7 @@ class Sqlite(Database):
                 self._writer = await resources.enter_async_context(writer)
                 self.schema.pending(await self._version(path), path)
                 resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
+                refuse_if_moved(path)
                 await self._migrate(path)
                 self._reader = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
                 self._resources = resources.pop_all()

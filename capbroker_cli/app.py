@@ -8,6 +8,7 @@ import typer
 from capbroker import __version__
 from capbroker_cli import client_commands as client
 from capbroker_cli import service_commands as service
+from capbroker_cli import store_commands as store
 from capbroker_cli.check import check
 from capbroker_cli.enroll import enroll
 from capbroker_cli.plan import plan
@@ -33,6 +34,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Drive a workflow": [plan, client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
     "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
     "Operate": [validate, check, client.capacity, client.sync, enroll],
+    "Keep the stores": [store.backup, store.restore, store.move],
 }
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
