@@ -54,7 +54,7 @@ CREATE TABLE IF NOT EXISTS leases (name TEXT PRIMARY KEY, owner TEXT, epoch BIGI
 
 
 class Postgres(Database):
-    # Slow reads have a pool of their own, so that they cannot keep a commit or a lease waiting.
+    # Reads have a pool of their own, so that they cannot keep a commit or a lease waiting.
     _readers: "asyncpg.Pool[asyncpg.Record]"
     _writers: "asyncpg.Pool[asyncpg.Record]"
     _fence: Fence | None = None
@@ -99,12 +99,13 @@ class Postgres(Database):
             return await connection.fetch(_numbered(sql), *parameters)  # type: ignore[return-value]
 
     async def look_up(self, sql: str, keys: Sequence[Row]) -> list[Row]:
-        async with self._connection(self._writers) as connection:
+        async with self._connection(self._writers if self._fence else self._readers) as connection:
             return await connection.fetchmany(_numbered(sql), keys)  # type: ignore[return-value]
 
     async def run(self, sql: str, *parameters: object) -> list[Row]:
         """One statement that is a transaction by itself, and passes no fence."""
-        return await self.look_up(sql, [parameters])
+        async with self._connection(self._writers) as connection:
+            return await connection.fetch(_numbered(sql), *parameters)  # type: ignore[return-value]
 
     async def write(self, statements: Iterable[Statement]) -> None:
         async with self._connection(self._writers) as connection:

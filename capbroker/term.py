@@ -15,6 +15,7 @@ from nats.aio.msg import Msg
 
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.database import Database, persist
+from capbroker.logs import log
 from capbroker.outbox import Outbox, Outgoing
 from capbroker.tail import Tail
 from capbroker.tasks import Tasks
@@ -53,6 +54,7 @@ class Term:
         self._on_fault = on_fault
         self._is_deposed = False
         self._tail: Tail | None = None
+        self._ending: asyncio.Task[None] | None = None
 
     @property
     def is_held(self) -> bool:
@@ -71,11 +73,13 @@ class Term:
 
     async def end(self) -> None:
         """If the leases are still held, the commit in progress is finished and all that is committed gets said."""
-        try:
-            await self._within(_COMMIT_AT_END_S, self.outbox.writing.acquire)
-        finally:
-            await self.tasks.stop()
-            await self.resources.aclose()
+        self._ending = self._ending or asyncio.create_task(self._end())
+        await asyncio.shield(self._ending)
+
+    async def _end(self) -> None:
+        await self._within(_COMMIT_AT_END_S, self.outbox.writing.acquire)
+        await self.tasks.stop()
+        await self.resources.aclose()
         if self.bus.connection.is_connected:
             await self._within(_FLUSH_AT_END_S, self.outbox.flushed)
         await self._senders.stop()
@@ -113,6 +117,7 @@ class Term:
 
     def _fail(self, error: BaseException) -> None:
         if isinstance(error, Deposed):
+            log.warning("a commit was fenced off", reason=str(error))
             self._is_deposed = True
         else:
             self._on_fault(error)
