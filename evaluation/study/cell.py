@@ -20,7 +20,7 @@ from na_adapter.ledger import Ledger
 from na_adapter.network_agent import NetworkAgent
 from na_adapter.settings import DomainSettings
 from schemas.commands import Verb
-from schemas.fields import Request
+from schemas.fields import Request, moment
 from schemas.network import CapacityChange
 
 EPOCH = 1_900_000_000.0
@@ -41,11 +41,12 @@ class Cell:
         self._network = NetworkAgent(Ledger(Capacity(settings.capacity), settings.profiles))
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
-        self._is_offer_due = False
+        self._is_ticking = False
         self._publish()
 
     def at(self, time: float, action: Callable[[], object]) -> None:
-        heapq.heappush(self._timers, (max(time, self.now), next(self._order), action))
+        """The clock keeps to whole microseconds, as messages do. With no delays, a rounding would be a collision."""
+        heapq.heappush(self._timers, (max(moment(time).timestamp(), self.now), next(self._order), action))
 
     def run(self) -> None:
         while self._timers:
@@ -88,11 +89,17 @@ class Cell:
         self._network.book_overruns(self.now)
         self._network.offer_room(self.now)
         self._settle()
-        self._is_offer_due = False
+
+    def _tick(self) -> None:
+        """The clock stops ticking once nobody is limited, so that the run can end."""
+        self._offer_room()
+        self._is_ticking = any(booking.told for booking in self._network.bookings.values())
+        if self._is_ticking:
+            self.at(self.now + _INTERVAL_S, self._tick)
 
     def _settle(self, *inputs: Input) -> None:
         """Pass messages to and fro until neither side has more to say."""
-        waiting, changed, version = deque(inputs), dict[str, Record](), self._network.version
+        waiting, changed = deque(inputs), dict[str, Record]()
         news = self._network.changes.messages
         while waiting or news:
             waiting += (FromNetwork(commitment_id, _DOMAIN, message) for commitment_id, message in news)
@@ -103,12 +110,12 @@ class Cell:
             for message in batch.messages:
                 if message.subject.startswith("qos.policy."):
                     self._carry_out(PolicyCommand.model_validate_json(message.body))
-        if self._network.version != version and not self._is_offer_due:
-            self._is_offer_due = True
-            self.at(self.now + _INTERVAL_S, self._offer_room)
+        if not self._is_ticking:
+            self._is_ticking = True
+            self.at(self.now + _INTERVAL_S, self._tick)
         for commitment_id, record in changed.items():
             if (due_at := record.due_at) is not None:
-                self.at(due_at, partial(self._fire, commitment_id))
+                self.at(due_at + 1e-6, partial(self._fire, commitment_id))
             if watcher := self.watchers.get(commitment_id):
                 watcher(record)
 

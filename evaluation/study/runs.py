@@ -1,5 +1,6 @@
 """Runs the scenario for each way of asking, size and seed, and measures each run."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from functools import partial
 from math import nan
@@ -41,10 +42,12 @@ class Measures(NamedTuple):
 Study = dict[int, dict[Way, list[Measures]]]
 
 
-def run_study(seeds: Sequence[int], sizes: Iterable[int] = scenario.SIZES) -> Study:
-    return {
-        size: {way: [measure(play(way, scenario.draw(size, seed))) for seed in seeds] for way in WAYS} for size in sizes
-    }
+def run_study(seeds: Sequence[int], sizes: Iterable[int]) -> Study:
+    study = {}
+    for size in sizes:
+        print(f"study: {size} agents", file=sys.stderr)
+        study[size] = {way: [measure(play(way, scenario.draw(size, seed))) for seed in seeds] for way in WAYS}
+    return study
 
 
 def play(way: Way, workload: scenario.Workload) -> list[Agent]:
