@@ -1,9 +1,16 @@
-"""All that the Network Agent knows of one commitment. This is what its store holds, so the fields are a format."""
+"""All that the Network Agent knows of one commitment. This is what its store holds, so the fields are a format.
 
-from dataclasses import dataclass, field, replace
+A domain may have very many. None of these is ever part of a cycle, so they are kept from the garbage collector.
+"""
+
+from sys import intern
 from typing import NamedTuple
 
+from msgspec import Struct
+from msgspec.structs import asdict, replace
+
 from na_adapter.drivers.base import Session
+from na_adapter.drivers.flow import shared
 from schemas.network import Action, PolicyCommand, Result, Supportable
 
 
@@ -15,8 +22,7 @@ class Piece(NamedTuple):
     end: float
 
 
-@dataclass(frozen=True, slots=True)
-class Stage:
+class Stage(Struct, gc=False):
     """One phase of a schedule. `modes` has the seconds that it takes on each declared profile, best first."""
 
     phase: str
@@ -42,7 +48,7 @@ def schedule_of(command: PolicyCommand) -> Schedule:
         modes = slot.modes
         if slot.profile not in modes:
             modes = dict.fromkeys((slot.profile, *slot.fallbacks), max(end - start, 0.001))
-        stages.append(Stage(slot.phase, slot.profile, start, end, modes))
+        stages.append(Stage(intern(slot.phase), intern(slot.profile), start, end, modes))
     first = 0 if command.action is Action.RESERVE else [stage.phase for stage in stages].index(command.phase or "")
     return tuple(stages[first:])
 
@@ -55,15 +61,29 @@ def overrun(schedule: Schedule, by_s: float) -> Schedule:
 
 
 def pieces_of(schedule: Schedule) -> tuple[Piece, ...]:
-    return tuple(Piece(stage.profile, stage.start, stage.end) for stage in schedule)
+    return tuple([Piece(stage.profile, stage.start, stage.end) for stage in schedule])
 
 
-@dataclass(slots=True)
-class Booking:
+class Answer(Struct, gc=False, omit_defaults=True):
+    """A `Result`, as it is remembered for a repeat of its command."""
+
+    policy_revision: int
+    ok: bool
+    code: str | None = None
+    reason: str | None = None
+    profile: str | None = None
+    confirmed: bool | None = None
+    supportable: Supportable | None = None
+
+    def result(self) -> Result:
+        return Result(**asdict(self))
+
+
+class Booking(Struct, gc=False, omit_defaults=True):
     session: Session
     # The highest revision seen, and what it was answered.
     revision: int = 0
-    answer: Result | None = None
+    answer: Answer | None = None
     accepted_revision: int = 0
 
     priority: int = 0
@@ -75,13 +95,21 @@ class Booking:
     overrun_s: float = 0
 
     # The phases that the Broker knows to be limited, with their usable profiles.
-    told: Supportable = field(default_factory=dict)
+    told: Supportable = {}
     # Where the workflow is, after it has moved on to a schedule that was refused.
     refused: Schedule = ()
     refused_action: Action = Action.SWITCH
     # Profiles that the network itself has failed to carry, and until when (None: while in use) they are not offered.
-    doubts: dict[str, float | None] = field(default_factory=dict)
+    doubts: dict[str, float | None] = {}
     lost_at: float = 0
+
+    def compact(self) -> None:
+        """Reading it from the store has made copies of what was shared."""
+        for stage in self.schedule:
+            stage.phase, stage.profile = intern(stage.phase), intern(stage.profile)
+        if (pieces := pieces_of(self.schedule)) == self.granted:
+            self.granted = pieces
+        self.session.server = self.session.server and shared(self.session.server)
 
     @property
     def commitment_id(self) -> str:

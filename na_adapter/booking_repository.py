@@ -1,19 +1,21 @@
 """The adapter's store: bookings, the releases that it remembers, and changes of capacity."""
 
 from collections.abc import AsyncIterator, Iterable, Sequence
+from functools import partial
 
 from msgspec import json
-from pydantic import TypeAdapter
 
-from capbroker.database import Database, Statement, placeholders
+from capbroker.database import Database, Statement, persist
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
 from na_adapter.store_format import SCHEMA as SCHEMA
 
 # Small, so that neither side is kept from its commands for long by one page.
 _PAGE = 200
-_BOOKING = TypeAdapter(Booking)
-_CHANGES = TypeAdapter(Changes)
+_PAGE_AT_START = 2000
+# What a driver keeps in a session may be a pydantic model.
+_encode = json.Encoder(enc_hook=lambda model: model.model_dump(mode="json")).encode
+_decode_booking = json.Decoder(Booking).decode
 _LIVE_PAGE = "FROM bookings WHERE domain = ? AND ended_at IS NULL AND commitment_id > ? ORDER BY commitment_id LIMIT ?"
 
 
@@ -22,20 +24,18 @@ class BookingRepository:
         self._database = database
         self._domain = domain
 
-    async def live(self) -> AsyncIterator[Booking]:
-        after = ""
-        while rows := await self._database.read(
-            f"SELECT commitment_id, booking {_LIVE_PAGE}", [self._domain, after, _PAGE]
-        ):
-            for row in rows:
-                yield _BOOKING.validate_json(row[1])
-            after = rows[-1][0]
+    async def live(self) -> AsyncIterator[list[Booking]]:
+        """Page by page, so that the event loop goes on, and leases are renewed."""
+        read, after = partial(self._database.read, f"SELECT booking {_LIVE_PAGE}"), ""
+        while rows := await persist(partial(read, [self._domain, after, _PAGE_AT_START])):
+            bookings = [_decode_booking(row[0]) for row in rows]
+            after = bookings[-1].commitment_id
+            yield bookings
 
     async def find(self, commitment_ids: Sequence[str]) -> list[Booking]:
-        sql = f"SELECT booking FROM bookings WHERE domain = ? AND commitment_id IN ({placeholders(commitment_ids)})"
-        return [
-            _BOOKING.validate_json(row[0]) for row in await self._database.read(sql, [self._domain, *commitment_ids])
-        ]
+        sql = "SELECT booking FROM bookings WHERE domain = ? AND commitment_id = ?"
+        rows = await self._database.look_up(sql, [(self._domain, each) for each in commitment_ids])
+        return [_decode_booking(row[0]) for row in rows]
 
     async def reservations(self, after: str | None) -> bytes:
         """A `ReservationPage`, written without the model, as every pass of the State Synchronizer reads them all."""
@@ -55,7 +55,7 @@ class BookingRepository:
 
     async def capacity(self) -> Changes | None:
         rows = await self._database.read("SELECT changes FROM capacity WHERE domain = ?", [self._domain])
-        return _CHANGES.validate_json(rows[0][0]) if rows else None
+        return json.decode(rows[0][0], type=Changes) if rows else None
 
     def save(self, bookings: Iterable[Booking], now: float) -> Statement:
         return (
@@ -69,7 +69,7 @@ class BookingRepository:
                     None if booking.is_live else now,
                     booking.accepted_revision,
                     booking.session.profile,
-                    _BOOKING.dump_json(booking).decode(),
+                    _encode(booking).decode(),
                 )
                 for booking in bookings
             ],
@@ -77,7 +77,7 @@ class BookingRepository:
 
     def save_capacity(self, changes: Changes) -> Statement:
         sql = "INSERT INTO capacity VALUES (?, ?) ON CONFLICT (domain) DO UPDATE SET changes = excluded.changes"
-        return sql, [(self._domain, _CHANGES.dump_json(changes).decode())]
+        return sql, [(self._domain, _encode(changes).decode())]
 
     async def forget(self, ended_before: float, limit: int) -> int:
         ended = "FROM bookings WHERE ended_at < ? AND domain || '' = ?"

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 from functools import partial
+from types import SimpleNamespace
 from typing import cast
 
 from na_adapter.drivers import make_driver
@@ -12,6 +13,22 @@ from na_adapter.transport.settings import CallbackSettings
 
 # Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong.
 Check = Callable[[], Awaitable[str]]
+
+# With no session, this is all that a driver asks of its host.
+_NO_HOST = cast(Host, SimpleNamespace(require_term=lambda: None))
+
+
+async def check_files(settings: DomainSettings) -> None:
+    """Read each secret and certificate, so that a standby does not first miss one when it is needed."""
+    await make_driver(settings, _NO_HOST).aclose()
+    if settings.network and settings.network.callbacks and settings.network.callbacks.tls:
+        from na_adapter.transport.tls import server_context
+
+        server_context(settings.network.callbacks.tls)
+    if settings.nwdaf:
+        from na_adapter.nwdaf import Nwdaf
+
+        await Nwdaf(settings.nwdaf, settings).api.aclose()
 
 
 def checks_of(settings: DomainSettings) -> dict[str, Check]:
@@ -24,8 +41,7 @@ def checks_of(settings: DomainSettings) -> dict[str, Check]:
 
 
 async def _check_network(settings: DomainSettings) -> str:
-    # With no session, a driver has nothing to ask of its host.
-    async with aclosing(make_driver(settings, cast(Host, None))) as driver:
+    async with aclosing(make_driver(settings, _NO_HOST)) as driver:
         found = await driver.check()
     if unsent := settings.compute_only:
         found += f"; it is never asked for {', '.join(sorted(unsent))} (compute only)"

@@ -13,11 +13,13 @@ from capbroker.database import persist
 from capbroker.headers import Headers
 from capbroker.logs import log
 from capbroker.tail import Delivery, Position
-from capbroker.tasks import Tasks
+from capbroker.term import Term
+from capbroker.tracing import Span, as_sent
 from na_adapter.booking import Booking
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.drivers import make_driver
 from na_adapter.drivers.base import Refused, Session, Unavailable
+from na_adapter.drivers.flow import ends_of
 from na_adapter.flows import FlowsByDevice
 from na_adapter.journal import Journal
 from na_adapter.network_agent import Call, NetworkAgent
@@ -36,7 +38,7 @@ _MAX_AT_WORK = 4096
 @dataclass(slots=True)
 class _Job:
     command: PolicyCommand
-    trace_id: str | None
+    headers: Headers
     position: Position
     done: bool = False
 
@@ -55,13 +57,13 @@ class Dispatcher:
         agent: NetworkAgent,
         repository: BookingRepository,
         journal: Journal,
-        tasks: Tasks,
+        term: Term,
         outlook: Outlook,
     ) -> None:
         self._agent = agent
         self._repository = repository
         self._journal = journal
-        self._tasks = tasks
+        self._term = term
         self._queues: dict[str, deque[_Job | _Look]] = {}
         self._in_stream_order: deque[_Job] = deque()
         self._lanes: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
@@ -72,7 +74,7 @@ class Dispatcher:
         self._outlook = outlook
         self._compute_only = settings.compute_only
         self._stopped = asyncio.get_running_loop().create_future()
-        self.watch = Watch(self._look_in_turn, tasks)
+        self.watch = Watch(self._look_in_turn, term.tasks)
         self.driver = make_driver(settings, self)
         journal.loses_result = self.driver.loses_message
 
@@ -82,11 +84,12 @@ class Dispatcher:
         self._agent.adopt(booking)
         self.driver.resume(session, {profile for stage in booking.schedule for profile in stage.modes})
         self._note_flow(session)
-        if session.is_open and self.driver.next_look_s(session) is not None:
-            self.watch.plan(session.commitment_id, 0)
 
     async def run(self) -> None:
-        """Timers and callbacks are not among the service's tasks, so they learn here that those have been stopped."""
+        """Timers and callbacks are not among the term's tasks, so they learn here that those have been stopped."""
+        for commitment_id, booking in self._agent.bookings.items():
+            if self._next_look_s(booking.session) is not None:
+                self.watch.plan(commitment_id, 0)
         try:
             await self._stopped
         finally:
@@ -102,6 +105,10 @@ class Dispatcher:
             if not self._is_in_hand(job.command):
                 self._in_stream_order.append(job)
                 self._enqueue(job.command.commitment_id, job)
+
+    def require_term(self) -> None:
+        if not self._term.is_held:
+            raise Unavailable("this adapter may no longer own the domain")
 
     async def save(self, session: Session) -> None:
         self._note_change(session)
@@ -127,7 +134,8 @@ class Dispatcher:
         while unknown := [each for each in commitment_ids if each not in self._agent.bookings]:
             commitment_ids = commitment_ids.difference(unknown)
             for ended in await persist(partial(self._repository.find, unknown)):
-                self._agent.adopt(ended)
+                if ended.commitment_id not in self._agent.bookings:
+                    self._agent.adopt(ended)
 
     def _note_change(self, session: Session) -> None:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
@@ -145,7 +153,7 @@ class Dispatcher:
     def _enqueue(self, commitment_id: str, work: _Job | _Look) -> None:
         if commitment_id not in self._queues:
             self._queues[commitment_id] = deque()
-            self._tasks.spawn(self._work_through(commitment_id))
+            self._term.tasks.spawn(self._work_through(commitment_id))
         self._queues[commitment_id].append(work)
 
     async def _work_through(self, commitment_id: str) -> None:
@@ -161,18 +169,26 @@ class Dispatcher:
             queue.popleft()
         del self._queues[commitment_id]
         booking = agent.bookings.get(commitment_id)
-        is_open = booking and booking.session.is_open
-        self.watch.plan(commitment_id, self.driver.next_look_s(booking.session) if booking and is_open else None)
-        agent.forget_if_ended(commitment_id)
+        pause_s = self._next_look_s(booking.session) if booking else None
+        self.watch.plan(commitment_id, pause_s)
+        if pause_s is None:
+            agent.forget_if_ended(commitment_id)
         self._has_room.set()
+
+    def _next_look_s(self, session: Session) -> float | None:
+        return self.driver.next_look_s(session) if self._is_watched(session) else None
+
+    def _is_watched(self, session: Session) -> bool:
+        return session.is_open or self.driver.expects_strays(session)
 
     async def _look_up(self, commitment_id: str) -> None:
         booking = self._agent.bookings.get(commitment_id)
-        if not booking or not booking.session.is_open:
+        if not booking or not self._is_watched(booking.session):
             return
         session, before, report = booking.session, deepcopy(booking.session), None
         try:
             async with self._lane(session):
+                self.require_term()
                 report = await self.driver.look_up(session)
         except (Refused, Unavailable) as error:
             log.warning("cannot look up a session", commitment_id=commitment_id, reason=str(error))
@@ -185,14 +201,17 @@ class Dispatcher:
             await self.save(session)
 
     async def _carry_out(self, job: _Job) -> None:
-        if call := self._agent.begin(job.command, time.time(), job.trace_id):
+        if call := self._agent.begin(job.command, time.time(), job.headers.trace_id):
             failure: Refused | Unavailable | None = None
             try:
-                await self._call_network(call)
+                with Span(as_sent(job.headers.traceparent)):
+                    await self._call_network(call)
             except (Refused, Unavailable) as error:
                 failure = error
             except Exception:
-                log.exception("the driver failed", commitment_id=job.command.commitment_id, trace_id=job.trace_id)
+                log.exception(
+                    "the driver failed", commitment_id=job.command.commitment_id, trace_id=job.headers.trace_id
+                )
                 failure = Unavailable("the driver failed; see the adapter's log")
             self._agent.finish(call, failure, time.time())
             if not call.booking.is_live:
@@ -206,10 +225,12 @@ class Dispatcher:
     async def _call_network(self, call: Call) -> None:
         command, session = call.command, call.booking.session
         applies = command.action in (Action.ACTIVATE, Action.SWITCH)
-        is_same_flow = (session.device, session.server) == (command.device, command.server)
+        ends = ends_of(command)
+        is_same_flow = (session.device, session.server) == ends
         (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)
         if session.is_open and not (applies and is_same_flow):
             async with self._lane(session):
+                self.require_term()
                 await self.driver.remove(session)
             session.is_open, session.profile, session.confirmed = False, None, True
         if command.action is Action.RELEASE:
@@ -218,8 +239,9 @@ class Dispatcher:
         profiles = {profile for stage in call.schedule for profile in stage.modes} & self._agent.ledger.profiles.keys()
         if carried := profiles - self._compute_only:
             if not (is_same_flow and call.booking.schedule):
-                self._claim_flow(session, command)
+                self._claim_flow(session, Session(command.commitment_id, *ends))
             if not (is_same_flow and carried <= {each for stage in call.booking.schedule for each in stage.modes}):
+                self.require_term()
                 await self.driver.prepare(session, carried)
         if applies:
             stage = call.schedule[0]
@@ -229,19 +251,20 @@ class Dispatcher:
                     raise Unavailable("the command's not_after passed while it waited for the network")
                 if rival := next((each for each in self._rivals(session) if each.is_open), None):
                     raise Unavailable(f"the flow of {rival.commitment_id} has yet to leave the network")
+                self.require_term()
                 session.is_open = True
                 await self.driver.apply(session, stage.profile, [each for each in stage.fallbacks if each in profiles])
 
-    def _claim_flow(self, session: Session, command: PolicyCommand) -> None:
+    def _claim_flow(self, session: Session, wanted: Session) -> None:
         """Whatever their times: a workflow may start early or overrun, and would then be refused in mid-run."""
-        for rival in self._rivals(Session(command.commitment_id, command.device, command.server)):
+        for rival in self._rivals(wanted):
             queued = (job.command for job in self._queues.get(rival.commitment_id, ()) if isinstance(job, _Job))
             if rival.commitment_id not in self._leaving and all(each.action is not Action.RELEASE for each in queued):
                 raise Refused(
                     f"the flow overlaps that of {rival.commitment_id} on the same device;"
                     " end that commitment first, or name another server or other ports"
                 )
-        session.device, session.server = command.device, command.server
+        session.device, session.server = wanted.device, wanted.server
         self._note_flow(session)
 
     def _note_flow(self, session: Session) -> None:
@@ -264,7 +287,7 @@ def _read(delivery: Delivery) -> _Job | None:
     except Refusal as refusal:
         log.warning("passed over a policy command", subject=delivery.subject[:256], reason=refusal.message)
         return None
-    trace_id = None
+    headers = Headers()
     with suppress(Refusal):
-        trace_id = Headers.read(delivery.headers).trace_id
-    return _Job(command, trace_id, delivery.position)
+        headers = Headers.read(delivery.headers)
+    return _Job(command, headers, delivery.position)

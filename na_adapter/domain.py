@@ -4,7 +4,6 @@ import asyncio
 import time
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 from nats.aio.msg import Msg
 
@@ -13,12 +12,12 @@ from capbroker.connection import CannotStart
 from capbroker.database import StoreError, persist
 from capbroker.logs import log
 from capbroker.streams import POLICY
-from capbroker.tail import Tail
+from capbroker.tail import Delivery, Tail
 from capbroker.tasks import wait_for
 from capbroker.term import Term
-from na_adapter.booking import Booking
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.capacity import Capacity
+from na_adapter.claim import Claim
 from na_adapter.dispatcher import Dispatcher
 from na_adapter.envelopes import Forecast, derive_envelope
 from na_adapter.journal import Journal
@@ -26,14 +25,12 @@ from na_adapter.ledger import Ledger
 from na_adapter.network_agent import NetworkAgent
 from na_adapter.outlook import Outlook
 from na_adapter.settings import DomainSettings
+from na_adapter.transport.callbacks import Listeners
 from schemas import subjects
 from schemas.commitment import Verdict
 from schemas.decoding import decode
 from schemas.errors import Code, Refusal
 from schemas.network import CapacityChange, ReservationQuery
-
-if TYPE_CHECKING:
-    from na_adapter.transport.listener import Listener
 
 _TICK_S = 0.25
 # Bookings change all the time. Their effect on `available` is published at most this often.
@@ -47,34 +44,35 @@ _LISTING_S = 1.0
 
 
 class Domain:
-    def __init__(self, name: str, settings: DomainSettings, term: Term) -> None:
+    def __init__(self, name: str, settings: DomainSettings, term: Term, holder: str) -> None:
         self.name = name
         self._settings = settings
         self._term = term
         self._bus = term.bus
         self._repository = BookingRepository(term.database, name)
+        self._claim = Claim(term.bus, name, holder)
         self._published_at = 0.0
         self._published_version = -1
         self._outlook = Outlook(name, settings)
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
 
-    async def start(self, listeners: dict[str, "Listener"], retention_s: float) -> None:
+    async def start(self, listeners: Listeners, retention_s: float) -> None:
         term, settings, resources = self._term, self._settings, self._term.resources
+        await self._claim.make()
         ledger = Ledger(Capacity(settings.capacity, await persist(self._repository.capacity)), settings.profiles)
         self.agent = NetworkAgent(ledger)
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
         try:
-            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, term.tasks, self._outlook)
+            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, term, self._outlook)
             self._dispatcher, self.driver = dispatcher, dispatcher.driver
-            # Nothing may be awaited between listening and resuming, or a callback could find its session unknown.
-            bookings = await persist(self._live_bookings)
+            async for bookings in self._repository.live():
+                for booking in bookings:
+                    dispatcher.resume(booking)
             await self.driver.open(listeners, resources)
             self._outlook.start(self.driver, term.tasks, resources)
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
-        for booking in bookings:
-            dispatcher.resume(booking)
         self.agent.remind()
         self.agent.book_overruns(time.time())
         self.agent.shed("the domain's settings have changed", time.time())
@@ -84,9 +82,11 @@ class Domain:
         await self._journal.commit()
         is_formed = await wait_for(self._outlook.is_formed, _FIRST_OUTLOOK_S)
         position = await persist(partial(term.database.position, self._journal.reader))
-        tail = Tail(self._bus, POLICY, dispatcher.receive, position, [subjects.policy("*.*", self.name)])
+        self._is_new_since = None if position or self.agent.bookings else time.time()
+        tail = Tail(self._bus, POLICY, self._read_policy, position, [subjects.policy("*.*", self.name)])
         term.follow(tail)
         await term.subscribe(f"qos.na.{self.name}.>", self._receive)
+        term.tasks.spawn(self._claim.keep())
         while is_formed and not await self._publish_envelope():
             await asyncio.sleep(_TICK_S)
         resources.enter_context(self._bus.on_reconnect(self._publish_soon))
@@ -94,8 +94,15 @@ class Domain:
         term.tasks.spawn(term.keep_forgetting(retention_s, self._repository.forget))
         term.tasks.spawn(self._keep_time())
 
-    async def _live_bookings(self) -> list[Booking]:
-        return [booking async for booking in self._repository.live()]
+    async def _read_policy(self, deliveries: list[Delivery]) -> None:
+        if self._is_new_since and deliveries[0].position.time_ns / 1e9 < self._is_new_since:
+            log.warning(
+                "the domain was served before, but not from this store; check --store",
+                domain=self.name,
+                effect="the State Synchronizer puts bookings back, but sessions on a real network are not known here",
+            )
+        self._is_new_since = None
+        await self._dispatcher.receive(deliveries)
 
     async def _keep_time(self) -> None:
         agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
@@ -137,7 +144,7 @@ class Domain:
             return failure is None
 
     async def _receive(self, message: Msg) -> None:
-        self._term.tasks.spawn(self._serve(message))
+        self._term.tasks.spawn((self._claim.hear if message.subject == self._claim.subject else self._serve)(message))
 
     async def _serve(self, message: Msg) -> None:
         try:

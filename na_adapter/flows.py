@@ -3,7 +3,7 @@
 from ipaddress import ip_network
 
 from na_adapter.drivers.base import Session
-from schemas.flow import Device
+from na_adapter.drivers.flow import Device
 
 _Identity = tuple[str | None, ...]
 

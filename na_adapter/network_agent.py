@@ -6,12 +6,14 @@ adds, and `finish` makes the new booking or lets go again, so a refusal always k
 
 import heapq
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Literal
 
+from msgspec.structs import replace
+
 from na_adapter import rationing
-from na_adapter.booking import Booking, Piece, Schedule, overrun, pieces_of, schedule_of
+from na_adapter.booking import Answer, Booking, Piece, Schedule, overrun, pieces_of, schedule_of
 from na_adapter.capacity import FOREVER
 from na_adapter.drivers.base import Refused, Report, Session, Unavailable
 from na_adapter.ledger import Claim, Ledger
@@ -59,6 +61,7 @@ class NetworkAgent:
 
     def adopt(self, booking: Booking) -> None:
         """Take up a booking from the store."""
+        booking.compact()
         self.bookings[booking.commitment_id] = booking
         granted, booking.granted = booking.granted, ()
         self.ledger.grant(booking, granted)
@@ -79,8 +82,8 @@ class NetworkAgent:
             result = Result(policy_revision=revision, ok=False, code="superseded", latest=booking.revision)
             self.changes.messages.append((commitment_id, result))
             return None
-        if revision == booking.revision and booking.answer and not booking.answer.retryable:
-            self.changes.messages.append((commitment_id, booking.answer))
+        if revision == booking.revision and booking.answer and not (result := booking.answer.result()).retryable:
+            self.changes.messages.append((commitment_id, result))
             return None
         booking.revision, booking.answer, booking.session.trace_id = revision, None, trace_id
         if command.action is Action.RELEASE:
@@ -262,7 +265,7 @@ class NetworkAgent:
         reason: str | None = None,
         limits: Supportable | None = None,
     ) -> None:
-        booking.answer = Result(
+        booking.answer = Answer(
             policy_revision=booking.revision,
             ok=code is None,
             code=code,
@@ -271,7 +274,7 @@ class NetworkAgent:
             confirmed=booking.session.confirmed,
             supportable=limits or None,
         )
-        self._send(booking, booking.answer)
+        self._send(booking, booking.answer.result())
 
     def _tell(
         self,

@@ -12,6 +12,7 @@ from na_adapter.drivers.threegpp import bit_rate
 from na_adapter.envelopes import Forecast, Trouble
 from na_adapter.settings import DOWNLINK, UPLINK, DomainSettings, NwdafSettings
 from na_adapter.transport.api import Api
+from na_adapter.transport.connections import Guard
 from na_adapter.transport.documents import Json, member, number, objects, present, timestamp
 from schemas.fields import clock_time
 
@@ -23,11 +24,11 @@ _NON_GBR = (5, 6, 7, 8, 9, 10, 69, 70, 79, 80)
 
 
 class Nwdaf:
-    def __init__(self, settings: NwdafSettings, domain: DomainSettings) -> None:
+    def __init__(self, settings: NwdafSettings, domain: DomainSettings, guard: Guard = lambda: None) -> None:
         self._settings = settings
         self._domain = domain
         self._profiles = domain.network_profiles
-        self.api = Api(settings, "nnwdaf-analyticsinfo", http2=True)
+        self.api = Api(settings, "nnwdaf-analyticsinfo", http2=True, guard=guard)
 
     async def forecast(self, profile: str) -> Forecast | None:
         """None if the NWDAF has no data."""

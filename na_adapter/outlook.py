@@ -39,7 +39,7 @@ class Outlook:
         if self._settings.nwdaf:
             from na_adapter.nwdaf import Nwdaf
 
-            nwdaf = Nwdaf(self._settings.nwdaf, self._settings)
+            nwdaf = Nwdaf(self._settings.nwdaf, self._settings, driver.host.require_term)
             resources.push_async_callback(nwdaf.api.aclose)
             for profile in self._carried:
                 tasks.spawn(self._follow_forecast(nwdaf, profile, self._settings.nwdaf.poll_s))

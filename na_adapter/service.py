@@ -1,19 +1,19 @@
 """The adapter as a service: a Network Agent for each domain of the settings."""
 
-import asyncio
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from typing import TYPE_CHECKING
+from secrets import token_hex
 
+from capbroker.connection import CannotStart
+from capbroker.database import persist
 from capbroker.service import Service
 from capbroker.streams import DEFAULT_RETENTION_S, StreamSettings
 from capbroker.term import Term
 from na_adapter import store_format
+from na_adapter.checks import check_files
 from na_adapter.domain import Domain
 from na_adapter.settings import DomainSettings
-
-if TYPE_CHECKING:
-    from na_adapter.transport.listener import Listener
+from na_adapter.transport.callbacks import Listeners
 
 
 class Adapter(Service):
@@ -31,17 +31,22 @@ class Adapter(Service):
         super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
         self._settings = domains
         self._retention_s = retention_s
-        self._listeners: dict[str, Listener] = {}
-        self._one_start_at_a_time = asyncio.Lock()  # Domains may share a listener.
+        self._listeners = Listeners(waits_for_port=self.may_have_replicas)
         # Those that it owns now. For the others it stands by.
         self.domains: dict[str, Domain] = {}
 
     async def _start(self, resources: AsyncExitStack) -> None:
+        # A file has one owner, and a copy of it is another store.
+        self._holder = await persist(self.database.store_id) if self.may_have_replicas else token_hex(8)
+        for name, settings in self._settings.items() if self.may_have_replicas else ():
+            try:
+                await check_files(settings)
+            except CannotStart as error:
+                raise CannotStart(f"domain {name!r}: {error}") from None
         await self._take_ownership(resources)
 
     async def _start_term(self, term: Term) -> None:
         [name] = term.names
-        self.domains[name] = Domain(name, self._settings[name], term)
+        self.domains[name] = Domain(name, self._settings[name], term, self._holder)
         term.resources.callback(self.domains.pop, name)
-        async with self._one_start_at_a_time:
-            await self.domains[name].start(self._listeners, self._retention_s)
+        await self.domains[name].start(self._listeners, self._retention_s)

@@ -8,14 +8,13 @@ needs to find a session again goes into that `Session`, which outlives a crash.
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
-from secrets import token_urlsafe
-from typing import TYPE_CHECKING, Any, Literal, Protocol
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
 
-from schemas.flow import Device, Server
+from msgspec import Struct
 
-if TYPE_CHECKING:
-    from na_adapter.transport.listener import Listener
+from na_adapter.drivers.flow import Device, Server
+from na_adapter.transport.callbacks import Listeners
 
 
 class Refused(Exception):
@@ -26,20 +25,13 @@ class Unavailable(Exception):
     """The network could not be asked, or the outcome is unknown. The same call will be made again."""
 
 
-def new_token() -> str:
-    return token_urlsafe(18)
-
-
-@dataclass(slots=True)
-class Session:
+class Session(Struct, gc=False, omit_defaults=True):
     """One commitment's flow. A driver keeps `profile` and `confirmed` true, also when a call fails halfway."""
 
     commitment_id: str
     device: Device | None = None
     server: Server | None = None
     trace_id: str | None = None
-    # Unguessable. In a callback's address, it ties the next thing that the network is asked for to this commitment.
-    token: str = field(default_factory=new_token)
     # From before the first `apply` until a `remove` has succeeded: the network may hold something.
     is_open: bool = False
     # What is in force now.
@@ -47,7 +39,7 @@ class Session:
     # False where the network has accepted the request but does not say whether it is in force.
     confirmed: bool = True
     # The driver's own. It comes back from the store as plain JSON values.
-    state: dict[str, Any] = field(default_factory=dict)
+    state: dict[str, Any] = {}
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +53,9 @@ class Report:
 
 
 class Host(Protocol):
+    def require_term(self) -> None:
+        """Raise `Unavailable` if the domain may have another owner by now. Ask right before each request."""
+
     async def save(self, session: Session) -> None:
         """Return once the session is on disk. Call it before a request whose answer might be lost."""
 
@@ -77,8 +72,8 @@ class Driver(ABC):
     def __init__(self, host: Host) -> None:
         self.host = host
 
-    async def open(self, listeners: dict[str, "Listener"], resources: AsyncExitStack) -> None:  # noqa: B027
-        """Take what is needed of this machine. It must not wait for the network, which may be down."""
+    async def open(self, listeners: Listeners, resources: AsyncExitStack) -> None:  # noqa: B027
+        """Take what is needed of this machine, once all is resumed. It must not wait for a network that is down."""
 
     async def aclose(self) -> None:  # noqa: B027
         """Close the connections. What the network holds stays there."""
@@ -110,6 +105,10 @@ class Driver(ABC):
     def next_look_s(self, session: Session) -> float | None:
         """How soon an open session needs `look_up`. None if the network never acts by itself."""
         return None
+
+    def expects_strays(self, session: Session) -> bool:
+        """Whether an earlier owner's call may yet take effect. Then the session is looked up even after `remove`."""
+        return False
 
     async def read_catalogue(self) -> Collection[str] | None:
         """The profiles that the network offers. None if it does not say."""

@@ -35,6 +35,10 @@ class Resource(BaseModel):
     may_land: bool = True
     search_until: float | None = None
     is_reported: bool = False
+    # Of one that an earlier owner sent, who may have been frozen on the way: nothing waits for it once it `is_stray`,
+    # but it is watched for until this time.
+    watch_until: float = 0
+    is_stray: bool = False
     # QoD: the device's sessions from before the create, none of which can be this one.
     not_ours: list[str] = []
 
@@ -56,6 +60,10 @@ class Resource(BaseModel):
     @property
     def is_live(self) -> bool:
         return self.id is not None and self.status != "ended"
+
+    @property
+    def is_awaited(self) -> bool:
+        return self.may_land and not (self.is_reported or self.is_stray)
 
     def end(self, reason: str) -> None:
         if self.status != "ended":

@@ -4,6 +4,8 @@ import json
 from typing import Any
 from urllib.parse import quote
 
+from msgspec import to_builtins
+
 from na_adapter.drivers.base import Host, Refused, Session
 from na_adapter.drivers.holdings import Qos, Resource
 from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
@@ -22,7 +24,7 @@ _ALLOCATED = "SUCCESSFUL_RESOURCES_ALLOCATION"
 
 class NefDriver(ThreeGppDriver):
     def __init__(self, settings: NefSettings, domain: DomainSettings, host: Host) -> None:
-        super().__init__(settings, Api(settings, "", http2=False), domain, host)
+        super().__init__(settings, Api(settings, "", http2=False, guard=host.require_term), domain, host)
         self.collection = f"/3gpp-as-session-with-qos/v1/{quote(settings.scs_as_id, safe='')}/subscriptions"
 
     async def check(self) -> str:
@@ -110,7 +112,7 @@ class NefDriver(ThreeGppDriver):
             supportedFeatures=_FEATURES_FOR_RATES if self._network.sends_rates else _FEATURES,
             **({"ueIpv6Addr": address} if ":" in address else {"ueIpv4Addr": address, "ipDomain": device.ip_domain}),
             dnn=device.dnn,
-            snssai=device.slice and device.slice.model_dump(),
+            snssai=to_builtins(device.slice),
             flowInfo=[{"flowId": number, "flowDescriptions": pair} for number, pair in enumerate(filters(session), 1)],
             events=self._network.callbacks and [_ALLOCATED, *_ENDINGS, *_GUARANTEES],
             **wanted,

@@ -3,6 +3,8 @@
 import time
 from typing import Any
 
+from msgspec import to_builtins
+
 from na_adapter.drivers.base import Host, Refused, Session, Unavailable
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
@@ -23,7 +25,8 @@ class PcfDriver(ThreeGppDriver):
     delete_pause_s = 2.0
 
     def __init__(self, settings: PcfSettings, domain: DomainSettings, host: Host) -> None:
-        super().__init__(settings, Api(settings, "npcf-policyauthorization", http2=True), domain, host)
+        api = Api(settings, "npcf-policyauthorization", http2=True, guard=host.require_term)
+        super().__init__(settings, api, domain, host)
         self._settings = settings
 
     async def check(self) -> str:
@@ -57,7 +60,7 @@ class PcfDriver(ThreeGppDriver):
             supi=device.supi,
             gpsi=device.phone_number and f"msisdn-{device.phone_number[1:]}",
             dnn=device.dnn,
-            sliceInfo=device.slice and device.slice.model_dump(),
+            sliceInfo=to_builtins(device.slice),
             evSubsc=self._settings.callbacks and {"notifUri": callback, "events": events},
             medComponents={"1": present(**self._component(session, resource.qos))},
         )

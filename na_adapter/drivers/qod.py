@@ -29,7 +29,7 @@ class QodDriver(RemoteDriver):
     collection = f"{_BASE}/sessions"
 
     def __init__(self, settings: QodSettings, domain: DomainSettings, host: Host) -> None:
-        api = Api(settings, " ".join([*_SCOPES, "qos-profiles:read"]), http2=False)
+        api = Api(settings, " ".join([*_SCOPES, "qos-profiles:read"]), http2=False, guard=host.require_term)
         super().__init__(settings, api, domain, host)
         self._settings = settings
         self._catalogue = Catalogue(self.api)
@@ -85,7 +85,9 @@ class QodDriver(RemoteDriver):
         known = {*resource.not_ours, *(each.id for each in Holdings.of(session).resources)}
         for found in await self._list(session):
             if text(found, "sink"):
-                is_ours = text(found, "sink") == self._sink(resource)
+                is_ours = text(found, "sink").endswith(resource.token)  # Another replica may have another address.
+            elif resource.is_stray:
+                continue  # By now, one that looks the same is more likely the device's next job.
             else:
                 # With no token to go by, ours is the one that is new since we asked, and is just what we asked for.
                 is_ours = text(found, "qosProfile") == self._settings.name_of(resource.qos.profile) and all(

@@ -11,22 +11,25 @@ from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from secrets import token_urlsafe
 from typing import Any
 from urllib.parse import quote
 
 from capbroker.logs import log
 from capbroker.tasks import wait_for
-from na_adapter.drivers.base import Driver, Host, Refused, Report, Session, Unavailable, new_token
+from na_adapter.drivers.base import Driver, Host, Refused, Report, Session, Unavailable
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.settings import DomainSettings, NetworkSettings
 from na_adapter.transport.api import Api, Conflict, NotYet
+from na_adapter.transport.callbacks import Callbacks, Listeners
 from na_adapter.transport.connections import OutcomeUnknown
-from na_adapter.transport.listener import Listener, listener_for
 
 # A session that was just deleted may block its successor for a moment.
 _CONFLICT_PAUSES_S = (0.2, 0.5, 1.0)
 # A session that vanished without a word is left this long for the State Synchronizer to put back. Then it is lost.
 _REPAIR_S = 15.0
+# How long a create that an earlier owner left unanswered is watched for.
+_STRAY_S = 600.0
 
 
 class RemoteDriver(Driver):
@@ -45,7 +48,7 @@ class RemoteDriver(Driver):
         self._network = settings
         self._profiles = domain.network_profiles
         self._compute_only = domain.compute_only
-        self._listener: Listener | None = None
+        self._callbacks = Callbacks()
         self._waiting: dict[str, asyncio.Event] = {}
 
     @abstractmethod
@@ -81,20 +84,25 @@ class RemoteDriver(Driver):
         return self._network.name_of(resource.qos.profile) == self._network.name_of(qos.profile)
 
     async def _intend(self, session: Session, qos: Qos) -> Resource:
-        token, session.token = session.token, new_token()
-        return Resource(token=f"cb-{token}", qos=qos, asked_at=time.time())
+        # Unguessable. In a callback's address, it ties what the network says to this resource.
+        return Resource(token=f"cb-{token_urlsafe(18)}", qos=qos, asked_at=time.time())
 
-    async def open(self, listeners: dict[str, Listener], resources: AsyncExitStack) -> None:
+    async def open(self, listeners: Listeners, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.aclose)
         if self._network.callbacks:
-            self._listener = await listener_for(self._network.callbacks, listeners, resources)
+            await resources.enter_async_context(listeners.delivering(self._network.callbacks, self._callbacks))
 
     async def aclose(self) -> None:
         await self.api.aclose()
 
     def resume(self, session: Session, profiles: Collection[str]) -> None:
-        for resource in Holdings.of(session).resources:
+        for resource in Holdings.of(session).resources if session.state else ():
             self._listen(session, resource)
+            if resource.id is None and resource.may_land:
+                resource.watch_until = resource.watch_until or time.time() + _STRAY_S
+
+    def expects_strays(self, session: Session) -> bool:
+        return bool(session.state and Holdings.of(session).resources)
 
     async def apply(self, session: Session, profile: str, fallbacks: Sequence[str]) -> None:
         holdings, qos = (
@@ -128,7 +136,9 @@ class RemoteDriver(Driver):
     async def look_up(self, session: Session) -> Report | None:
         holdings = Holdings.of(session)
         try:
-            if not self._news(holdings):  # What a callback has said must not wait for the network.
+            if not session.is_open or self._is_compute_only(holdings.applied):
+                await self._withdraw(session)
+            elif not self._news(holdings):  # What a callback has said must not wait for the network.
                 await self._update(session)
                 if holdings.in_force and holdings.applied:
                     await self._keep_alive(session, holdings.in_force)
@@ -185,9 +195,14 @@ class RemoteDriver(Driver):
         holdings = Holdings.of(session)
         await self._search_all(session)
         await self._clear(session)
-        if self.can_search and any(each.may_land and not each.is_reported for each in holdings.in_doubt):
+        if self.can_search and any(each.is_awaited for each in holdings.in_doubt):
             raise Unavailable("a create was not answered, and the network may carry it out yet")
         for resource in holdings.in_doubt:
+            self._give_up_on(session, resource)
+
+    def _give_up_on(self, session: Session, resource: Resource) -> None:
+        resource.is_stray = True
+        if time.time() > resource.watch_until:
             self._drop(session, resource)
 
     async def _put(self, session: Session, qos: Qos) -> None:
@@ -264,7 +279,7 @@ class RemoteDriver(Driver):
                 self._report_leak(session, resource, f"a create was not answered, nor can it be looked for: {refusal}")
             resource.search_until = resource.search_until or time.time() + self._network.timeout_s
             if resource.id is None and time.time() > resource.search_until:
-                self._drop(session, resource)
+                self._give_up_on(session, resource)
 
     async def _tidy(self, session: Session, wanted: Resource | None) -> None:
         """Delete what has ended, and whatever stands beside the wanted resource."""
@@ -287,8 +302,7 @@ class RemoteDriver(Driver):
         holdings = Holdings.of(session)
         holdings.resources = [each for each in holdings.resources if each is not resource]
         resource.end("the session has vanished from the network")
-        if self._listener:
-            self._listener.retire(resource.token)
+        self._callbacks.retire(resource.token)
 
     def _report_leak(self, session: Session, resource: Resource, reason: str) -> None:
         if not resource.is_reported:
@@ -312,8 +326,7 @@ class RemoteDriver(Driver):
         return f"{self.collection}/{quote(resource.id or '', safe=':@')}"
 
     def _listen(self, session: Session, resource: Resource) -> None:
-        if self._listener:
-            self._listener.expect(resource.token, partial(self._take_callback, session, resource))
+        self._callbacks.expect(resource.token, partial(self._take_callback, session, resource))
 
     async def _take_callback(self, session: Session, resource: Resource, suffix: str, body: Any) -> None:
         before = resource.model_copy()

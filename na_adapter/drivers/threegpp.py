@@ -92,6 +92,10 @@ class ThreeGppDriver(RemoteDriver):
     def _note_read(self, session: Session, resource: Resource, document: Any) -> None:
         if resource.changing_to and self._shows(session, document, resource.changing_to):
             resource.qos, resource.changing_to = resource.changing_to, None
+        elif not (resource.changing_to or self._shows(session, document, resource.qos)):
+            # A change that was given up on has landed after all. Saying so has the State Synchronizer mend it.
+            shown = (qos for qos in map(Qos, self._profiles) if self._shows(session, document, qos))
+            resource.qos = next(shown, resource.qos)
 
     def _note_allocated(self, resource: Resource, alternative: str) -> None:
         """This may arrive after a later event, so it never lifts a shortfall."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import aclosing
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
@@ -17,6 +18,9 @@ from na_adapter.transport.documents import parse
 _MAX_ANSWER_BYTES = 8 * 2**20
 # A longer Retry-After is more likely a mistake than a wish.
 _MAX_RETRY_AFTER_S = 3600.0
+
+# Raises `Unavailable` to keep a request from being sent.
+Guard = Callable[[], None]
 
 
 class OutcomeUnknown(Unavailable):
@@ -57,7 +61,8 @@ class _Connection:
 class Connections:
     """Each carries one request at a time, also on HTTP/2: there one timeout would put every other request in doubt."""
 
-    def __init__(self, tls: SSLContext, http2: bool, count: int, timeout_s: float) -> None:
+    def __init__(self, tls: SSLContext, http2: bool, count: int, timeout_s: float, guard: Guard) -> None:
+        self._guard = guard
         self._timeout_s = timeout_s
         limits = httpx.Limits(keepalive_expiry=None if http2 else 5)
         self._all = [
@@ -71,9 +76,11 @@ class Connections:
         self.breaks = 0
 
     async def send(self, request: httpx.Request) -> Answer:
+        self._guard()
         connection = self._idle.pop()
         server = request.url.netloc.decode()
         request.extensions["timeout"] = {"connect": self._timeout_s / 2}
+        request.extensions["trace"] = self._guard_again
         try:
             # httpx finds that an idle HTTP/2 connection was closed only by losing a request on it.
             if connection.stream and connection.stream.get_extra_info("is_readable"):
@@ -93,6 +100,11 @@ class Connections:
     async def close(self) -> None:
         for connection in self._all:
             await connection.transport.aclose()
+
+    async def _guard_again(self, step: str, details: object) -> None:
+        """Connecting may have taken seconds."""
+        if step.endswith(".send_request_headers.started"):
+            self._guard()
 
     async def _exchange(self, connection: _Connection, request: httpx.Request) -> Answer:
         async with aclosing(await connection.transport.handle_async_request(request)) as response:

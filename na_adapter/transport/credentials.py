@@ -12,7 +12,7 @@ import httpx
 
 from capbroker.connection import CannotStart
 from na_adapter.drivers.base import Unavailable
-from na_adapter.transport.connections import Connections
+from na_adapter.transport.connections import Connections, Guard
 from na_adapter.transport.documents import number, text
 from na_adapter.transport.settings import ApiSettings, OAuth2Settings
 from na_adapter.transport.tls import client_context
@@ -29,7 +29,7 @@ _PAUSE_S = 1.0
 class Credentials:
     """The constructor reads every secret once, so that a missing one is found at start."""
 
-    def __init__(self, settings: ApiSettings, scope: str) -> None:
+    def __init__(self, settings: ApiSettings, scope: str, guard: Guard) -> None:
         self._settings = settings
         self._scope = scope
         self._secrets: deque[str] = deque(maxlen=32)
@@ -40,7 +40,7 @@ class Credentials:
         self._connections: Connections | None = None
         if oauth2 := settings.oauth2:
             tls = client_context(settings.tls, oauth2.token_url)
-            self._connections = Connections(tls, oauth2.http2, 1, settings.timeout_s)
+            self._connections = Connections(tls, oauth2.http2, 1, settings.timeout_s, guard)
             self._token_request(oauth2)
         self._static_token()
 

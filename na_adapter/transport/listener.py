@@ -8,10 +8,9 @@ import asyncio
 import errno
 import logging
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from ssl import SSLContext
-from typing import Any
 
 from hypercorn.asyncio import serve
 from hypercorn.config import Config
@@ -21,48 +20,50 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from capbroker.connection import CannotStart
+from capbroker.logs import log
+from capbroker.tasks import wait_for
 from na_adapter.drivers.base import Unavailable
+from na_adapter.transport.callbacks import Callbacks
 from na_adapter.transport.documents import parse
 from na_adapter.transport.settings import CallbackSettings, TlsSettings
 from na_adapter.transport.tls import server_context
 
 MAX_CALLBACK_BYTES = 64 * 1024
 _READ_TIMEOUT_S = 10
-# So many ended sessions' last words are still acknowledged.
-_RETIRED_KEPT = 4096
-
-# Takes what the network appended to the address, and the body, which is None unless it is JSON.
-Handler = Callable[[str, Any], Awaitable[None]]
+_BIND_AGAIN_S = 0.5
 
 
 class Listener:
     def __init__(self, tls: TlsSettings | None) -> None:
         self.tls = tls
-        self._handlers: dict[str, Handler] = {}
-        self._retired: dict[str, None] = {}
-
-    def expect(self, token: str, handler: Handler) -> None:
-        self._handlers[token] = handler
-
-    def retire(self, token: str) -> None:
-        self._handlers.pop(token, None)
-        self._retired[token] = None
-        if len(self._retired) > _RETIRED_KEPT:
-            del self._retired[next(iter(self._retired))]
+        self.recipients: list[Callbacks] = []
 
     @asynccontextmanager
-    async def serving(self, address: str) -> AsyncIterator[None]:
-        config = _Config(server_context(self.tls) if self.tls else None)
-        config.bind = [f"fd://{_bound(address).detach()}"]
-        app = Starlette(routes=[Route("/{path:path}", self._receive, methods=["POST"])])
-        stop = asyncio.Event()
-        server = asyncio.create_task(serve(app, config, shutdown_trigger=stop.wait))  # type: ignore[arg-type]
+    async def serving(self, address: str, waits_for_port: bool = False) -> AsyncIterator[None]:
+        config, stop, bound = _Config(server_context(self.tls) if self.tls else None), asyncio.Event(), None
+        try:
+            bound = _bound(address)
+        except _Taken as error:
+            if not waits_for_port:
+                raise
+            log.warning("callbacks are not heard until their port is free", reason=str(error))
+        server = asyncio.create_task(self._serve(address, bound, config, stop))
         try:
             yield
         finally:
             stop.set()
             # Hypercorn raises here whatever befalls a connection that it cuts off.
             await asyncio.gather(server, return_exceptions=True)
+
+    async def _serve(self, address: str, bound: socket.socket | None, config: Config, stop: asyncio.Event) -> None:
+        while bound is None:
+            if await wait_for(stop, _BIND_AGAIN_S):
+                return
+            with suppress(CannotStart):
+                bound = _bound(address)
+        config.bind = [f"fd://{bound.detach()}"]
+        app = Starlette(routes=[Route("/{path:path}", self._receive, methods=["POST"])])
+        await serve(app, config, shutdown_trigger=stop.wait)  # type: ignore[arg-type]
 
     async def _receive(self, request: Request) -> Response:
         try:
@@ -75,25 +76,12 @@ class Listener:
         # A proxy may or may not strip the path that comes before the token.
         before, last = f"/{request.path_params['path'].rstrip('/')}".split("/")[-2:]
         token, suffix = (before, last) if last in ("notify", "terminate") else (last, "")
-        if handler := self._handlers.get(token):
+        if handler := next((each.handlers[token] for each in self.recipients if token in each.handlers), None):
             try:
                 await handler(suffix, parse(body))
             except Unavailable:
                 return Response(status_code=503)
-        return Response(status_code=204 if handler or token in self._retired else 404)
-
-
-async def listener_for(
-    settings: CallbackSettings, open_ones: dict[str, Listener], resources: AsyncExitStack
-) -> Listener:
-    """Domains that name the same address share one listener."""
-    if settings.address not in open_ones:
-        listener = Listener(settings.tls)
-        await resources.enter_async_context(listener.serving(settings.address))
-        open_ones[settings.address] = listener
-    if open_ones[settings.address].tls != settings.tls:
-        raise CannotStart(f"callbacks.tls: differs from that of another domain that listens on {settings.address}")
-    return open_ones[settings.address]
+        return Response(status_code=204 if handler or any(token in each.retired for each in self.recipients) else 404)
 
 
 def check_listener(settings: CallbackSettings) -> str:

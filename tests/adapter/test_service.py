@@ -3,6 +3,7 @@
 import time
 
 import pytest
+from structlog.testing import capture_logs
 
 from tests.support.samples import iso
 from tests.support.waiting import eventually
@@ -41,6 +42,7 @@ async def broker(bare):
     return Broker(bare, await bare.listen("qos.net.*.*.default.result"))
 
 
+@pytest.mark.both_engines
 async def test_bookings_releases_and_capacity_outlive_a_restart(bare, broker):
     await bare.client.set_capacity({"uplink_mbps": 35})
     assert (await broker.send("kept", 1, "switch"))["ok"]
@@ -71,6 +73,22 @@ async def test_a_restart_with_less_capacity_tells_those_affected(bare, broker):
     await bare.start_adapter(capacity={"uplink_mbps": 5, "downlink_mbps": 5})
     [change] = await eventually(lambda: changes)
     assert (change["kind"], change["supportable"], change["policy_revision"]) == ("degraded", {"film": ["video-sd"]}, 1)
+
+
+async def test_a_new_store_for_a_domain_that_has_been_served_is_warned_of(bare, broker):
+    def warnings():
+        return [each for each in logs if "check --store" in each["event"]]
+
+    with capture_logs() as logs:
+        await broker.send("job", 1, "activate")
+        await bare.stop_adapter()
+        await bare.start_adapter()
+        await broker.send("job", 2, "switch")
+        assert warnings() == []
+        await bare.stop_adapter()
+        bare.store = lambda service: str(bare.directory / "another.db")
+        await bare.start_adapter()
+        await eventually(warnings)
 
 
 async def test_envelopes_roll_before_they_expire(bare):

@@ -1,8 +1,10 @@
 """The real services on a stand-in network."""
 
+import asyncio
 import json
 import ssl
 from contextlib import asynccontextmanager, suppress
+from urllib.parse import urlsplit
 
 import trustme
 
@@ -101,6 +103,18 @@ class Rig:
         """Wait until a whole look-up has come and gone."""
         seen = self.network.count("read")
         await eventually(lambda: self.network.count("read") >= seen + 2)
+
+    async def hears_callbacks(self):
+        """Wait until somebody listens, where callbacks are set up."""
+
+        async def connects():
+            with suppress(ConnectionError):
+                _, writer = await asyncio.open_connection("127.0.0.1", urlsplit(self.table["callbacks"]["url"]).port)
+                writer.close()
+                return True
+
+        if "callbacks" in self.table:
+            await eventually(connects)
 
     async def answered(self, code):
         return await eventually(lambda: next((each for each in self.results if each.get("code") == code), None))

@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+from contextlib import AsyncExitStack
 
 import httpx
 import pytest
@@ -10,8 +11,9 @@ import pytest
 from capbroker.connection import CannotStart
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
+from na_adapter.transport.callbacks import Callbacks, Listeners
 from na_adapter.transport.listener import MAX_CALLBACK_BYTES, Listener
-from na_adapter.transport.settings import TlsSettings
+from na_adapter.transport.settings import CallbackSettings, TlsSettings
 from tests.networks.rig import Authority
 from tests.networks.standins.nef import Nef
 from tests.networks.standins.qod import Qod
@@ -32,8 +34,9 @@ async def test_only_bounded_posts_to_our_own_tokens_are_taken(tmp_path, scheme, 
     async def take(suffix, body):
         heard.append((suffix, body))
 
-    listener.expect("ours", take)
-    listener.retire("ended")
+    listener.recipients += [Callbacks(), callbacks := Callbacks()]
+    callbacks.expect("ours", take)
+    callbacks.retire("ended")
     async with listener.serving(address), client(version, authority.trust()) as caller:
         for path, body, status in [
             ("ours", b'{"a": 1}', 204),
@@ -62,6 +65,27 @@ async def test_with_a_ca_a_caller_needs_a_certificate(tmp_path):
                 await stranger.post(f"https://{address}/x")
         async with client("1.1", known) as core:
             assert (await core.post(f"https://{address}/x")).status_code == 404
+
+
+async def test_a_shared_listener_lasts_as_long_as_any_of_its_domains():
+    listeners, settings = Listeners(waits_for_port=False), CallbackSettings(url=f"http://127.0.0.1:{free_port()}")
+    hall, yard = Callbacks(), Callbacks()
+    hall.retire("hall")
+    yard.retire("yard")
+
+    async def statuses():
+        async with client("1.1") as caller:
+            return [(await caller.post(f"{settings.url}/{each}")).status_code for each in ("hall", "yard")]
+
+    for _ in range(2):
+        async with AsyncExitStack() as first_term:
+            await first_term.enter_async_context(listeners.delivering(settings, hall))
+            async with listeners.delivering(settings, yard):
+                assert await statuses() == [204, 204]
+                await first_term.aclose()
+                assert await statuses() == [404, 204]
+        with pytest.raises(httpx.ConnectError):
+            await statuses()
 
 
 @pytest.mark.parametrize("kind", ["qod", "pcf", "nef"])

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from tests.networks.rig import DEVICE, OTHER_DEVICE, QOD
+from tests.networks.standins.server import reply
 from tests.support.samples import iso
 from tests.support.waiting import eventually
 
@@ -65,3 +66,12 @@ async def test_users_text_stays_out_of_headers_paths_and_flow_descriptions(rig, 
         assert create.body.get("ascReqData", create.body)["dnn"] == AWKWARD
         descriptions = re.findall(r'"(permit [^"]*)"', json.dumps(create.body))
         assert [bool(re.fullmatch(FILTER, each)) for each in descriptions] == [True, True]
+
+
+async def test_each_request_carries_the_traceparent_of_its_command(rig, send):
+    rig.network.refuse("create", reply(429, {"code": "TOO_MANY_REQUESTS"}))
+    for revision, (action, version) in enumerate([("activate", "00-{}"), ("release", "01-{}-<b>")], 1):
+        seen, context = len(rig.network.calls), f"{revision:032x}-{'b' * 16}-01"
+        await send(revision, action, {"traceparent": version.format(context)})
+        changing = [call for call in rig.network.calls[seen:] if call.operation in ("create", "delete")]
+        assert {call.headers.get("traceparent") for call in changing} == {f"00-{context}"}

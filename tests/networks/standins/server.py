@@ -39,6 +39,9 @@ class Fault:
     instead: Response | None = None
     reached: asyncio.Event = field(default_factory=asyncio.Event)
     gate: asyncio.Event = field(default_factory=asyncio.Event)
+    done: asyncio.Event = field(default_factory=asyncio.Event)
+    # For one that does no work.
+    answer: Response = field(default_factory=lambda: reply(500))
 
 
 def reply(status, body=None, **headers):
@@ -157,9 +160,11 @@ class Server:
         if not self.faults[operation]:
             return await work()
         fault = self.faults[operation].popleft()
-        answer = await work() if fault.work == "before" else reply(500)
+        answer = await work() if fault.work == "before" else fault.answer
         fault.reached.set()
         if fault.instead:
             return fault.instead
         await fault.gate.wait()
-        return await work() if fault.work == "after" else answer
+        answer = await work() if fault.work == "after" else answer
+        fault.done.set()
+        return answer
