@@ -35,7 +35,8 @@ def main() -> int:
             if outcome.violation:
                 failures += 1
                 print(f"seed {outcome.seed}: {outcome.violation}", flush=True)
-    for title, names in ("Faults", seen.keys() - set(EventType)), ("Events", seen.keys() & set(EventType)):
+    events = {*EventType, "handover"}
+    for title, names in ("Faults", seen.keys() - events), ("Events", seen.keys() & events):
         print(f"{title}:", ", ".join(f"{name} {seen[name]}" for name in sorted(names)))
     print(f"{arguments.seeds - failures} of {arguments.seeds} seeds passed every check")
     return bool(failures)

@@ -5,45 +5,37 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import datetime
-from typing import Any
 
 from evaluation.checker import LEGAL
+from evaluation.simulation.handovers import Handovers, parts
+from evaluation.simulation.violation import Json, require
 from na_adapter.booking import Booking
 from na_adapter.capacity import UNIT, Capacity
-
-Json = dict[str, Any]
-
-
-class Violation(Exception):
-    """The message begins with the name of the promise."""
 
 
 def seconds(text: str) -> float:
     return datetime.fromisoformat(text).timestamp()
 
 
-def require(holds: object, message: str) -> None:
-    if not holds:
-        raise Violation(message)
-
-
 class Invariants:
     def __init__(self, profiles: Mapping[str, Mapping[str, float]]) -> None:
         self._profiles = profiles
-        self._envelopes: list[Json] = []
+        self._envelopes: dict[str, list[Json]] = defaultdict(list)
         self._committed: set[bytes] = set()
         self._requests: dict[tuple[str, str], set[str]] = defaultdict(set)
         self._applied: Counter[tuple[str, str]] = Counter()
         self._announced: dict[str, int] = defaultdict(int)
-        self._released: dict[str, int] = defaultdict(int)
-        self._fresh_until: dict[tuple[str, int], float] = {}
+        # These three are by commitment and domain.
+        self._policies: dict[tuple[str, str], Json] = {}
+        self._released: dict[tuple[str, str], int] = defaultdict(int)
+        self._fresh_until: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
         self.histories: dict[str, list[Json]] = defaultdict(list)
-        self.policies: dict[str, Json] = {}
+        self.handovers = Handovers()
 
     def sent(self, sender: str, subject: str, body: bytes, headers: Mapping[str, str] | None) -> None:
         _, kind, *names = subject.split(".")
         if kind == "envelope":
-            self._envelopes.append(json.loads(body))
+            self._envelopes[names[0]].append(json.loads(body))
         elif kind == "api" and headers:
             self._requests[".".join(names[:2]), names[2]].add(headers["Request-Id"])
         elif kind in ("evt", "policy", "net"):
@@ -63,20 +55,25 @@ class Invariants:
 
     def committed(self, subject: str, body: bytes) -> None:
         self._committed.add(body)
-        _, kind, agent, key, *_, last = subject.split(".")
+        _, kind, agent, key, *rest = subject.split(".")
         commitment_id, message = f"{agent}.{key}", json.loads(body)
-        if kind == "evt" and last != "rejected":
-            self._event(commitment_id, message)
-        elif kind == "policy":
-            self._policy(commitment_id, message)
-        elif (
-            last == "result" and message["ok"] and (commitment_id, message["policy_revision"]) not in self._fresh_until
-        ):
-            self._released[commitment_id] = max(self._released[commitment_id], message["policy_revision"])
+        match kind, *rest:
+            case "evt", event_type if event_type != "rejected":
+                self._event(commitment_id, message)
+                self.handovers.event(message)
+            case "policy", domain:
+                self._policy(commitment_id, domain, message)
+                self.handovers.policy(domain, message)
+            case "net", domain, "result":
+                self.handovers.result(commitment_id, domain, message)
+                link, revision = (commitment_id, domain), message["policy_revision"]
+                if message["ok"] and revision not in self._fresh_until[link]:
+                    self._released[link] = max(self._released[link], revision)
 
-    def network_is_called(self, commitment_id: str, revision: int) -> None:
-        require(revision > self._released[commitment_id], f"leak: a late command brought {commitment_id} back")
-        late_s = time.time() - self._fresh_until[commitment_id, revision]
+    def network_is_called(self, commitment_id: str, domain: str, revision: int) -> None:
+        link = commitment_id, domain
+        require(revision > self._released[link], f"leak: a late command brought {commitment_id} back to {domain}")
+        late_s = time.time() - self._fresh_until[link][revision]
         require(
             late_s <= 0.001, f"I1: the network was called for {commitment_id} {late_s:.2f} s after its envelope expired"
         )
@@ -109,24 +106,29 @@ class Invariants:
                 self._applied[commitment_id, kind] <= requests, f"I2: a {kind} of {commitment_id} was applied twice"
             )
         if kind in ("submit", "start", "phase", "adapt", "recover_ack"):
-            require(self._fresh(seconds(event["at"])), f"I1: {kind} of {commitment_id} with no fresh envelope")
+            fresh = {domain for domain in self._envelopes if self._fresh(domain, seconds(event["at"]))}
+            # An `adapt` shows the old schedule, whose domains the new one may avoid. Its commands are checked.
+            is_fresh = fresh if kind == "adapt" else fresh >= parts(after).keys()
+            require(is_fresh, f"I1: {kind} of {commitment_id} with no fresh envelope of some domain")
         history.append(event)
 
-    def _policy(self, commitment_id: str, policy: Json) -> None:
-        revision, last = policy["policy_revision"], self.policies.get(commitment_id)
+    def _policy(self, commitment_id: str, domain: str, policy: Json) -> None:
+        link = commitment_id, domain
+        revision, last = policy["policy_revision"], self._policies.get(link)
         require(
             not last or revision > last["policy_revision"] or policy == last,
             f"order: {commitment_id} reused {revision}",
         )
-        self.policies[commitment_id] = policy
+        self._policies[link] = policy
         if policy["action"] != "release" and policy != last:
             now = revision / 1e6  # Revisions follow the Broker's clock, or run just ahead of it.
-            supporting = [each for each in self._fresh(min(now, time.time()) - 0.01) if _lists(each, policy, now)]
-            require(supporting, f"I1: no fresh envelope supports the {policy['action']} of {commitment_id}")
-            self._fresh_until[commitment_id, revision] = max(seconds(each["valid_until"]) for each in supporting)
+            fresh = self._fresh(domain, min(now, time.time()) - 0.01)
+            supporting = [each for each in fresh if _lists(each, policy, now)]
+            require(supporting, f"I1: no fresh envelope of {domain} supports the {policy['action']} of {commitment_id}")
+            self._fresh_until[link][revision] = max(seconds(each["valid_until"]) for each in supporting)
 
-    def _fresh(self, at: float) -> list[Json]:
-        return [each for each in self._envelopes[-40:] if at < seconds(each["valid_until"])]
+    def _fresh(self, domain: str, at: float) -> list[Json]:
+        return [each for each in self._envelopes[domain][-40:] if at < seconds(each["valid_until"])]
 
 
 def _lists(envelope: Json, policy: Json, now: float) -> bool:

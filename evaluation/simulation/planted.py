@@ -1,6 +1,6 @@
 """Bugs to plant in the shipped code, from outside, to show that the simulation's checks can fail."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import NamedTuple
@@ -9,14 +9,15 @@ from unittest.mock import AsyncMock, patch
 from msgspec import json
 
 from broker import wire
+from broker.envelope_validator import Capability, EnvelopeValidator
 from broker.link import Link
 from broker.record import Record
-from broker.step import Components
+from broker.step import Components, Step
 from capbroker.database import Statement
 from capbroker.outbox import Outbox, Outgoing
 from evaluation import ablations
 
-_policy_command, _stage = wire.policy_command, Outbox.stage
+_policy_command, _stage, _owe, _fresh = wire.policy_command, Outbox.stage, Step.owe, EnvelopeValidator.fresh
 
 
 class Bug(NamedTuple):
@@ -33,6 +34,15 @@ def _stage_and_send(outbox: Outbox, messages: Sequence[Outgoing]) -> Statement:
     statement = _stage(outbox, messages)
     outbox.send(messages)
     return statement
+
+
+def _release_only_the_current(step: Step, spare: Container[str] = ()) -> list[Link]:
+    record = step.record
+    return _owe(step, record.links.keys() - {record.plan.domain} if record.state.ended else spare)
+
+
+def _any_fresh(validator: EnvelopeValidator, domain: str, now: float) -> Capability | None:
+    return next(filter(None, (_fresh(validator, each, now) for each in (domain, *validator.domains))), None)
 
 
 def _replacing(target: str, replacement: object, breaks: str) -> Bug:
@@ -59,4 +69,8 @@ BUGS = {
         "na_adapter.ledger.Ledger.shortfall", lambda *_, **__: None, "capacity"
     ),
     "no resends": _replacing("broker.policy._pause_s", lambda attempts: 1e6, "convergence"),
+    "admission on the first answer": _replacing("broker.record.Record.is_reserved", True, "all or nothing"),
+    "release in one domain only": _replacing("broker.step.Step.owe", _release_only_the_current, "all or nothing"),
+    "any domain's envelope will do": _replacing("broker.envelope_validator.EnvelopeValidator.fresh", _any_fresh, "I1"),
+    "break before make": _replacing("broker.policy.must_wait", lambda record, link: False, "make before break"),
 }

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from random import Random
 from typing import Any
@@ -13,21 +14,28 @@ PROFILES = ("video-4k", "video-hd", "video-sd", "telemetry")
 _FOR_GOOD_S = 600
 
 
-def _phase(random: Random, name: str, seconds: float) -> dict[str, Any]:
+def _phase(random: Random, name: str, seconds: float, domains: Sequence[str]) -> dict[str, Any]:
     best, *lower = PROFILES[random.choice([0, 0, 1, 2, 3]) :]
     fallbacks = [{"profile": each, "duration_s": seconds * random.choice([1, 1.5])} for each in lower]
-    return {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 3)]}
+    phase = {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 3)]}
+    return phase | {"domain": random.choice(domains), "device": _device(random) if random.random() < 0.2 else None}
 
 
-async def run_robot(client: Client, name: str, random: Random) -> None:
+def _device(random: Random) -> dict[str, str]:
+    return {"ipv4": f"10.0.0.{random.randint(1, 6)}"}
+
+
+async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
     await asyncio.sleep(random.uniform(0, 8))
-    # One that stays is still running when the faults stop, so that there is something to converge on.
-    stays = random.random() < 0.4
-    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 3) - stays)] + [_FOR_GOOD_S] * stays
+    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 + len(domains)))]
+    # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
+    if random.random() < 0.4:
+        durations[random.choice([-1, -1, len(durations) // 2])] = _FOR_GOOD_S
     trajectory = {
         "workflow_id": name,
-        "device": {"ipv4": f"10.0.0.{random.randint(1, 6)}"},
-        "phases": [_phase(random, f"p{index}", seconds) for index, seconds in enumerate(durations)],
+        "domain": domains[0],
+        "device": _device(random),
+        "phases": [_phase(random, f"p{index}", seconds, domains) for index, seconds in enumerate(durations)],
         "priority": random.randint(0, 2),
         "recovery": random.choice(["ask", "auto"]),
         "start_at": moment(time.time() + random.uniform(0, 3)) if random.random() < 0.3 else None,
@@ -37,26 +45,31 @@ async def run_robot(client: Client, name: str, random: Random) -> None:
         async with asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(_answer_changes(job, random))
             with suppress(Refusal):
-                await _work(client, job, trajectory, stays, random)
+                await _work(client, job, trajectory, domains, random)
             listening.cancel()
 
 
-async def _work(client: Client, job: Workflow, trajectory: dict[str, Any], stays: bool, random: Random) -> None:
+async def _work(
+    client: Client, job: Workflow, trajectory: dict[str, Any], domains: Sequence[str], random: Random
+) -> None:
     await asyncio.sleep(random.uniform(0, 2))
     for index, phase in enumerate(trajectory["phases"]):
         await (job.phase(phase["name"]) if index else job.start())
         if random.random() < 0.5:
             await asyncio.sleep(random.uniform(0, 1))
-            await client.send(job.commitment_id, *_whim(trajectory, index, random))
+            await client.send(job.commitment_id, *_whim(trajectory, index, domains, random))
         await asyncio.sleep(min(phase["duration_s"], 6) * random.uniform(0.3, 1.5))
-    if not stays and random.random() < 0.8:
+        if phase["duration_s"] == _FOR_GOOD_S:
+            return
+    if random.random() < 0.8:
         await job.done()
 
 
-def _whim(trajectory: dict[str, Any], index: int, random: Random) -> tuple[str, dict[str, Any]]:
+def _whim(trajectory: dict[str, Any], index: int, domains: Sequence[str], random: Random) -> tuple[str, dict[str, Any]]:
     phase, *later = trajectory["phases"][index:]
     profile = random.choice([phase, *phase["fallbacks"]])["profile"]
-    longer = _phase(random, phase["name"], phase["duration_s"] * 2)
+    longer = _phase(random, phase["name"], phase["duration_s"] * 2, [phase["domain"]])
+    rerouted = [each | {"domain": random.choice(domains)} for each in (phase, *later)]
     whims: list[tuple[str, dict[str, Any]]] = [
         ("submit", trajectory),
         ("submit", trajectory | {"priority": 9}),
@@ -64,9 +77,11 @@ def _whim(trajectory: dict[str, Any], index: int, random: Random) -> tuple[str, 
         ("phase", {"phase": "p0"}),
         ("adapt", {"choices": {phase["name"]: profile}}),
         ("adapt", {"phases": [longer, *later]}),
+        ("adapt", {"phases": [phase, *rerouted[1:]]}),
+        ("adapt", {"phases": rerouted}),
         ("abort", {}),
     ]
-    return random.choices(whims, weights=[2, 1, 2, 1, 4, 4, 1])[0]
+    return random.choices(whims, weights=[2, 1, 2, 1, 4, 4, 2, 2, 1])[0]
 
 
 async def _answer_changes(job: Workflow, random: Random) -> None:

@@ -18,18 +18,20 @@ from msgspec import msgpack
 
 from broker.service import Broker
 from broker.settings import BrokerSettings
-from capbroker import Client, Refusal, State
+from capbroker import Client, Refusal
 from capbroker.connection import CannotStart
 from capbroker.database import Schema, Statement
 from capbroker.outbox import Outgoing
 from capbroker.service import Service
+from evaluation.simulation.convergence import require_agreement, require_no_leak
 from evaluation.simulation.disk import Disk, SimulatedDatabase
 from evaluation.simulation.faults import Faults
-from evaluation.simulation.invariants import Invariants, Violation, require
+from evaluation.simulation.invariants import Invariants
 from evaluation.simulation.machines import CURRENT, Process, VirtualLoop
 from evaluation.simulation.network import Network, NetworkDriver
 from evaluation.simulation.robots import run_robot
 from evaluation.simulation.server import Server
+from evaluation.simulation.violation import Violation, require
 from na_adapter.network_agent import NetworkAgent
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
@@ -38,6 +40,8 @@ from schemas.fields import moment
 # Short, so that deadlines and expiries fall inside the storm.
 BROKER = BrokerSettings(admission_timeout_s=6, recovery_timeout_s=6, grace_s=5, sync_interval_s=3)
 DOMAIN = DomainSettings(envelope_ttl_s=6, capacity={"uplink_mbps": 80, "downlink_mbps": 6})
+# A run has the first one, two or three. Each has an adapter of its own, so that one can be down alone.
+_DOMAINS = ("hall", "yard", "gate")
 _STORM_S = 20
 _CALM_S = 90
 _MAX_SKEW_S = 1.0
@@ -63,7 +67,7 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
             "capbroker.bus.connect": world.server.connect,
             "capbroker.caller.connect": world.server.connect,
             "capbroker.service.database_at": world.open_database,
-            "na_adapter.dispatcher.make_driver": lambda settings, host: NetworkDriver(world.network, host),
+            "na_adapter.dispatcher.make_driver": lambda settings, host: NetworkDriver(world.networks[_whose()], host),
         }.items():
             patches.enter_context(patch(target, replacement))
         patches.callback(partial(structlog.configure, **structlog.get_config()))
@@ -76,7 +80,15 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
     seen = world.faults.struck + Counter(
         event["type"] for each in world.invariants.histories.values() for event in each
     )
+    seen["handover"] = world.invariants.handovers.count
     return Outcome(seed, world.violation, world.digest.hexdigest()[:16], seen)
+
+
+def _whose() -> str:
+    """The running process: "broker", or an adapter, which is named after its domain."""
+    process = CURRENT.get()
+    assert process is not None
+    return process.name
 
 
 class World:
@@ -88,11 +100,12 @@ class World:
             self.faults, lambda process, *message: self._check(self.invariants.sent, process.name, *message)
         )
         self.server.on_stored = partial(self._check, self.invariants.stored)
-        self.network = Network(self.random, self.faults, self._network_is_called)
+        self.domains = _DOMAINS[: self.random.randint(1, len(_DOMAINS))]
+        self.networks = {each: Network(self.random, self.faults, self._network_is_called) for each in self.domains}
         self.violation: str | None = None
         self.digest = sha256()
         self._verbose = verbose
-        self._disks = {"broker": Disk(), "adapter": Disk()}
+        self._disks = {name: Disk() for name in ("broker", *self.domains)}
         self._processes: dict[str, Process] = {}
         self._services: dict[str, Any] = {}
 
@@ -127,20 +140,22 @@ class World:
             self._disks[process.name], schema, process, self.faults, partial(self._committed, process)
         )
 
-    @property
-    def _agent(self) -> NetworkAgent:
-        agent: NetworkAgent = self._services["adapter"].domains["default"].agent
-        return agent
+    def _agent(self, domain: str) -> NetworkAgent | None:
+        """None while the adapter is starting."""
+        return getattr(self._services[domain].domains.get(domain), "agent", None)
 
     async def _play(self) -> None:
         async with Client(timeout_s=15) as client, asyncio.TaskGroup() as tasks:
-            supervisors = [
-                tasks.create_task(self._supervise("adapter", lambda: Adapter("", "", {"default": DOMAIN}))),
-                tasks.create_task(self._supervise("broker", lambda: Broker("", "", BROKER, ["default"]))),
-            ]
+            services: dict[str, Callable[[], Service]] = {
+                **{domain: partial(Adapter, "", "", {domain: DOMAIN}) for domain in self.domains},
+                "broker": partial(Broker, "", "", BROKER, self.domains),
+            }
+            supervisors = [tasks.create_task(self._supervise(name, make)) for name, make in services.items()]
             self.faults.are_on = True
             robots = [
-                tasks.create_task(run_robot(client, f"robot-{number}", random.Random(self.random.random())))
+                tasks.create_task(
+                    run_robot(client, f"robot-{number}", self.domains, random.Random(self.random.random()))
+                )
                 for number in range(self.random.randint(2, 8))
             ]
             await self._storm(client, tasks)
@@ -184,17 +199,18 @@ class World:
             if blow == "capacity":
                 tasks.create_task(self._change_capacity(client))
             elif blow == "network":
-                self.network.misbehave()
+                self.networks[self.random.choice(self.domains)].misbehave()
             elif blow == "kill":
-                self._processes[self.random.choice(["broker", "adapter"])].kill()
+                self._processes[self.random.choice(["broker", self.random.choice(self.domains)])].kill()
             elif blow == "outage":
                 await self._lose_nats()
 
     async def _change_capacity(self, client: Client) -> None:
         amounts = self.random.choice([{"uplink_mbps": each} for each in (3, 12, 25, 45, 80)] + [{"downlink_mbps": 2}])
         start_at = self.random.choice([None, None, moment(time.time() + self.random.uniform(0, 6))])
+        domain, duration_s = self.random.choice(self.domains), self.random.choice([None, 2, 6])
         with suppress(Refusal):
-            await client.set_capacity(amounts, start_at=start_at, duration_s=self.random.choice([None, 2, 6]))
+            await client.set_capacity(amounts, domain=domain, start_at=start_at, duration_s=duration_s)
 
     async def _lose_nats(self) -> None:
         self.server.set_up(False)
@@ -213,45 +229,18 @@ class World:
         while agreed < 2:
             await asyncio.sleep(2.2)
             try:
-                await self._require_agreement(client)
+                live = [each async for each in client.commitments() if not each.state.ended]
+                agents = {domain: agent for domain in self.domains if (agent := self._agent(domain))}
+                require(len(agents) == len(self.domains), "convergence: an adapter is not up")
+                for domain, agent in agents.items():
+                    require_agreement(live, domain, self.networks[domain], agent, self.invariants)
                 if has_ended:
-                    self._require_no_leak()
+                    require_no_leak(agents, self._disks)
                 agreed += 1
             except Violation:
                 if time.monotonic() > deadline:
                     raise
                 agreed = 0
-
-    async def _require_agreement(self, client: Client) -> None:
-        live = [each async for each in client.commitments() if not each.state.ended]
-        require(
-            all(each.state in (State.ACTIVE, State.COMMITTED) for each in live), "convergence: a state never settles"
-        )
-        agreed = {each.commitment_id: each.schedule[0].profile for each in live if each.state is State.ACTIVE}
-        flows = {commitment_id: flow.in_force for commitment_id, flow in self.network.flows.items()}
-        require(flows == agreed, f"convergence: the network holds {flows}, and {agreed} was agreed")
-        enforced = {
-            each.commitment_id: each.enforcement.profile for each in live if each.enforcement.status == "applied"
-        }
-        require(enforced == agreed, f"convergence: the Broker shows {enforced} in force, and the network holds {flows}")
-        require(
-            hasattr(self._services["adapter"].domains.get("default"), "agent"), "convergence: the adapter is not up"
-        )
-        booked = {each: [piece.profile for piece in booking.granted] for each, booking in self._agent.bookings.items()}
-        planned = {each.commitment_id: [slot.profile for slot in each.schedule] for each in live}
-        require(booked == planned, f"convergence: the ledger holds {booked}, and {planned} was agreed")
-        self.invariants.carried(list(flows.values()), self._agent.ledger.capacity, time.time())
-        require(self.invariants.all_announced(), "convergence: an event was never published")
-
-    def _require_no_leak(self) -> None:
-        ledger = self._agent.ledger
-        require(not any(list(each.steps()) for each in ledger.booked.values()), "leak: capacity is still booked")
-        for name, disk in self._disks.items():
-            require(
-                not disk.sqlite.execute("SELECT 1 FROM outbox").fetchall(), f"leak: the {name}'s outbox is not empty"
-            )
-        waiting = self._disks["broker"].sqlite.execute("SELECT commitment_id FROM commitments WHERE due_at IS NOT NULL")
-        require(not waiting.fetchall(), "leak: a release is still being resent")
 
     def _committed(self, process: Process, statements: list[Statement]) -> None:
         for sql, rows in statements:
@@ -259,11 +248,15 @@ class World:
             for message in (message for each in packed for message in msgpack.decode(each, type=list[Outgoing])):
                 self.digest.update(f"{time.time()!r} {message.subject}".encode())
                 self._check(self.invariants.committed, message.subject, message.body)
-        if process.name == "adapter":
-            self._check(self.invariants.booked, self._agent.bookings.values(), self._agent.ledger.capacity, time.time())
+        if process.name == "broker":
+            self._check(self.invariants.handovers.committed)
+        elif agent := self._agent(process.name):
+            self._check(self.invariants.booked, agent.bookings.values(), agent.ledger.capacity, time.time())
 
     def _network_is_called(self, commitment_id: str) -> None:
-        self._check(self.invariants.network_is_called, commitment_id, self._agent.bookings[commitment_id].revision)
+        agent = self._agent(domain := _whose())
+        assert agent is not None
+        self._check(self.invariants.network_is_called, commitment_id, domain, agent.bookings[commitment_id].revision)
 
     def _check(self, invariant: Callable[..., None], *arguments: object) -> None:
         """A violation ends the run from outside. Raised inside a service, it might be caught there."""

@@ -16,7 +16,7 @@ def test_every_promise_is_kept(first):
     outcomes = [simulate(seed) for seed in range(first, first + 20)]
     assert {each.seed: each.violation for each in outcomes if each.violation} == {}
     seen = set().union(*(+each.seen for each in outcomes))
-    assert {"loss", "duplicate", "delay", "crash", "outage", "capacity", "recover_ack", "done"} <= seen
+    assert {"loss", "duplicate", "delay", "crash", "outage", "capacity", "recover_ack", "done", "handover"} <= seen
 
 
 @pytest.mark.parametrize("bug", BUGS.values(), ids=BUGS)

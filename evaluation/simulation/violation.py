@@ -1,0 +1,14 @@
+"""How a check fails."""
+
+from typing import Any
+
+Json = dict[str, Any]
+
+
+class Violation(Exception):
+    """The message begins with the name of the promise."""
+
+
+def require(holds: object, message: str) -> None:
+    if not holds:
+        raise Violation(message)
