@@ -401,9 +401,11 @@ def test_a_workflow_can_route_around_a_domain_that_is_gone_and_take_it_up_again(
     site.accept("hall", "gate")
     assert (site.state, site.told()[-1]) == ("active", "yard release")
     released = site.newest("yard").policy_revision
-    site.publish(domain="yard")
+    latest = site.publish(domain="yard")
     site.send("adapt", {"phases": [LOAD, CROSS, DOCK]})
     assert (site.told(), site.newest("yard").policy_revision > released) == (["yard reserve cross"], True)
+    site.accept("yard", "hall")
+    assert site.send("phase", {"phase": "cross"}).commitment.envelope_id == latest
 
 
 def test_moving_the_current_phase_to_another_domain_is_a_handover(site):
