@@ -89,6 +89,10 @@ def _advice(model: type[BaseModel], problem: ErrorDetails, values: bool) -> str:
             if close := get_close_matches(str(problem["loc"][-1])[:64], known, n=1):
                 return f"unknown field; did you mean {close[0]!r}?"
             return f"unknown field; remove it (known here: {', '.join(known) or 'none'})"
+        case "model_type" | "dict_type":  # For a file, pydantic would speak of dictionaries, instances and tuples.
+            advice = "must be an object"
+        case "tuple_type" | "list_type":
+            advice = "must be a valid array"
         case "string_pattern_mismatch" if context["pattern"] in _PATTERNS:
             advice = _PATTERNS[context["pattern"]]
         case _:
