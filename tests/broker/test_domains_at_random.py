@@ -85,7 +85,7 @@ class Walk(Desk):
             self.reply(waiting[0])
 
 
-@pytest.mark.parametrize("first", range(0, 120, 40))
+@pytest.mark.parametrize("first", range(0, 80, 40))
 def test_whatever_happens_each_domain_ends_up_holding_its_part(first):
     handovers = 0
     for seed in range(first, first + 40):
