@@ -115,7 +115,7 @@ def _load(name: str | None, url: str | None) -> Context:
         return Context()
     folder = Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "nats")
     if name:
-        return _read(name, Path(name) if name.endswith(".json") else folder / "context" / f"{name}.json")
+        return _read(name, Path(name) if name.lower().endswith(".json") else folder / "context" / f"{name}.json")
     try:
         selected = read_text(folder / "context.txt").strip()
         return _read(selected, folder / "context" / f"{selected}.json") if selected else Context()
