@@ -48,11 +48,14 @@ class Caller:
             raise Refusal(Code.UNAVAILABLE, str(error), retryable=not isinstance(error, NoAccess)) from None
 
     async def close(self) -> None:
-        if self._connection:
-            await self._connection.close()
+        connection, self._connection = self._connection, None
+        if connection:
+            await connection.close()
 
     @property
     def connection(self) -> Connection:
+        if self._connection and self._connection.is_closed and self._connection.last_error:
+            raise Refusal(Code.UNAVAILABLE, f"NATS closed the connection ({self._connection.last_error})")
         if self._connection is None or self._connection.is_closed:
             raise Refusal(
                 Code.UNAVAILABLE, "the client is not connected; use it inside `async with Client() as client`"
@@ -127,10 +130,12 @@ class Caller:
         try:
             if not self.connection.is_connected:
                 # nats-py would buffer the request, and might deliver it after its caller has given up.
-                raise ConnectionClosedError
+                raise self.connection.refused or ConnectionClosedError
             reply = (await self.connection.request(subject, payload, wait_s, headers=headers)).data
         except Denied as error:
             return Verdict.refusing(Refusal(Code.INVALID_REQUEST, str(error)))
+        except NoAccess as error:
+            return _unavailable(str(error))
         except NoRespondersError:
             return _unavailable(f"nothing answers on {subject}; is its service running, and the name right?")
         except BUS_ERRORS as error:

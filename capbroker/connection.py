@@ -55,6 +55,8 @@ class Connection(NatsClient):
     """The server reports a denial apart from the call that caused it, which would just time out. Here it raises."""
 
     msg_class = _Message
+    # Why the server turns this connection away, for as long as it does.
+    refused: NoAccess | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -103,6 +105,12 @@ class Connection(NatsClient):
                 user, password = server.url_credentials
                 server.url_credentials = unquote(user), password and unquote(password)
 
+    def _connect_command(self) -> bytes:
+        """nats-py has just started TLS without telling the stream, which would warn on standard error at each close."""
+        if self._transport_encrypted and (writer := getattr(self._transport, "_io_writer", None)):
+            writer._protocol._over_ssl = True
+        return super()._connect_command()
+
     async def _process_err(self, err_msg: str) -> None:
         if denial := _DENIAL.search(err_msg):
             for interruption in [each for each, what in self._deniable.items() if what == denial.groups()]:
@@ -125,21 +133,20 @@ async def connect(
         raise NoAccess(str(error)) from None
     connection = Connection()
     last_error: Exception | None = None
-    refused: NoAccess | None = None
 
     async def on_error(error: Exception) -> None:
-        nonlocal last_error, refused
+        nonlocal last_error
         last_error = error
         if connection.is_connected:
             on_change(str(error))
-        elif refused is None and (refused := _as_refusal(error, access)):
+        elif connection.refused is None and (refused := _as_refusal(error, access)):
+            connection.refused = refused
             on_change(str(refused))  # Once for each outage, as the attempts go on.
 
     def tell(change: str) -> Callable[[], Awaitable[None]]:
         async def callback() -> None:
-            nonlocal refused
             if change == "reconnected":
-                refused = None
+                connection.refused = None
             on_change(change)
 
         return callback
@@ -160,10 +167,10 @@ async def connect(
         )
     except (NatsError, OSError, ValueError) as error:
         cause = str(last_error or error) or "no answer"
-        raise refused or CannotStart(
+        raise connection.refused or CannotStart(
             f"cannot reach {_where(access)} ({cause}); check the address, or run `capbroker up`"
         ) from None
-    refused = None
+    connection.refused = None
     connection.options["max_reconnect_attempts"] = -1
     if connection.has_logged_in:
         await _open_inbox(connection, login["inbox_prefix"])
