@@ -1,4 +1,4 @@
-# NATS, the adapter and the Broker. See docs/deployment.md.
+# NATS, the adapter and the Broker. The passwords come from .env, and none has a default. See docs/deployment.md.
 name: capbroker
 
 x-locked-down: &locked-down
@@ -29,10 +29,14 @@ services:
   nats:
     <<: *locked-down
     image: nats:2.15-alpine
-    command: [nats-server, --jetstream, --store_dir, /var/tmp, --port, "4222", --http_port, "8222"]
+    command: [nats-server, --config, /etc/nats/server.conf, --store_dir, /var/tmp, --port, "4222", --http_port, "8222"]
+    environment:  # NATS parses these as it does its configuration, hence the inner quotes.
+      BROKER_PASSWORD: "'${BROKER_PASSWORD:?see docs/deployment.md}'"
+      ADAPTER_PASSWORD: "'${ADAPTER_PASSWORD:?see docs/deployment.md}'"
+      OPERATOR_PASSWORD: "'${OPERATOR_PASSWORD:?see docs/deployment.md}'"
     # A new volume takes the permissions of its mount point, and /var/tmp is one that any user may write to.
     user: "10001:10001"
-    volumes: ["nats:/var/tmp"]
+    volumes: ["nats:/var/tmp", "./deploy/nats:/etc/nats:ro"]
     ports: ["127.0.0.1:4222:4222"]
     restart: unless-stopped
     healthcheck:
@@ -44,13 +48,20 @@ services:
   adapter:
     <<: *service
     command: [adapter, --nats, "nats://nats:4222", --store, /data/adapter.db, --config, /etc/capbroker.toml, --http-port, "8080"]
+    environment: {NATS_USER: adapter, NATS_PASSWORD: "${ADAPTER_PASSWORD:?}"}
     volumes: ["adapter:/data", "./examples/capbroker.toml:/etc/capbroker.toml:ro"]
     depends_on:
       nats: {condition: service_healthy}
 
   broker:
     <<: *service
-    command: [broker, --nats, "nats://nats:4222", --store, /data/broker.db, --config, /etc/capbroker.toml, --http-port, "8080"]
+    command: [broker, --nats, "nats://nats:4222", --store, /data/broker.db, --config, /etc/capbroker.toml, --http-port, "8080",
+              --http-host, 0.0.0.0]
+    environment:
+      NATS_USER: broker
+      NATS_PASSWORD: ${BROKER_PASSWORD:?}
+      CAPBROKER_HTTP_TOKEN: ${CONSOLE_TOKEN:?see docs/deployment.md}
+    ports: ["127.0.0.1:8080:8080"]
     volumes: ["broker:/data", "./examples/capbroker.toml:/etc/capbroker.toml:ro"]
     depends_on:
       adapter: {condition: service_healthy}
@@ -60,7 +71,8 @@ services:
     build: .
     profiles: [simulator]
     command: [simulate]
-    environment: {NATS_URL: "nats://nats:4222"}
+    # It plays many agents and changes the capacity, which only the operator may.
+    environment: {NATS_URL: "nats://nats:4222", NATS_USER: operator, NATS_PASSWORD: "${OPERATOR_PASSWORD:?}"}
     depends_on:
       broker: {condition: service_healthy}
 

@@ -1,105 +1,103 @@
-"""compose.yaml, without a container engine: its schema, and each service's own command as a local process."""
+"""The Compose files: their schema, their secrets, and their services at work as local processes."""
 
-import asyncio
-import json
-import os
 import re
 import shutil
 import sys
-from contextlib import AsyncExitStack
-from graphlib import TopologicalSorter
-from subprocess import DEVNULL, run
+from contextlib import redirect_stdout
+from subprocess import run
 
+import httpx
 import pytest
-import yaml
 
-from tests.support.processes import CAPBROKER, environment
-from tests.support.samples import ROOT
-from tests.support.waiting import eventually, free_port
+from capbroker import Client, State
+from capbroker.connection import connect
+from capbroker_cli.enroll import enroll
+from tests.cli.containers import DOCKERFILE, REQUIRED, Project, services_of
+from tests.support.samples import ROOT, inspection
 
-SERVICES = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
-DOCKERFILE = dict(re.findall(r"^(USER|ENTRYPOINT) (.+)$", (ROOT / "Dockerfile").read_text(), re.MULTILINE))
+FILES = ("compose.yaml", "compose.replicated.yaml")
 
-
-class StandIn:
-    """A service's container, with its ports moved to free ones on loopback and its volumes to a directory."""
-
-    def __init__(self, name, directory, nats_port):
-        self.service = SERVICES[name]
-        self.output = directory / f"{name}.out"
-        self.moved = {
-            "nats:4222": f"127.0.0.1:{nats_port}",
-            "4222": nats_port,
-            "8222": free_port(),
-            "8080": free_port(),
-        }
-        for volume in self.service.get("volumes", ()):
-            source, target = volume.split(":")[:2]
-            self.moved[target] = ROOT / source if source.startswith(".") else directory / source
-        self.env = environment({name: self.local(value) for name, value in self.service.get("environment", {}).items()})
-        self.env |= {"PATH": f"{CAPBROKER.parent}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
-
-    def local(self, text):
-        return re.sub("|".join(map(re.escape, self.moved)), lambda found: str(self.moved[found[0]]), text)
-
-    async def start(self):
-        command = [self.local(word) for word in self.service["command"]]
-        if "build" in self.service:
-            command = json.loads(DOCKERFILE["ENTRYPOINT"]) + command
-        else:
-            command += ["--addr", "127.0.0.1"]  # A container's own network is not there to hide it.
-        with self.output.open("wb") as output:
-            self.process = await asyncio.create_subprocess_exec(*command, env=self.env, stdout=output, stderr=output)
-
-    async def stop(self):
-        if self.process.returncode is None:
-            self.process.terminate()
-        await self.process.wait()
-
-    async def is_healthy(self):
-        kind, *command = map(self.local, self.service["healthcheck"]["test"])
-        assert kind == "CMD"
-        check = await asyncio.create_subprocess_exec(*command, env=self.env, stderr=DEVNULL)
-        return await check.wait() == 0
-
-    async def is_up(self):
-        assert self.process.returncode is None, self.output.read_text()
-        return await self.is_healthy()
+needs_wget = pytest.mark.skipif(not shutil.which("wget"), reason="the health check of NATS needs wget")
 
 
-def test_it_follows_the_compose_schema():
-    command = sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", ROOT / "compose.yaml"
-    result = run(command, capture_output=True, text=True)
+def assert_ended_cleanly(project):
+    """With no call denied, and no secret in any log."""
+    for name, containers in project.containers.items():
+        for container in containers:
+            if container.process:
+                assert container.process.returncode == 0 or name.startswith("nats"), container.output
+                assert not any(word in container.output for word in ("Violation", *project.secrets.values()))
+
+
+def test_they_follow_the_compose_schema():
+    command = sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", *FILES
+    result = run(command, capture_output=True, text=True, cwd=ROOT)
     assert result.returncode == 0, result.stdout + result.stderr
 
 
-@pytest.mark.parametrize("name", SERVICES)
-def test_no_service_is_root_or_open_beyond_loopback(name):
-    service = SERVICES[name]
-    user = service.get("user", DOCKERFILE["USER"] if "build" in service else "0")
-    assert int(user.partition(":")[0]) > 0
-    assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
+@pytest.mark.parametrize("file", FILES)
+def test_no_service_is_root_or_open_beyond_loopback(file):
+    for service in services_of(file).values():
+        user = service.get("user", DOCKERFILE["USER"] if "build" in service else "0")
+        assert int(user.partition(":")[0]) > 0
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", ()))
 
 
-@pytest.mark.skipif(not shutil.which("wget"), reason="the health check of NATS needs wget")
+@pytest.mark.parametrize("file", FILES)
+def test_every_secret_must_be_given_and_the_manual_makes_it(file):
+    manual = (ROOT / "docs/deployment.md").read_text()
+    made = re.search(r"for name in ([^;]+); do", manual)[1].split()
+    for service in services_of(file).values():
+        assert "$" not in "".join(service.get("command", ()))
+        for name, value in service["environment"].items():
+            if re.search("PASSWORD|TOKEN", name):
+                assert REQUIRED.fullmatch(value.strip("'"))[1] in made
+
+
+@needs_wget
 async def test_the_services_become_healthy_and_carry_the_simulator(tmp_path):
-    order = TopologicalSorter({name: service.get("depends_on", {}) for name, service in SERVICES.items()})
-    nats_port = free_port()
-    containers = {}
-    async with AsyncExitStack() as running:
-        for name in order.static_order():
-            container = containers[name] = StandIn(name, tmp_path, nats_port)
-            checked = "healthcheck" in container.service
-            assert not (checked and await container.is_healthy())
-            await container.start()
-            running.push_async_callback(container.stop)
-            if checked:
-                await eventually(container.is_up)
-        await containers["simulator"].process.wait()
+    async with Project("compose.yaml", tmp_path) as project:
+        await project.up()
+        [simulator] = await project.start("simulator")
+        await simulator.process.wait()
 
-    output = containers["simulator"].output.read_text()
-    assert re.search(r"^completed +6 *$", output, re.MULTILINE), output
-    assert "capacity is 30 uplink_mbps" in output
-    assert [containers[name].process.returncode for name in ("simulator", "broker", "adapter")] == [0, 0, 0]
+        overview = f"http://127.0.0.1:{project.containers['broker'][0].ports['8080']}/api/overview"
+        async with httpx.AsyncClient(trust_env=False) as http:
+            token = {"Authorization": f"Bearer {project.secrets['CONSOLE_TOKEN']}"}
+            assert [(await http.get(overview, headers=each)).status_code for each in ({}, token)] == [401, 200]
+
+    assert re.search(r"^completed +6 *$", simulator.output, re.MULTILINE), simulator.output
+    assert "capacity is 30 uplink_mbps" in simulator.output
+    assert_ended_cleanly(project)
     for kept in "nats/jetstream", "adapter/adapter.db", "broker/broker.db":
         assert (tmp_path / kept).exists()
+
+
+@needs_wget
+async def test_the_replicas_become_healthy_and_serve_an_agent_through_each_node(tmp_path, monkeypatch):
+    async with Project("compose.replicated.yaml", tmp_path) as project:
+        with (tmp_path / "deploy/nats/agents.conf").open("a") as agents, redirect_stdout(agents):
+            enroll("robot", tmp_path)
+        await project.up()
+        nodes = [project.containers[f"nats-{number}"][0] for number in (1, 2, 3)]
+        monkeypatch.setenv("NATS_NKEY", str(tmp_path / "robot.nk"))
+        for number, node in enumerate(nodes):
+            async with Client(f"127.0.0.1:{node.ports['4222']}") as robot:
+                workflow = await robot.submit(inspection(), agent="robot", key=f"job-{number}")
+                await workflow.start()
+                await workflow.applied()
+                assert (await workflow.done()).state is State.RELEASED
+            async with httpx.AsyncClient(trust_env=False) as http:
+                running = (await http.get(f"http://127.0.0.1:{node.ports['8222']}/varz")).json()
+            assert running["jetstream"]["config"]["sync_always"]
+
+        url = f"nats://operator:{project.secrets['OPERATOR_PASSWORD']}@127.0.0.1:{nodes[0].ports['4222']}"
+        async with Client(url) as operator:
+            assert (await operator.sync()).unreachable == []
+        connection = await connect(url, "test")
+        streams = await connection.jetstream().streams_info()
+        await connection.close()
+
+    assert [stream.config.num_replicas for stream in streams] == [3] * 4
+    assert [len(project.containers[name]) for name in ("broker", "adapter")] == [3, 2]
+    assert_ended_cleanly(project)
