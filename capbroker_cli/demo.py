@@ -54,7 +54,7 @@ async def _host(directory: Path, console_port: int | None) -> None:
 async def _show_factory(host: Host, directory: Path, port: int) -> None:
     console = await host.start_http(port, console=True)
     url = await host.start_stack(directory, port=0)
-    print(f"The console is ready on {console}/ and NATS on {url}")
+    print(f"The console is ready on {console}/#/?window=120 and NATS on {url}")
     print("Robots work in a hall and its yard. The hall's uplink drops once a minute. Ctrl-C ends it.", flush=True)
     host.count_as_ready()
     async with Client(url) as client:

@@ -2,7 +2,6 @@
 
 import asyncio
 from importlib.resources import files
-from itertools import count
 
 from capbroker import Client, Event
 from capbroker_cli.settings import Settings, load_settings
@@ -22,8 +21,8 @@ async def keep_busy(client: Client) -> None:
     scenario = Scenario.model_validate_json((_FILES / "factory.json").read_bytes())
     try:
         async with asyncio.TaskGroup() as shifts:
-            for seed in count(scenario.seed):
-                shifts.create_task(simulate(client, scenario.model_copy(update={"seed": seed}), _Unwatched()))
+            while True:
+                shifts.create_task(simulate(client, scenario, _Unwatched()))
                 await asyncio.sleep(scenario.arrival_window_s)
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None

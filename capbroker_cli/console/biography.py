@@ -10,7 +10,7 @@ from capbroker_cli.console.listing import read_commitment, summary
 from capbroker_cli.wording import describe
 from schemas import subjects
 from schemas.commands import HistoryQuery
-from schemas.commitment import Commitment, Event, EventType, HistoryPage
+from schemas.commitment import Commitment, Event, EventType, HistoryPage, State
 
 # Each event repeats the trajectory, and the page asks every second. So of a long history, only the end is read.
 _MAX_EVENTS, _MAX_BYTES, _MIN_EVENTS = 200, 2**20, 8
@@ -58,18 +58,12 @@ def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | N
     slots = {slot.phase: (slot.start.timestamp(), slot.end.timestamp()) for slot in commitment.schedule}
     phases = []
     for phase, (domain, device) in zip(trajectory.phases, trajectory.places(), strict=True):
-        if phase.name not in slots:
-            status = "finished"
-        elif ended_at is None:
-            status = "current" if phase.name == commitment.phase else "ahead"
-        else:
-            status = "last" if phase.name == commitment.phase else "never reached"
         planned = slots.get(phase.name) if ended_at is None else None
         start, end = times.get(phase.name, planned or (None, None))
         phases.append(
             {
                 "name": phase.name,
-                "status": status,
+                "status": _status(phase.name, commitment),
                 "domain": domain,
                 "device": device.address,
                 "declared": list(phase.modes),
@@ -79,6 +73,14 @@ def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | N
             }
         )
     return phases
+
+
+def _status(phase: str, commitment: Commitment) -> str:
+    if phase == commitment.phase:
+        return {State.RELEASED: "finished", State.ABORTED: "cut short"}.get(commitment.state, "current")
+    if all(slot.phase != phase for slot in commitment.schedule):
+        return "finished"
+    return "never reached" if commitment.state.ended else "ahead"
 
 
 def _applied(events: Sequence[Event]) -> list[dict[str, Any]]:

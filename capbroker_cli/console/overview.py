@@ -61,8 +61,8 @@ class Overview:
 
     async def _domain(self, name: str, window_s: int) -> dict[str, Any]:
         usage = await self._share((name, window_s), lambda: _usage(self._broker, name, window_s))
-        published = self._broker.envelopes.published.get(name)
-        return {"name": name, "usage": usage, "envelope": published and _envelope(published)}
+        envelope = await self._share((name, "envelope"), lambda: _envelope(self._broker, name))
+        return {"name": name, "usage": usage, "envelope": envelope}
 
     async def _share(self, key: Hashable, read: Callable[[], Coroutine[Any, Any, T]]) -> T:
         """However many pages are open, one reading serves them all."""
@@ -101,7 +101,9 @@ async def _usage(broker: Broker, domain: str, window_s: int) -> dict[str, Any] |
     return {"at": usage.at.timestamp(), "resources": resources}
 
 
-def _envelope(published: bytes) -> dict[str, Any]:
+async def _envelope(broker: Broker, domain: str) -> dict[str, Any] | None:
+    if (published := broker.envelopes.published.get(domain)) is None:
+        return None
     envelope = Envelope.model_validate_json(published)
     at = max(time.time(), envelope.issued_at.timestamp())
     current = (each.profiles for each in envelope.segments if each.start.timestamp() <= at < each.end.timestamp())

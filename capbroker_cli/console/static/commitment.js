@@ -3,15 +3,15 @@
 import { h } from "./dom.js";
 import { ago, axis, badge, clock, domains, duration, network, number, scale, table } from "./parts.js";
 
-export async function commitmentView(ask, id) {
+export async function commitmentView(ask, id, back) {
   const commitment = await ask(`commitments/${encodeURIComponent(id)}`);
   return {
     title: commitment.id,
-    content: [summary(commitment), explanation(commitment), phaseSection(commitment), historySection(commitment)],
+    content: [summary(commitment, back), explanation(commitment), phaseSection(commitment), historySection(commitment)],
   };
 }
 
-function summary(commitment) {
+function summary(commitment, back) {
   const { id, state, workflow, phase, priority, recovery, trace_id, valid_until, ended_at } = commitment;
   const facts = [
     ["Workflow", workflow],
@@ -24,12 +24,12 @@ function summary(commitment) {
     ["Trace", h("code", trace_id)],
   ];
   return h("div.summary",
-    h("a.back", { href: "#/" }, "← Overview"),
+    h("a.back", { href: back }, "← Overview"),
     h("div.title", h("h1", id), badge(state)),
     h("dl.facts", facts.map(([name, value]) => h("div", h("dt", name), h("dd", value)))));
 }
 
-function explanation({ explanation: notes, omitted, now }) {
+function explanation({ explanation: notes, omitted, ended_at, now }) {
   const note = ({ kind, at, headline, causes, sequel, deadline }) =>
     h("li", { "data-kind": kind },
       h("div.heading", h("h3", headline), h("span.muted", `${clock(at)}, ${ago(at, now)}`)),
@@ -38,7 +38,7 @@ function explanation({ explanation: notes, omitted, now }) {
   return h("section", { id: "why" },
     notes.length
       ? h("ol.card.flush.notes", notes.map(note))
-      : h("p.card.muted", omitted ? "No downgrade in the events below." : "No downgrade so far."));
+      : h("p.card.muted", `No downgrade${omitted ? " in the events below" : ended_at ? "" : " so far"}.`));
 }
 
 function phaseSection(commitment) {

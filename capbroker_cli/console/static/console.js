@@ -6,7 +6,7 @@ import { overviewView, withFilter } from "./overview.js";
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 10000;
-// A slow answer is asked for less often, so that watching cannot take much from the Broker's work.
+// While answers stay slow they are asked for less often, so that watching cannot take much from the Broker's work.
 const THRIFT = 5;
 
 const page = document.getElementById("page");
@@ -14,6 +14,9 @@ const link = document.getElementById("link");
 let timer;
 let latest = 0;
 let shown = null;
+let tookMs = 0;
+// Where a commitment's page leads back to, so that the filters are kept.
+let overview = "#/";
 
 class Refused extends Error {
   constructor(status, message) {
@@ -24,7 +27,8 @@ class Refused extends Error {
 
 async function ask(path, query = {}) {
   const token = sessionStorage.getItem("token");
-  const response = await fetch(`api/${path}?${new URLSearchParams(Object.entries(query).filter(([, value]) => value))}`, {
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
+  const response = await fetch(`api/${path}?${given}`, {
     headers: token ? { Authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
@@ -37,9 +41,10 @@ async function refresh() {
   const [mine, began] = [++latest, performance.now()];
   const [path, query] = location.hash.slice(1).split("?");
   const id = path.match(/^\/c\/(.+)/)?.[1];
+  if (!id) overview = location.hash || "#/";
   let view;
   try {
-    view = await (id ? commitmentView(ask, id) : overviewView(ask, new URLSearchParams(query)));
+    view = await (id ? commitmentView(ask, id, overview) : overviewView(ask, new URLSearchParams(query)));
   } catch (error) {
     view = failureView(error);
   }
@@ -51,13 +56,16 @@ async function refresh() {
   if (shown !== path) scrollTo(0, 0);
   shown = path;
   document.title = [view.title, "Capability Broker"].filter(Boolean).join(" · ");
+  const tookBeforeMs = tookMs;
+  tookMs = performance.now() - began;
+  const pauseMs = Math.min(TIMEOUT_MS, Math.max(POLL_MS, THRIFT * Math.min(tookMs, tookBeforeMs)));
   if (view.isLocked) page.querySelector("input").focus();
-  else if (!document.hidden) timer = setTimeout(refresh, Math.min(TIMEOUT_MS, Math.max(POLL_MS, THRIFT * (performance.now() - began))));
+  else if (!document.hidden) timer = setTimeout(refresh, pauseMs);
 }
 
 function failureView(error) {
   if (error.status === 401) return { trouble: "Locked", isLocked: true, content: [tokenForm()] };
-  if (error.status < 500) return { content: [h("p.empty", error.message, " ", h("a", { href: "#/" }, "Back to the overview"))] };
+  if (error.status < 500) return { content: [h("p.empty", error.message, h("br"), h("a", { href: "#/" }, "Overview"))] };
   if (error instanceof Refused) return { trouble: error.message };
   console.warn(error);
   return { trouble: "No answer from the Broker. Retrying" };
