@@ -3,18 +3,16 @@
 import asyncio
 import time
 from collections import deque
-from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakValueDictionary
 
 from capbroker.database import persist
-from capbroker.headers import Headers
 from capbroker.logs import log
 from capbroker.tail import Delivery, Position
 from capbroker.term import Term
-from capbroker.tracing import Span, as_sent
+from capbroker.tracing import Tracer, traceparent_in
 from na_adapter.booking import Booking
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.drivers import make_driver
@@ -22,9 +20,11 @@ from na_adapter.drivers.base import Refused, Session, Unavailable
 from na_adapter.drivers.flow import ends_of
 from na_adapter.flows import FlowsByDevice
 from na_adapter.journal import Journal
+from na_adapter.metrics import NetworkMetrics
 from na_adapter.network_agent import Call, NetworkAgent
 from na_adapter.outlook import Outlook
 from na_adapter.settings import DomainSettings
+from na_adapter.tracing import note_answer
 from na_adapter.watch import Watch
 from schemas import subjects
 from schemas.decoding import decode_unbounded
@@ -38,7 +38,7 @@ _MAX_AT_WORK = 4096
 @dataclass(slots=True)
 class _Job:
     command: PolicyCommand
-    headers: Headers
+    traceparent: str | None
     position: Position
     done: bool = False
 
@@ -59,6 +59,8 @@ class Dispatcher:
         journal: Journal,
         term: Term,
         outlook: Outlook,
+        metrics: NetworkMetrics,
+        tracer: Tracer,
     ) -> None:
         self._agent = agent
         self._repository = repository
@@ -72,6 +74,8 @@ class Dispatcher:
         # Those whose release has begun, and has yet to succeed.
         self._leaving: set[str] = set()
         self._outlook = outlook
+        self._metrics = metrics
+        self._tracer = tracer
         self._compute_only = settings.compute_only
         self._stopped = asyncio.get_running_loop().create_future()
         self.watch = Watch(self._look_in_turn, term.tasks)
@@ -164,7 +168,9 @@ class Dispatcher:
                 await self._look_up(commitment_id)
                 work.done.set()
             else:
-                await self._carry_out(work)
+                with self._tracer.handle(work.command.action.value, work.traceparent) as span:
+                    await self._carry_out(work)
+                    note_answer(span, work.command, agent.bookings[commitment_id])
                 await self._journal.commit()
             queue.popleft()
         del self._queues[commitment_id]
@@ -201,22 +207,22 @@ class Dispatcher:
             await self.save(session)
 
     async def _carry_out(self, job: _Job) -> None:
-        if call := self._agent.begin(job.command, time.time(), job.headers.trace_id):
+        command, trace_id = job.command, job.traceparent and job.traceparent[3:35]
+        if call := self._agent.begin(command, time.time(), trace_id):
             failure: Refused | Unavailable | None = None
+            began = time.monotonic()
             try:
-                with Span(as_sent(job.headers.traceparent)):
-                    await self._call_network(call)
+                await self._call_network(call)
             except (Refused, Unavailable) as error:
                 failure = error
             except Exception:
-                log.exception(
-                    "the driver failed", commitment_id=job.command.commitment_id, trace_id=job.headers.trace_id
-                )
+                log.exception("the driver failed", commitment_id=command.commitment_id, trace_id=trace_id)
                 failure = Unavailable("the driver failed; see the adapter's log")
+            self._metrics.count_call(command.action, time.monotonic() - began, failure)
             self._agent.finish(call, failure, time.time())
             if not call.booking.is_live:
-                self._flows.discard(job.command.commitment_id)
-                self._leaving.discard(job.command.commitment_id)
+                self._flows.discard(command.commitment_id)
+                self._leaving.discard(command.commitment_id)
         # After a crash the stream is read again from the oldest command that was not answered.
         job.done = True
         while self._in_stream_order and self._in_stream_order[0].done:
@@ -287,7 +293,4 @@ def _read(delivery: Delivery) -> _Job | None:
     except Refusal as refusal:
         log.warning("passed over a policy command", subject=delivery.subject[:256], reason=refusal.message)
         return None
-    headers = Headers()
-    with suppress(Refusal):
-        headers = Headers.read(delivery.headers)
-    return _Job(command, headers, delivery.position)
+    return _Job(command, traceparent_in(delivery.headers), delivery.position)

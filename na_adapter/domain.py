@@ -15,6 +15,7 @@ from capbroker.streams import POLICY
 from capbroker.tail import Delivery, Tail
 from capbroker.tasks import wait_for
 from capbroker.term import Term
+from capbroker.tracing import Tracer
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.capacity import Capacity
 from na_adapter.claim import Claim
@@ -22,15 +23,18 @@ from na_adapter.dispatcher import Dispatcher
 from na_adapter.envelopes import Forecast, derive_envelope
 from na_adapter.journal import Journal
 from na_adapter.ledger import Ledger
+from na_adapter.metrics import NetworkMetrics
 from na_adapter.network_agent import NetworkAgent
 from na_adapter.outlook import Outlook
 from na_adapter.settings import DomainSettings
 from na_adapter.transport.callbacks import Listeners
+from na_adapter.usage import UsageMeter
 from schemas import subjects
 from schemas.commitment import Verdict
 from schemas.decoding import decode
 from schemas.errors import Code, Refusal
 from schemas.network import CapacityChange, ReservationQuery
+from schemas.usage import UsageQuery
 
 _TICK_S = 0.25
 # Bookings change all the time. Their effect on `available` is published at most this often.
@@ -48,6 +52,7 @@ class Domain:
         self.name = name
         self._settings = settings
         self._term = term
+        self.meter: UsageMeter | None = None
         self._bus = term.bus
         self._repository = BookingRepository(term.database, name)
         self._claim = Claim(term.bus, name, holder)
@@ -57,14 +62,16 @@ class Domain:
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
 
-    async def start(self, listeners: Listeners, retention_s: float) -> None:
+    async def start(self, listeners: Listeners, retention_s: float, metrics: NetworkMetrics, tracer: Tracer) -> None:
         term, settings, resources = self._term, self._settings, self._term.resources
         await self._claim.make()
         ledger = Ledger(Capacity(settings.capacity, await persist(self._repository.capacity)), settings.profiles)
         self.agent = NetworkAgent(ledger)
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
         try:
-            dispatcher = Dispatcher(settings, self.agent, self._repository, self._journal, term, self._outlook)
+            dispatcher = Dispatcher(
+                settings, self.agent, self._repository, self._journal, term, self._outlook, metrics, tracer
+            )
             self._dispatcher, self.driver = dispatcher, dispatcher.driver
             async for bookings in self._repository.live():
                 for booking in bookings:
@@ -77,6 +84,8 @@ class Domain:
         self.agent.book_overruns(time.time())
         self.agent.shed("the domain's settings have changed", time.time())
 
+        self.meter = UsageMeter(ledger)
+        term.tasks.spawn(self.meter.keep_sampling())
         term.tasks.spawn(self._journal.run())
         term.tasks.spawn(dispatcher.run())
         await self._journal.commit()
@@ -155,8 +164,10 @@ class Domain:
             elif message.subject == subjects.capacity(self.name):
                 await self._change_capacity(decode(CapacityChange, message.data))
                 answer = b'{"ok":true}'
+            elif message.subject == subjects.usage(self.name) and self.meter:
+                answer = self.meter.answer(decode(UsageQuery, message.data), time.time()).encode()
             else:
-                raise Refusal(Code.INVALID_REQUEST, "subject: must end in reservations or capacity")
+                raise Refusal(Code.INVALID_REQUEST, "subject: must end in reservations, capacity or usage")
         except Refusal as refusal:
             answer = Verdict.refusing(refusal).encode()
         except StoreError as error:

@@ -64,15 +64,16 @@ class Journal:
 
     def _address(self, commitment_id: str, message: Result | CapChange) -> Outgoing:
         booking = self._agent.bookings.get(commitment_id)
-        trace_id = booking.session.trace_id if booking else None
+        trace_id, traceparent = (booking.session.trace_id, booking.session.traceparent) if booking else (None, None)
+        outgoing = partial(Outgoing, body=message.encode(), trace_id=trace_id, traceparent=traceparent)
         ids = {"commitment_id": commitment_id, "trace_id": trace_id, "domain": self._domain}
         if isinstance(message, CapChange):
             log.info("cap_change", **ids, kind=message.kind, reason=message.reason, supportable=message.supportable)
-            return Outgoing(subjects.cap_change(commitment_id, self._domain), message.encode(), trace_id)
+            return outgoing(subjects.cap_change(commitment_id, self._domain))
         if not message.ok:
             log.warning(
                 message.code or "refused", **ids, policy_revision=message.policy_revision, reason=message.reason
             )
         elif message.profile:
             log.info("applied", **ids, policy_revision=message.policy_revision, profile=message.profile)
-        return Outgoing(subjects.result(commitment_id, self._domain), message.encode(), trace_id)
+        return outgoing(subjects.result(commitment_id, self._domain))

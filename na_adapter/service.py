@@ -12,12 +12,14 @@ from capbroker.term import Term
 from na_adapter import store_format
 from na_adapter.checks import check_files
 from na_adapter.domain import Domain
+from na_adapter.metrics import AdapterMetrics
 from na_adapter.settings import DomainSettings
 from na_adapter.transport.callbacks import Listeners
 
 
 class Adapter(Service):
     pools_leases = False
+    metrics: AdapterMetrics
     lease_of = staticmethod(store_format.lease_of)
 
     def __init__(
@@ -29,6 +31,7 @@ class Adapter(Service):
         stream_replicas: int | None = None,
     ) -> None:
         super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
+        self.metrics = AdapterMetrics(self)
         self._settings = domains
         self._retention_s = retention_s
         self._listeners = Listeners(waits_for_port=self.may_have_replicas)
@@ -49,4 +52,4 @@ class Adapter(Service):
         [name] = term.names
         self.domains[name] = Domain(name, self._settings[name], term, self._holder)
         term.resources.callback(self.domains.pop, name)
-        await self.domains[name].start(self._listeners, self._retention_s)
+        await self.domains[name].start(self._listeners, self._retention_s, self.metrics.of_domain(name), self.tracer)

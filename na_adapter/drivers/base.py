@@ -32,6 +32,8 @@ class Session(Struct, gc=False, omit_defaults=True):
     device: Device | None = None
     server: Server | None = None
     trace_id: str | None = None
+    # The span of its last command, under which goes all that the Network Agent says of it.
+    traceparent: str | None = None
     # From before the first `apply` until a `remove` has succeeded: the network may hold something.
     is_open: bool = False
     # What is in force now.

@@ -9,8 +9,8 @@ from uuid import uuid4
 
 import httpx
 
-from capbroker.tracing import current_span
 from na_adapter.drivers.base import Refused, Unavailable
+from na_adapter.tracing import send_traced
 from na_adapter.transport.connections import Answer, Connections, Guard, OutcomeUnknown
 from na_adapter.transport.credentials import Credentials
 from na_adapter.transport.documents import Json, objects, text
@@ -55,7 +55,7 @@ class Api:
             async with self.connections.turn:
                 await self._sit_out_pause()
                 token = await self._credentials.token()
-                answer = await self._send(self._request(method, path, body, query, token))
+                answer = await send_traced(self.connections, self._request(method, path, body, query, token))
             self._pace(answer)
             if answer.status == 401 and token and not has_new_token:
                 self._credentials.reject(token)
@@ -111,12 +111,6 @@ class Api:
         if method == "PATCH":
             headers["content-type"] = "application/merge-patch+json"
         return httpx.Request(method, self._root + path, params=query, json=body, headers=headers)
-
-    async def _send(self, request: httpx.Request) -> Answer:
-        with current_span.get().call(request.method) as span:
-            if span.traceparent:
-                request.headers["traceparent"] = span.traceparent
-            return await self.connections.send(request)
 
     async def _sit_out_pause(self) -> None:
         while (wait_s := self._paused_until - time.monotonic()) > 0:
