@@ -31,7 +31,7 @@ def plan(
     Of two plans, the better has the better mode in the first phase in which they differ, and else the earlier
     start. With `prefer="soonest"`, the start counts first.
     """
-    demand, now = as_demand(demand), now or datetime.now(UTC)
+    demand, now = _as_demand(demand), now or datetime.now(UTC)
     if now.utcoffset() is None:
         raise Refusal(Code.INVALID_REQUEST, "now: needs a time zone, as from datetime.now(UTC)")
     given = [envelopes] if isinstance(envelopes, Envelope) else list(envelopes)
@@ -45,7 +45,7 @@ def plan(
     return Trajectory(**kept | {"phases": phases, "start_at": time_of(found.start), "envelope_id": None})
 
 
-def as_demand(wanted: Wanted) -> Demand:
+def _as_demand(wanted: Wanted) -> Demand:
     if isinstance(wanted, Demand):
         return wanted
     try:

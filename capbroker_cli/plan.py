@@ -6,10 +6,9 @@ from typing import Annotated, Literal
 from rich.console import RenderableType
 from typer import Argument, Option
 
-from capbroker import Client, Envelope, Error, Trajectory
+from capbroker import Client, Demand, Envelope, Error, NoPlan, Obstacle, Trajectory
 from capbroker.connection import DEFAULT_URL
 from capbroker.planner import plan as find_plan
-from capbroker.planner_demand import Demand, NoPlan, Obstacle
 from capbroker_cli.client_commands import call
 from capbroker_cli.files import load
 from capbroker_cli.options import AsJson, NatsUrl

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from capbroker import Event, EventType
 from capbroker.connection import DEFAULT_URL
 from capbroker_cli.client_commands import call
-from capbroker_cli.files import read_json, validated
+from capbroker_cli.files import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.terminal import Screen, plain, show, show_json
@@ -26,7 +26,7 @@ _NOTABLE = (EventType.COMMIT_ACK, EventType.CAP_CHANGE, EventType.RECOVER_ACK)
 
 
 def simulate(
-    file: Annotated[str | None, Argument(metavar="[FILE]", help="A scenario, in JSON, or else the built-in.")] = None,
+    file: Annotated[str | None, Argument(metavar="[FILE]", help="In JSON or YAML, or else the built-in.")] = None,
     agents: Annotated[int | None, Option(min=1, max=MAX_AGENTS, metavar="N", help="Overrides the scenario's.")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Overrides the scenario's.")] = None,
     nats: NatsUrl = DEFAULT_URL,
@@ -36,7 +36,7 @@ def simulate(
     with reporting(as_json):
         path = file or _BUILT_IN
         overrides = {name: value for name, value in {"agents": agents, "seed": seed}.items() if value is not None}
-        scenario = validated(Scenario, read_json(path), path).model_copy(update=overrides)
+        scenario = load(Scenario, path).model_copy(update=overrides)
         # The agents wait out an outage, but a Broker that is missing from the start is reported at once.
         call(nats, lambda client: client.envelope(scenario.domain))
         reporter = _Reporter(scenario.agents, quiet=as_json)

@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
 from random import Random
-from time import process_time
+from time import monotonic, process_time
 from typing import NamedTuple
 
-from capbroker import Envelope, Segment, Support
-from capbroker.planner import plan
-from capbroker.planner_demand import Demand, NoPlan
+from capbroker import Demand, Envelope, NoPlan, Segment, Support, plan
+from evaluation.tables import DOCS, durations, publish, run_table, table
 from evaluation.timing import Timing
 from schemas.fields import moment
 
@@ -39,6 +39,7 @@ CASES = {
     "1,000 segments, a fixed start": Case(1000, 0),
     "1,000 segments, nearly full": Case(1000, 3600, full=0.95),
     "1,000 segments, 1 s of play at the end": Case(1000, 3600, last_window_s=1),
+    "1,000 segments, 1 ms of play, soonest": Case(1000, 3600, "soonest", last_window_s=0.001),
     "A fixed start, 1 ms of play at the end": Case(1, 0, last_window_s=0.001, full=0),
 }
 
@@ -48,19 +49,29 @@ class Planning(NamedTuple):
     timing: Timing
 
 
-def measure_planning(seed: int, samples: int = SAMPLES) -> dict[str, Planning]:
+def report(docs: Path, seed: int, samples: int = SAMPLES) -> None:
+    began = monotonic()
+    rows = [
+        [name, f"{planned} of {timing.samples}", durations(timing.p50), durations(timing.slowest)]
+        for name, (planned, timing) in measure_planning(seed, samples).items()
+    ]
+    run = run_table("python -m evaluation.planning", monotonic() - began)
+    publish(docs / "planner.md", {"Planning": table(["Case", "A plan exists", "Median", "Slowest"], rows), "Run": run})
+
+
+def measure_planning(seed: int, samples: int) -> dict[str, Planning]:
     """Processor time, from the demand and the envelope to the trajectory or the obstacle."""
     results = {}
     for name, case in CASES.items():
-        planned, durations = 0, []
+        planned, taken = 0, []
         for sample in range(samples):
             demand, envelope = _draw(case, Random(f"{seed} {name} {sample}"))
             began = process_time()
             with suppress(NoPlan):
                 plan(demand, envelope, now=moment(_NOW))
                 planned += 1
-            durations.append(process_time() - began)
-        results[name] = Planning(planned, Timing.of(durations))
+            taken.append(process_time() - began)
+        results[name] = Planning(planned, Timing.of(taken))
     return results
 
 
@@ -68,8 +79,8 @@ def _draw(case: Case, random: Random) -> tuple[Demand, Envelope]:
     """No two durations are alike, and none is round, so no two choices of modes end at the same time."""
     phases = []
     for index in range(PHASES):
-        durations = sorted(random.uniform(20, 120) for _ in _PROFILES)
-        best, *others = ({"profile": p, "duration_s": s} for p, s in zip(_PROFILES, durations, strict=True))
+        seconds = sorted(random.uniform(20, 120) for _ in _PROFILES)
+        best, *others = ({"profile": p, "duration_s": s} for p, s in zip(_PROFILES, seconds, strict=True))
         phases.append({"name": f"phase-{index}", "fallbacks": others} | best)
 
     edges = [0, *sorted(random.uniform(0, _HORIZON_S) for _ in range(case.segments - 1)), _HORIZON_S]
@@ -88,3 +99,7 @@ def _draw(case: Case, random: Random) -> tuple[Demand, Envelope]:
     demand = Demand.model_validate({"workflow_id": "w", "device": {"ipv4": "10.0.0.1"}, "phases": phases} | limits)
     times = {"issued_at": moment(_NOW), "valid_until": moment(_NOW + 60)}
     return demand, Envelope(envelope_id="e", domain="default", segments=tuple(segments), **times)
+
+
+if __name__ == "__main__":
+    report(DOCS, seed=1)

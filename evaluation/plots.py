@@ -1,6 +1,7 @@
 """The manual's plots. Ours are in colour, and the paper's in grey."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
@@ -22,16 +23,22 @@ def draw(results: Results, directory: Path) -> None:
         "synchronizer": [_cost, _sweep],
         "overhead": [_overhead],
     }
+    for name, panels in figures.items():
+        with drawing(directory, name, height=3) as figure:
+            for number, panel in enumerate(panels, 1):
+                panel(figure.add_subplot(1, len(panels), number), results)
+
+
+@contextmanager
+def drawing(directory: Path, name: str, height: float) -> Iterator[Figure]:
     directory.mkdir(exist_ok=True)
     # Text stays text, and nothing in a file is random or dated, so the same figures give the same bytes.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "evaluation", "font.size": 9}):
-        for name, panels in figures.items():
-            figure = Figure(figsize=(8, 3), layout="constrained")
-            for number, panel in enumerate(panels, 1):
-                axes = figure.add_subplot(1, len(panels), number)
-                axes.spines[["top", "right"]].set_visible(False)
-                panel(axes, results)
-            figure.savefig(directory / f"evaluation-{name}.svg", metadata={"Date": None, "Creator": None})
+        figure = Figure(figsize=(8, height), layout="constrained")
+        yield figure
+        for axes in figure.axes:
+            axes.spines[["top", "right"]].set_visible(False)
+        figure.savefig(directory / f"evaluation-{name}.svg", metadata={"Date": None, "Creator": None})
 
 
 def _faults(axes: Axes, results: Results) -> None:

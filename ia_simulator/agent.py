@@ -1,46 +1,48 @@
-"""One simulated Industrial Agent: it runs a workflow, and answers what the Broker announces meanwhile."""
+"""One simulated Industrial Agent: it plans and runs a workflow, and answers what the Broker announces meanwhile."""
 
 import asyncio
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from time import monotonic
 
-from capbroker import Client, Code, Event, EventType, Refusal, State, Trajectory, Workflow
+from capbroker import Client, Code, Demand, Event, EventType, Refusal, State, Workflow, plan
 from ia_simulator.summary import Outcome
 
 # How soon an agent at work notices that its phase has become shorter, or its commitment has ended.
 _GLANCE_S = 0.25
 _PATIENCE_S = 10.0
+# An envelope trails the bookings by about a second, so agents that arrive together plan on the same room.
+_TRIES = 3
+_NEXT_ENVELOPE_S = 1.25
+_OUTAGE_S = 60.0
+_NO_ROOM = (Code.NOT_SUPPORTABLE, Code.NETWORK_REFUSED)
 
 
 class Agent:
-    def __init__(
-        self, name: str, key: str, trajectory: Trajectory, pace: float, on_event: Callable[[Event], None]
-    ) -> None:
+    def __init__(self, name: str, key: str, demand: Demand, pace: float, on_event: Callable[[Event], None]) -> None:
         """`pace` is the share of each phase's planned time that the work really takes."""
         self._name = name
         self._key = key
-        self._trajectory = trajectory
+        self._demand = demand
         self._pace = pace
         self._on_event = on_event
         # A phase change would supersede an adaptation, so they take turns.
         self._turn = asyncio.Lock()
         self.outcome = Outcome(
             commitment_id=f"{name}.{key}",
-            workflow_id=trajectory.workflow_id,
-            device=trajectory.device.address,
-            recovery=trajectory.recovery,
+            workflow_id=demand.workflow_id,
+            device=demand.device.address,
+            recovery=demand.recovery,
         )
 
     async def run(self, client: Client) -> None:
-        began = monotonic()
         try:
-            job = await client.submit(self._trajectory, agent=self._name, key=self._key)
+            job = await self._commit(client)
         except Refusal as refusal:
             self.outcome.ending = "failed" if refusal.retryable else "refused"
             self.outcome.reason = str(refusal)
             return
-        self.outcome.admission_ms = round((monotonic() - began) * 1000, 1)
         listener = asyncio.create_task(self._listen(job))
         try:
             async with job:
@@ -59,8 +61,29 @@ class Agent:
                 await listener
                 await job.until(lambda commitment: commitment.enforcement.status == "released")
 
+    async def _commit(self, client: Client) -> Workflow:
+        attempt, gives_up_at = 1, monotonic() + _OUTAGE_S
+        while True:
+            try:
+                return await self._plan_and_submit(client, self._key if attempt == 1 else f"{self._key}-{attempt}")
+            except Refusal as refusal:
+                if refusal.code in _NO_ROOM and attempt < _TRIES:
+                    attempt += 1  # What the network has refused has used up its key.
+                elif refusal.code is not Code.STALE_ENVELOPE or monotonic() > gives_up_at:
+                    raise
+            await asyncio.sleep(_NEXT_ENVELOPE_S)
+
+    async def _plan_and_submit(self, client: Client, key: str) -> Workflow:
+        envelopes = [await client.envelope(domain) for domain in self._demand.domains]
+        trajectory = plan(self._demand, envelopes, lead_s=0)
+        self.outcome.commitment_id, began = f"{self._name}.{key}", monotonic()
+        job = await client.submit(trajectory, agent=self._name, key=key)
+        self.outcome.admission_ms = round((monotonic() - began) * 1000, 1)
+        return job
+
     async def _work(self, job: Workflow) -> None:
-        for index, phase in enumerate(self._trajectory.phases):
+        await asyncio.sleep((job.commitment.schedule[0].start - datetime.now(UTC)).total_seconds())
+        for index, phase in enumerate(self._demand.phases):
             async with self._turn:
                 await (job.phase(phase.name) if index else job.start())
             entered = monotonic()
@@ -79,7 +102,7 @@ class Agent:
             self._on_event(event)
             self.outcome.cap_changes += event.type is EventType.CAP_CHANGE
             self.outcome.adaptations += event.type is EventType.RECOVER_ACK
-            if event.type is EventType.CAP_CHANGE and self._trajectory.recovery == "ask":
+            if event.type is EventType.CAP_CHANGE and self._demand.recovery == "ask":
                 async with self._turn:
                     await _adapt(job, event.detail.options or {})
 
@@ -99,7 +122,7 @@ async def _adapt(job: Workflow, options: Mapping[str, Sequence[str]]) -> None:
             await job.adapt(choices)
             return
         except Refusal as refusal:
-            if refusal.code not in (Code.NOT_SUPPORTABLE, Code.NETWORK_REFUSED):
+            if refusal.code not in _NO_ROOM:
                 return
 
 

@@ -5,24 +5,25 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from schemas.fields import Amount, Label, Name, Request, Seconds, Token
+from capbroker.planner_demand import Delay, Demand, Leeway
+from schemas.fields import Amount, Label, Name, Probability, Request, Seconds, Token
 from schemas.flow import IPv4
-from schemas.limits import MAX_DURATION_S
-from schemas.trajectory import Phases, Trajectory
+from schemas.trajectory import Phases
 
 # All agents share one process and one connection.
 MAX_AGENTS = 10_000
 
-Delay = Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)]
 
-
-class Job(Request):
-    """A trajectory, less what differs from agent to agent. Its durations pass in real time."""
+class Job(Leeway):
+    """A demand, less what differs from agent to agent. Its durations pass in real time."""
 
     workflow_id: Label
     phases: Phases
     priority: Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)] = 0
     recovery: Literal["ask", "auto"] = "ask"
+    min_confidence: Probability | None = None
+    # No agent is quite on time, so plans must not touch.
+    margin_s: Delay = 0.5
 
 
 class Drop(Request):
@@ -42,8 +43,8 @@ class Scenario(Request):
     first_ipv4: IPv4 = "10.45.1.1"
     drops: list[Drop] = []
 
-    def trajectory(self, index: int) -> Trajectory:
+    def demand(self, index: int) -> Demand:
         """The agents take the workflows in turn, and count their addresses up from the first."""
         job = self.workflows[index % len(self.workflows)]
         address = IPv4Address((int(IPv4Address(self.first_ipv4)) + index) % 2**32)
-        return Trajectory.model_validate(dict(job) | {"domain": self.domain, "device": {"ipv4": str(address)}})
+        return Demand.model_validate(dict(job) | {"domain": self.domain, "device": {"ipv4": str(address)}})

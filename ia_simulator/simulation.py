@@ -46,11 +46,13 @@ async def simulate(client: Client, scenario: Scenario, observer: Observer) -> Su
     try:
         async with asyncio.TaskGroup() as group:
             for index, (arrival_s, pace) in enumerate(draw(scenario)):
-                agent = Agent(f"sim-{index + 1}", key, scenario.trajectory(index), pace, observer.on_event)
+                agent = Agent(f"sim-{index + 1}", key, scenario.demand(index), pace, observer.on_event)
                 outcomes.append(agent.outcome)
                 group.create_task(arrive(agent, arrival_s))
             for drop in scenario.drops:
                 group.create_task(play(drop))
-    except* (Refusal, BrokenPipeError) as errors:
-        raise errors.exceptions[0] from None
+    except ExceptionGroup as errors:  # Before Python 3.11.4, what `except*` raises is put in a group again.
+        if all(isinstance(each, Refusal | BrokenPipeError) for each in errors.exceptions):
+            raise errors.exceptions[0] from None
+        raise
     return Summary.of(outcomes, scenario.seed, monotonic() - began)

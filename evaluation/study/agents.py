@@ -7,9 +7,7 @@ from itertools import count
 from typing import NamedTuple
 
 from broker.record import Record
-from capbroker import Device, State, Trajectory
-from capbroker.planner import plan
-from capbroker.planner_demand import Demand, NoPlan
+from capbroker import Demand, Device, NoPlan, State, Trajectory, plan
 from evaluation.study.cell import EPOCH, Cell
 from evaluation.study.scenario import MARGIN_S, PATIENCE_S, RETRY_S, Job, scaled
 from schemas.commands import NextPhase, Verb

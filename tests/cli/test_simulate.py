@@ -4,7 +4,7 @@ import json
 import signal
 
 from capbroker import EventType, State
-from capbroker_cli.files import read_json
+from capbroker_cli.files import load
 from ia_simulator.scenario import Scenario
 from ia_simulator.simulation import draw
 from tests.cli.checks import assert_one_line
@@ -56,6 +56,15 @@ async def test_it_runs_twice_and_leaves_the_network_as_it_was(stack, cli_json, t
     assert (await stack.client.envelope()).segments[-1].profiles["telemetry"].available == 200
 
 
+async def test_agents_plan_around_one_another(stack, cli_json, tmp_path):
+    """There is room for one on video-4k. Both plan on it, and the one who is refused plans again, for later."""
+    await stack.client.set_capacity({"uplink_mbps": 30})
+    workflow = {"workflow_id": "film", "phases": filming(2)["phases"], "start_within_s": 60}
+    assert (await cli_json("simulate", scenario(tmp_path, 0, workflows=[workflow])))["completed"] == 2
+    done = [each.schedule[0] async for each in stack.client.commitments(state=State.RELEASED)]
+    assert [slot.profile for slot in done] == ["video-4k"] * 2
+
+
 async def test_a_refusal_is_an_outcome_with_its_reason(stack, cli, tmp_path):
     await stack.client.set_capacity({"uplink_mbps": 1})
     await eventually(lambda: lacks_4k(stack.client))
@@ -74,5 +83,5 @@ async def test_a_drop_of_an_unknown_resource_ends_the_run(cli, tmp_path):
 
 
 def test_the_seed_decides_arrivals_and_paces():
-    example = Scenario.model_validate(read_json(str(ROOT / "examples/scenario.json")))
+    example = load(Scenario, str(ROOT / "examples/scenario.json"))
     assert draw(example) == draw(example) != draw(example.model_copy(update={"seed": example.seed + 1}))

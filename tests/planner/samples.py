@@ -1,7 +1,6 @@
 """Demands and envelopes in few words. Times are seconds from `NOW`."""
 
-from capbroker import Envelope
-from capbroker.planner import plan
+from capbroker import Envelope, plan
 from schemas.fields import moment
 from tests.support.samples import envelope, inspection, iso
 

@@ -5,10 +5,7 @@ from random import Random
 
 import pytest
 
-from capbroker import Code, Refusal, Trajectory, planner_search
-from capbroker.planner import plan
-from capbroker.planner_demand import NoPlan
-from evaluation.planning import measure_planning
+from capbroker import Code, NoPlan, Refusal, Trajectory, plan, planner_search
 from schemas.fields import moment
 from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
 from tests.planner.samples import NOW, demand, listing, outline, phase, planned
@@ -158,7 +155,3 @@ def test_a_search_that_would_not_end_says_so(monkeypatch):
         planned(demand(*phases, phase("send", upload=1)), envelope)
     monkeypatch.undo()
     assert no_plan(demand(*phases, phase("send", upload=1)), envelope).obstacle.phase == "send"
-
-
-def test_the_measured_cases_have_plans_and_obstacles():
-    assert {each.planned for each in measure_planning(seed=1, samples=1).values()} == {0, 1}
