@@ -59,7 +59,9 @@ class Term:
     @property
     def is_held(self) -> bool:
         """Ask this right before acting on the world outside the store, which no fence covers."""
-        return not self._is_deposed and self._tenure.is_held()
+        # Once false, always false: some work has been dropped on that answer, even if a late renewal then succeeds.
+        self._is_deposed = self._is_deposed or not self._tenure.is_held()
+        return not self._is_deposed
 
     def begin(self, start: Callable[["Term"], Awaitable[None]]) -> None:
         async def run() -> None:
