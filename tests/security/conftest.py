@@ -11,6 +11,7 @@ def contexts(tmp_path, monkeypatch):
     folder = tmp_path / "config/nats"
     (folder / "context").mkdir(parents=True)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(folder.parent))
+    monkeypatch.delenv("NATS_CONTEXT", raising=False)
 
     def write(name, selected=False, **fields):
         path = folder / f"context/{name}.json"

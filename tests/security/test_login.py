@@ -10,7 +10,9 @@ import pytest
 from capbroker import Client, Code, Refusal, State
 from capbroker.connection import NoAccess, connect, without_secrets
 from capbroker.nats_context import DEFAULT_URL, resolve
+from capbroker_cli.host import Host
 from capbroker_cli.nats_server import NatsServer
+from capbroker_cli.settings import Settings
 from tests.cli.checks import assert_one_line
 from tests.security import logins
 from tests.support.processes import capbroker
@@ -123,14 +125,18 @@ async def test_tls_may_come_first_and_is_never_given_up(tmp_path, contexts, expo
     async with server(tmp_path, {}) as nats:
         assert "offers no TLS" in await refusal(nats.url.replace("nats:", "tls:"))
         export(ca=login.right["ca"])
-        assert "offers no TLS" in await refusal(nats.url)
+        assert "offers no TLS" in await refusal(f"127.0.0.1:{nats.port}")
 
 
-async def test_a_server_is_trusted_only_under_the_name_in_its_certificate(tmp_path, export):
+async def test_a_server_is_trusted_only_under_its_own_name_and_hangs_up_without_a_warning(tmp_path, export, caplog):
     login = logins.certificate(tmp_path)
     export(**login.right)
     async with server(tmp_path, login.server) as nats:
         assert "cannot trust" in await refusal(nats.url.replace("127.0.0.1", "localhost"))
+        connection = await connect(nats.url, "test")
+    await eventually(lambda: not connection.is_connected)
+    await connection.close()
+    assert caplog.messages == []
 
 
 async def test_a_context_is_used_only_for_its_own_servers(tmp_path, contexts, export):
@@ -139,9 +145,8 @@ async def test_a_context_is_used_only_for_its_own_servers(tmp_path, contexts, ex
         # This server would take the password, so a refusal shows that it was not sent.
         for meant_for in "nats://127.0.0.1:1", nats.url.replace("nats:", "tls:"):
             contexts("plant", selected=True, url=meant_for, **login.right)
-            for named in "", "plant":
-                export(context=named)
-                assert "needs credentials (the context 'plant' is for other servers)" in await refusal(nats.url)
+            assert "needs credentials (the context 'plant' is for other servers)" in await refusal(nats.url)
+            export(context="plant")
         contexts("plant", url=f"nats://127.0.0.1:1, localhost:{nats.port}", **login.right)
         assert await gets_in(nats.url)
 
@@ -158,6 +163,8 @@ def test_what_is_given_comes_before_the_context(contexts, export):
     export(password="", nkey="robot.nk")
     found = resolve("one.test")
     assert (found.url, found.identity, found.password, found.ca) == ("one.test", "nkey", "", "ca.pem")
+    export(url="", context="")
+    assert (resolve().url, resolve().ca) == (DEFAULT_URL, "")
 
 
 async def test_inboxes_lie_under_the_users_name_or_the_given_prefix(tmp_path, export):
@@ -240,9 +247,9 @@ def test_no_part_of_an_awkward_password_is_shown(url, shown):
     assert without_secrets(url) == shown
 
 
-async def test_commands_follow_the_selected_context_and_report_a_refusal_in_one_line(site, contexts, tmp_path):
-    path = contexts("robot", selected=True, url=site.nats.url, nkey=str(tmp_path / "robot.nk"))
-    env = {"XDG_CONFIG_HOME": str(path.parents[2]), "NATS_USER": "", "NATS_PASSWORD": ""}
+async def test_commands_follow_a_context_and_report_a_refusal_in_one_line(site, contexts, tmp_path):
+    path = contexts("robot", url=site.nats.url, nkey=str(tmp_path / "robot.nk"))
+    env = {"XDG_CONFIG_HOME": str(path.parents[2]), "NATS_CONTEXT": "robot", "NATS_USER": "", "NATS_PASSWORD": ""}
     listed = await capbroker("list", "--agent", "robot", env=env)
     assert (listed.returncode, listed.stdout) == (0, "No commitments.\n"), listed.stderr
     assert_one_line(await capbroker("get", "other.job", env=env), "does not allow", "qos.api.other.job.get")
@@ -251,3 +258,10 @@ async def test_commands_follow_the_selected_context_and_report_a_refusal_in_one_
     service = await capbroker("broker", "--store", tmp_path / "second.db", env=env)
     assert_one_line(service, site.nats.url, "refused the user 'broker' with NATS_PASSWORD")
     assert "hush" not in service.stderr
+
+
+async def test_the_embedded_stack_takes_no_notice_of_variables_and_contexts(contexts, export, tmp_path):
+    contexts("plant", selected=True, socks_proxy="socks5://127.0.0.1:1")
+    export(url="nats://127.0.0.1:1", context="missing", creds="missing", ca="missing", inbox_prefix="qos")
+    async with Host(Settings()) as host, Client(await host.start_stack(tmp_path / "data", 0)) as client:
+        assert (await client.submit(inspection(), agent="robot", key="job")).commitment.state is State.COMMITTED

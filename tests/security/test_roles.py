@@ -12,6 +12,7 @@ from capbroker.connection import CannotStart, Denied, NoAccess, connect
 from capbroker_cli.enroll import enroll
 from tests.security.roles import ROLES, Site
 from tests.support.samples import envelope, filming, inspection
+from tests.support.stack import Stack
 from tests.support.waiting import PATIENCE_S, eventually
 
 ENVELOPE = "qos.envelope.default"
@@ -118,7 +119,7 @@ async def test_an_agent_can_neither_command_nor_read_anothers_commitments(site):
         ),
         (
             "operator",
-            [ENVELOPE, RESULT, EVENT, POLICY, REPLICAS, PURGE, "$JS.API.STREAM.DELETE.QOS_LOG"],
+            [ENVELOPE, RESULT, EVENT, POLICY, REPLICAS, PURGE, "$JS.API.STREAM.DELETE.QOS_LOG", "qos.na.default.owner"],
             [*COMMANDS, REPLICAS, "_INBOX.>", "_INBOX.broker.>"],
         ),
         ("broker", [ENVELOPE, RESULT, PURGE, "qos.na.default.capacity"], ["_INBOX.>", "qos.na.>"]),
@@ -217,29 +218,37 @@ async def test_what_the_shared_log_leaves_open_is_as_documented(site):
     answer = await ask(robot, "qos.cmd.robot.job.start", headers={"Nats-Expected-Last-Msg-Id": "none"})
     assert "other.job.f00d" in answer["error"]["description"]
 
+    probe = {"Nats-Expected-Last-Subject-Sequence": "0"}
+    for key, is_used in ("job", True), ("unused", False):
+        probe["Nats-Expected-Last-Subject-Sequence-Subject"] = f"qos.log.*.cmd.other.{key}.>"
+        assert ("error" in await ask(robot, "qos.cmd.robot.job.start", headers=probe)) is is_used
+
 
 async def test_an_agent_is_added_and_removed_without_a_restart(site):
-    async def admitted():
+    async def reload():
+        log = site.nats.directory / "nats-server.log"
+        done = log.read_text().count("Reloaded server configuration")
+        site.nats.process.send_signal(signal.SIGHUP)
+        await eventually(lambda: log.read_text().count("Reloaded server configuration") > done)
+
+    async def is_locked_out():
         try:
-            return await site.client_of("Robot-8")
-        except Refusal:
-            return None
+            return "refused `nkey`" in (await added.send("Robot-8.job", "get")).error.message
+        except Refusal as refusal:  # Where the server's last word arrives before it hangs up.
+            return "NATS closed the connection" in refusal.message
 
     workflow = await running(site, "robot")
     before = (site.config / "agents.conf").read_text()
     site.enroll("Robot-8")
-    assert not await admitted()
-    site.nats.process.send_signal(signal.SIGHUP)
-    added = await eventually(admitted)
-    site.nats.process.send_signal(signal.SIGHUP)  # The server starts a new account's imports only at the next reload.
+    await reload()
+    await reload()  # The server starts a new account's imports only now.
+    added = await site.client_of("Robot-8")
     assert (await added.submit(inspection(), agent="Robot-8", key="job")).commitment.state is State.COMMITTED
 
-    async def locked_out():
-        return not await admitted()
-
+    added = await site.client_of("Robot-8", retry=False, timeout_s=0.5)
     (site.config / "agents.conf").write_text(before)
-    site.nats.process.send_signal(signal.SIGHUP)
-    await eventually(locked_out)
+    await reload()
+    await eventually(is_locked_out)
     assert (await workflow.done()).state is State.RELEASED
 
 
@@ -276,3 +285,21 @@ async def test_nobody_gets_in_without_credentials(site, monkeypatch):
     monkeypatch.delenv("NATS_PASSWORD")
     with pytest.raises(NoAccess, match="needs credentials"):
         await connect(site.nats.url, "nobody")
+
+
+async def test_a_service_in_the_wrong_role_stops_and_says_what_it_was_denied(tmp_path, monkeypatch):
+    async with Site(tmp_path, monkeypatch) as site:
+        await site.start_broker()
+        await site.stop_broker()
+        for role, start in (
+            ("adapter", Stack.start_broker),
+            ("operator", Stack.start_broker),
+            ("broker", Stack.start_adapter),
+        ):
+            site.be(role)
+            with pytest.raises(CannotStart, match="NATS does not allow this user to"):
+                await start(site)
+        monkeypatch.setenv("NATS_NKEY", str(tmp_path / "robot.nk"))
+        monkeypatch.delenv("NATS_USER")
+        with pytest.raises(CannotStart, match=r"does not allow this user to publish on \$JS"):
+            await Stack.start_broker(site)

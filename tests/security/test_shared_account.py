@@ -10,7 +10,7 @@ TARGETS = [
     *(f"qos.{door}.other.job.{verb}" for door in ("cmd", "api") for verb in ("done", "abort", "phase", "adapt")),
     *(f"qos.net.other.job.default.{kind}" for kind in ("result", "cap_change")),
     *("qos.evt.other.job.done", "qos.policy.other.job.default", "qos.envelope.default", "qos.na.default.capacity"),
-    *("qos.broker.outcomes.1", "qos.broker.sync.0"),
+    *("qos.broker.outcomes.1", "qos.broker.sync.0", "qos.na.default.owner"),
 ]
 
 
