@@ -189,6 +189,7 @@ Detail:
   description: What an event adds to its commitment. Each type fills its own few fields.
   fields:
     domain: On `enforcement` and `cap_change`, whose answer or report it is. Only where the slots have a domain.
+    enforcement: Beside `domain`, how that domain stands. The commitment's own `enforcement` is the current phase's.
     kind: On `cap_change`, one of `degraded`, `restored` and `lost`.
     reason: For people.
     options: On `cap_change`, each affected phase's usable profiles, best first. A list may be empty.
@@ -264,13 +265,13 @@ PolicyCommand:
     server: The application's side of the traffic. Without it, all of the device's traffic is meant.
     priority: A higher one should keep its capacity longer in a drop.
     phase: The phase whose profile `activate` and `switch` apply.
-    schedule: The current and later phases in this domain. Empty on `release`.
+    schedule: The current and later phases in this domain, with gaps while it is in another. Empty on `release`.
 Action:
   description: |-
     - `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.
     - `activate`, `switch`: move the booking to the schedule, and apply the profile of `phase`. Either works with no
       flow in place. The profile stays until the next command, also past the phase's planned end.
-    - `release`: remove the flow and the booking.
+    - `release`: remove the flow and the booking. A higher revision may book anew.
 PolicySlot:
   description: A phase to book, with the profiles that it could fall back to.
   fields:
@@ -325,3 +326,20 @@ Accepted:
   description: The change was made.
   fields:
     ok: Always true.
+UsageQuery:
+  description: Asks what is booked around now.
+  fields:
+    past_s: How many seconds back.
+    ahead_s: How many seconds ahead.
+Usage:
+  description: How much of a domain is booked over time.
+  fields:
+    at: The Network Agent's time of answering.
+    resources: By resource, its levels in order. They may begin later than was asked.
+Level:
+  description: One resource over a stretch of time.
+  fields:
+    start: When the stretch begins.
+    end: When it ends.
+    booked: The amount that is booked, at its fullest.
+    capacity: The capacity then.

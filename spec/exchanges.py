@@ -13,6 +13,7 @@ from schemas.envelope import Envelope
 from schemas.errors import Error
 from schemas.network import CapacityChange, CapChange, PolicyCommand, ReservationPage, ReservationQuery, Result
 from schemas.sync import SyncReport
+from schemas.usage import Usage, UsageQuery
 
 IA, NA, OPERATOR = "industrial-agent", "network-agent", "operator"
 
@@ -170,6 +171,15 @@ EXCHANGES = (
         "An operator, rather than the Broker, tells the Network Agent of a change in capacity. It publishes a"
         " `cap_change` for each commitment affected and an envelope, and then answers. It need not offer this.",
         (Accepted, Refused),
+    ),
+    Exchange(
+        "usage",
+        subjects.usage(_DOMAIN),
+        "send",
+        NA,
+        UsageQuery,
+        "The console asks how much of the domain is booked over time, to draw it. A Network Agent need not offer this.",
+        (Usage, Refused),
     ),
     Exchange(
         "list_all",

@@ -124,10 +124,17 @@ async def use_every_operation(stack):
     await job.done()
     await client.history(job.commitment_id)
     await client.envelope()
+    await client.send("robot.crossing", "submit", inspection(domain="yard", phases=[FILM | {"domain": "default"}]))
     bodies = {"submit": inspection(phases=[FILM]), "phase": {"phase": "x"}, "adapt": {"phases": [FILM]}}
     for verb in Verb:
         await stack.ask(f"qos.cmd.robot.durable.{verb}", bodies.get(verb, {}), {"Nats-Msg-Id": f"robot.durable.{verb}"})
-    for subject in "api.robot.list", "admin.list", "api.robot.nobody.history", "query.envelope.nowhere":
+    for subject in (
+        "api.robot.list",
+        "admin.list",
+        "na.default.usage",
+        "api.robot.nobody.history",
+        "query.envelope.nowhere",
+    ):
         await stack.ask(f"qos.{subject}")
     await stack.ask("qos.na.default.capacity", {"no_such_resource": 1})
 

@@ -274,6 +274,20 @@ operations:
       messages:
       - $ref: '#/channels/inbox/messages/Accepted'
       - $ref: '#/channels/inbox/messages/Refused'
+  usage:
+    action: send
+    description: The console asks how much of the domain is booked over time, to draw it. A Network Agent need not
+      offer this.
+    tags:
+    - $ref: '#/components/tags/network-agent'
+    channel:
+      $ref: '#/channels/usage'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Usage'
+      - $ref: '#/channels/inbox/messages/Refused'
   list_all:
     action: receive
     description: List every agent's commitments, in the order of their IDs.
@@ -540,6 +554,14 @@ channels:
     parameters:
       domain:
         $ref: '#/components/parameters/domain'
+  usage:
+    address: qos.na.{domain}.usage
+    messages:
+      UsageQuery:
+        $ref: '#/components/messages/UsageQuery'
+    parameters:
+      domain:
+        $ref: '#/components/parameters/domain'
   list_all:
     address: qos.admin.list
     messages:
@@ -568,6 +590,8 @@ channels:
         $ref: '#/components/messages/ReservationPage'
       Accepted:
         $ref: '#/components/messages/Accepted'
+      Usage:
+        $ref: '#/components/messages/Usage'
       SyncReport:
         $ref: '#/components/messages/SyncReport'
 components:
@@ -714,6 +738,14 @@ components:
       name: Accepted
       payload:
         $ref: '#/components/schemas/Accepted'
+    UsageQuery:
+      name: UsageQuery
+      payload:
+        $ref: '#/components/schemas/UsageQuery'
+    Usage:
+      name: Usage
+      payload:
+        $ref: '#/components/schemas/Usage'
     SyncReport:
       name: SyncReport
       payload:
@@ -747,7 +779,7 @@ components:
       description: "- `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.\n- `activate`,\
         \ `switch`: move the booking to the schedule, and apply the profile of `phase`. Either works with no\n \
         \ flow in place. The profile stays until the next command, also past the phase's planned end.\n- `release`:\
-        \ remove the flow and the booking."
+        \ remove the flow and the booking. A higher revision may book anew."
       type: string
       enum:
       - reserve
@@ -1007,6 +1039,12 @@ components:
           type:
           - string
           - 'null'
+        enforcement:
+          description: Beside `domain`, how that domain stands. The commitment's own `enforcement` is the current
+            phase's.
+          anyOf:
+          - $ref: '#/components/schemas/Enforcement'
+          - type: 'null'
         kind:
           description: On `cap_change`, one of `degraded`, `restored` and `lost`.
           type:
@@ -1384,6 +1422,30 @@ components:
           default: 100
           maximum: 1000
           minimum: 1
+    Level:
+      title: Level
+      description: One resource over a stretch of time.
+      type: object
+      properties:
+        start:
+          description: When the stretch begins.
+          type: string
+          format: date-time
+        end:
+          description: When it ends.
+          type: string
+          format: date-time
+        booked:
+          description: The amount that is booked, at its fullest.
+          type: number
+        capacity:
+          description: The capacity then.
+          type: number
+      required:
+      - start
+      - end
+      - booked
+      - capacity
     ListQuery:
       title: ListQuery
       description: Asks for one page of commitments.
@@ -1511,7 +1573,7 @@ components:
           - string
           - 'null'
         schedule:
-          description: The current and later phases in this domain. Empty on `release`.
+          description: The current and later phases in this domain, with gaps while it is in another. Empty on `release`.
           type: array
           default: []
           items:
@@ -1984,6 +2046,46 @@ components:
       - workflow_id
       - device
       - phases
+    Usage:
+      title: Usage
+      description: How much of a domain is booked over time.
+      type: object
+      properties:
+        at:
+          description: The Network Agent's time of answering.
+          type: string
+          format: date-time
+        resources:
+          description: By resource, its levels in order. They may begin later than was asked.
+          type: object
+          additionalProperties:
+            items:
+              $ref: '#/components/schemas/Level'
+            type: array
+          propertyNames:
+            maxLength: 64
+            minLength: 1
+            pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+      required:
+      - at
+      - resources
+    UsageQuery:
+      title: UsageQuery
+      description: Asks what is booked around now.
+      type: object
+      properties:
+        past_s:
+          description: How many seconds back.
+          type: number
+          default: 300
+          maximum: 31622400
+          minimum: 0
+        ahead_s:
+          description: How many seconds ahead.
+          type: number
+          default: 600
+          exclusiveMinimum: 0
+          maximum: 31622400
     Verdict:
       title: Verdict
       description: The answer to a command, and to `get`.
