@@ -51,6 +51,8 @@ def clean_pem(path: Path) -> Iterator[str]:
     # Text between the blocks may be in any code page, and files that were joined have a mark each.
     text = data.decode(_encoding(data), errors="replace").replace(_MARK, "")
     clean = "".join(f"{line.strip()}\n" for line in _with_newlines(text).splitlines()).encode()
+    if not clean.strip():
+        raise Unreadable("it is empty")
     if clean == data and path.is_file():
         yield str(path)
     elif hasattr(os, "memfd_create"):  # So that no copy of a key reaches a disk.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel
 from typer import Argument, Option
 
+from capbroker.planner_demand import Demand
 from capbroker_cli.files import File, line_of, name_of
 from capbroker_cli.options import AsJson
 from capbroker_cli.outcome import reporting
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 class Kind(StrEnum):
     TRAJECTORY = "trajectory"
     ADAPTATION = "adaptation"
+    DEMAND = "demand"
     SCENARIO = "scenario"
     ENVELOPE = "envelope"
     SETTINGS = "settings"
@@ -38,6 +40,7 @@ class Kind(StrEnum):
 _MODELS: dict[Kind, type[BaseModel]] = {
     Kind.TRAJECTORY: Trajectory,
     Kind.ADAPTATION: Adaptation,
+    Kind.DEMAND: Demand,
     Kind.SCENARIO: Scenario,
     Kind.ENVELOPE: Envelope,
 }
@@ -71,7 +74,7 @@ def validate(
 
 
 def _kind_of(source: File) -> Kind:
-    """The kind that has most of the file's fields, so that one with a mistake is still told."""
+    """The first kind that has most of the file's fields, so that one with a mistake is still told."""
     if source.suffix == ".toml" or (source.suffix not in (".json", ".yaml", ".yml") and _TOML_START.match(source.text)):
         return Kind.SETTINGS
     data = source.parse()

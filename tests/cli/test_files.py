@@ -261,6 +261,11 @@ def test_a_secret_in_a_code_page_is_refused_and_not_quoted(saved):
         read_secret(saved("päss".encode("cp1252")))
 
 
+def test_an_empty_key_file_is_called_so(saved):
+    with pytest.raises(Unreadable, match="it is empty"), clean_pem(Path(saved("\ufeff\r\n"))):
+        pass
+
+
 @pytest.mark.parametrize("has_memory_files", [True, False])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le"])
 def test_openssl_gets_every_certificate_and_key(saved, monkeypatch, encoding, has_memory_files):

@@ -37,6 +37,7 @@ def check(tmp_path, monkeypatch, capsys):
     [
         ("inspection.json", "trajectory"),
         ("inspection.yaml", "trajectory"),
+        ("plan.json", "demand"),
         ("scenario.json", "scenario"),
         ("capbroker.toml", "settings"),
     ],
