@@ -17,10 +17,11 @@ from broker.service import Broker
 from broker.store_format import SCHEMA as BROKER_SCHEMA
 from capbroker.connection import CannotStart
 from capbroker.database import database_at
+from capbroker.metrics import scrape
 from capbroker.service import Service
 from capbroker.tasks import Tasks
 from capbroker_cli.console.routes import Console, page_routes
-from capbroker_cli.http_server import application, health_routes, read_token, serving
+from capbroker_cli.http_server import application, health_routes, metrics_route, read_token, serving
 from capbroker_cli.nats_server import NatsServer
 from capbroker_cli.settings import Settings
 from na_adapter.service import Adapter
@@ -43,6 +44,7 @@ class Host:
         self._started = False
 
     async def __aenter__(self) -> Self:
+        gc.set_threshold(20_000)  # From the start, or loading a large store would mostly be collecting.
         return self
 
     async def __aexit__(self, *error: object) -> None:
@@ -52,7 +54,7 @@ class Host:
 
     async def start_http(self, port: int, address: str = _LOOPBACK, *, console: bool = False) -> str:
         token = read_token(address)
-        public, guarded = health_routes(self._is_ready), []
+        public, guarded = health_routes(self._is_ready), [metrics_route(self._scrape)]
         if console:
             self._console = Console()
             public += page_routes()
@@ -96,13 +98,15 @@ class Host:
         self._started = True
         # What exists by now stays. Without this, the collector walks it again and again, and stalls the loop.
         gc.freeze()
-        gc.set_threshold(20_000)
         # SQLite's thread needs the GIL several times in a commit, and every verdict waits for that.
         sys.setswitchinterval(0.0005)
 
     async def _start(self, service: Service) -> None:
         self._services.append(await self._resources.enter_async_context(service))
         self._watchers.spawn(service.watch())
+
+    async def _scrape(self) -> bytes:
+        return await scrape([service.metrics for service in self._services])
 
     async def _is_ready(self) -> bool:
         return self._started and all(await asyncio.gather(*(service.is_healthy() for service in self._services)))

@@ -11,6 +11,7 @@ import venv
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import httpx
 import pytest
 
 from capbroker_cli.story import Story, StoryBroke
@@ -70,7 +71,8 @@ def install_and_play(directory, package):
     where = f"for name in {PACKAGES}: print(__import__('importlib.util').util.find_spec(name).origin)"
     origins = run(python, "-c", where, cwd=scratch).stdout.splitlines()
     assert origins == [str(site / package / "__init__.py") for package in PACKAGES]
-    assert (site / "ia_simulator/built_in.json").exists()
+    for file in (each for package in PACKAGES for each in (ROOT / package).rglob("*.*")):
+        assert file.suffix == ".pyc" or (site / file.relative_to(ROOT)).exists()
 
     demo = run(home / "bin/capbroker", "demo", cwd=scratch, env={"TMPDIR": str(scratch), "COLUMNS": "80"})
     assert_tells_the_story(demo.stdout)
@@ -95,6 +97,24 @@ async def test_it_cleans_up_when_interrupted(tmp_path):
         assert await demo.stop(signal.SIGINT) == 130
     finally:
         await demo.kill()
+    assert (demo.log, list(scratch.iterdir())) == ("", [])
+
+
+async def test_it_keeps_the_console_open_on_a_factory_until_it_is_interrupted(tmp_path):
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    async with (
+        Process(tmp_path, "demo", "--console", env={"TMPDIR": str(scratch)}) as demo,
+        httpx.AsyncClient(base_url=demo.http_url, trust_env=False, timeout=30) as http,
+    ):
+
+        async def admitted():
+            counts = (await http.get("/api/overview")).json()["counts"]
+            return counts["committed"]["total"] + counts["active"]["total"]
+
+        await eventually(admitted)
+        assert [each["name"] for each in (await http.get("/api/overview")).json()["domains"]] == ["hall", "yard"]
+        assert await demo.stop(signal.SIGINT) == 130
     assert (demo.log, list(scratch.iterdir())) == ("", [])
 
 

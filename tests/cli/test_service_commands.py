@@ -45,6 +45,8 @@ async def test_up_serves_the_configured_domain_and_keeps_its_verdicts_through_a_
     (tmp_path / "hall.toml").write_text(HALL)
     async with Process(tmp_path, "up", "--port", 0, "--http-port", 0, "--config", "hall.toml") as up:
         assert await status(f"{up.http_url}/readyz") == 200
+        assert f"(console: {up.http_url}/)" in up.output
+        assert [await status(up.http_url + path) for path in ("/", "/api/overview", "/metrics")] == [200] * 3
         async with Client(up.url, retry=False) as client:
             await client.submit(inspection(domain="hall"), agent="robot", key="job")
             assert (await client.send("robot.other", "submit", inspection())).error.code == "unknown_domain"

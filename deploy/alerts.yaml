@@ -1,0 +1,52 @@
+# Prometheus alert rules. List this file under `rule_files`. The thresholds suit the default settings.
+groups:
+  - name: capbroker
+    rules:
+      - alert: CapbrokerNotReady
+        expr: capbroker_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.role }} on {{ $labels.instance }} cannot reach NATS or its store.
+
+      - alert: CapbrokerEnvelopeStale
+        expr: max by (job, domain) (capbroker_envelope_fresh) == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: Domain {{ $labels.domain }} has no fresh envelope, so nothing can start there. Check its Network Agent.
+
+      - alert: CapbrokerNetworkUnavailable
+        expr: sum by (job, domain) (rate(capbroker_network_failures_total{code="unavailable"}[2m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The network of domain {{ $labels.domain }} keeps failing policy commands. The adapter's log says why.
+
+      - alert: CapbrokerFallingBehind
+        expr: capbroker_log_lag_messages > 1000 or capbroker_outbox_messages > 1000
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: The {{ $labels.role }} on {{ $labels.instance }} has {{ $value }} messages waiting.
+
+      - alert: CapbrokerSlowAdmission
+        expr: histogram_quantile(0.95, sum by (job, le) (rate(capbroker_admission_seconds_bucket[5m]))) > 5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: One admission in twenty takes over 5 s. At 15 s they time out.
+
+      - alert: CapbrokerLastingDrift
+        expr: max by (job) (capbroker_drift) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The network and the store stay out of step on {{ $value }} commitments. Run `capbroker sync`.
+
+      - alert: CapbrokerCannotCompare
+        expr: max by (job, domain) (capbroker_sync_unreachable) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The Network Agent of domain {{ $labels.domain }} does not list its reservations, so drift goes unseen.
