@@ -6,6 +6,8 @@ import time
 import tomllib
 from contextlib import closing
 
+import asyncpg
+
 from capbroker import Commitment
 from tests.stores.write_fixture import FORMATS, SETTINGS, trajectory
 from tests.support.waiting import eventually
@@ -16,10 +18,22 @@ DOMAIN = tomllib.loads(SETTINGS)["domains"]["default"]
 
 
 def unpack(name, directory, monkeypatch):
-    """Makes `broker.db` and `adapter.db`, sets the clock back to when they were written, and returns what was seen."""
+    """Makes `broker.db` and `adapter.db`, and goes back to when they were written."""
     for service in ("broker", "adapter"):
         with closing(sqlite3.connect(directory / f"{service}.db")) as store:
             store.executescript((FORMATS / name / f"{service}.sql").read_text())
+    return go_back_to(name, monkeypatch)
+
+
+async def unpack_in_postgres(name, url, monkeypatch):
+    connection = await asyncpg.connect(url)
+    await connection.execute((FORMATS / name / "postgres.sql").read_text())
+    await connection.close()
+    return go_back_to(name, monkeypatch)
+
+
+def go_back_to(name, monkeypatch):
+    """Sets the clock, and returns what a client saw then."""
     seen = json.loads((FORMATS / name / "seen.json").read_text())
     now, since_s = time.time, time.time() - seen["written_at"]
     monkeypatch.setattr(time, "time", lambda: now() - since_s)

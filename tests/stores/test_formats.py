@@ -16,9 +16,16 @@ def test_every_format_has_a_fixture():
             assert f"{service}{version}" in kept, "run python -m tests.stores.write_fixture"
 
 
-@pytest.mark.parametrize("name", fixtures.NAMES)
-async def test_a_store_opens_whole_and_its_work_goes_on(bare, monkeypatch, name):
-    seen = fixtures.unpack(name, bare.directory, monkeypatch)
+# Format 1 knew no PostgreSQL.
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [*((each, "sqlite") for each in fixtures.NAMES), *((each, "postgres") for each in fixtures.NAMES[1:])],
+)
+async def test_a_store_opens_whole_and_its_work_goes_on(bare, monkeypatch, name, engine):
+    if engine == "sqlite":
+        seen = fixtures.unpack(name, bare.directory, monkeypatch)
+    else:
+        seen = await fixtures.unpack_in_postgres(name, bare.postgres_url, monkeypatch)
     assert {each["commitment"]["state"] for each in seen["commitments"].values()} == set(State)
     await bare.start_broker(**fixtures.BROKER)
     await fixtures.check_broker_is_whole(bare, seen)

@@ -1,13 +1,14 @@
 """Writes the fixtures of the current store format: `python -m tests.stores.write_fixture`.
 
-Run it once when a format is released, and never again for that format. It uses only the `capbroker` command and the
-`Client`, so a copy of it also runs in the checkout of an older release.
+Run it once when a format is released, and never again for that format. The real services write the SQLite stores.
+The PostgreSQL dump is of the same two, after `capbroker move`.
 """
 
 import asyncio
 import json
 import signal
 import sqlite3
+import subprocess
 import sys
 import time
 from contextlib import closing
@@ -17,7 +18,9 @@ from tempfile import TemporaryDirectory
 
 from capbroker import Client
 from capbroker.connection import connect
+from capbroker_cli.moving import move_stores
 from capbroker_cli.nats_server import NatsServer
+from evaluation.postgres_server import PostgresServer
 from evaluation.processes import Process
 from tests.support.samples import iso
 from tests.support.waiting import eventually
@@ -138,6 +141,15 @@ def _dump(store):
     return marks["user_version"], "\n".join(lines) + "\n"
 
 
+async def _dump_in_postgres(directory):
+    async with PostgresServer() as postgres:
+        await move_stores(directory, postgres.url())
+        dump = subprocess.check_output(
+            [postgres.binaries / "pg_dump", "--inserts", "--no-owner", postgres.url()], text=True
+        )
+    return "".join(f"{line}\n" for line in dump.split("\n") if line and not line.startswith(("--", "\\")))
+
+
 async def main(directory):
     (directory / "settings.toml").write_text(SETTINGS)
     async with NatsServer(directory / "nats") as nats:
@@ -157,6 +169,7 @@ async def main(directory):
     folder.mkdir(parents=True)
     for name, (_, sql) in dumps.items():
         (folder / f"{name}.sql").write_text(sql)
+    (folder / "postgres.sql").write_text(await _dump_in_postgres(directory))
     (folder / "seen.json").write_text(json.dumps(seen) + "\n")
     print(f"Wrote {folder}")
 
