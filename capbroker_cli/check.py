@@ -2,9 +2,6 @@
 
 import asyncio
 import json
-import os
-import sqlite3
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple, NoReturn
@@ -22,7 +19,6 @@ from schemas.errors import Refusal
 
 # Both services are imported inside the functions, as every other command loads this module too.
 if TYPE_CHECKING:
-    from capbroker.database import Schema
     from na_adapter.checks import Check
 
 Stores = Annotated[
@@ -46,6 +42,7 @@ def check(
 ) -> None:
     """Try NATS, the stores, and each network's address and credentials. Changes nothing."""
     from capbroker_cli.settings import load_settings
+    from capbroker_cli.store_check import check_store
     from na_adapter.checks import checks_of
 
     try:
@@ -54,7 +51,7 @@ def check(
         _report([_Finding("settings", False, refusal.message)], as_json)
     stores = store or [str(data / name) for name in ("broker.db", "adapter.db")]
     checks: list[tuple[str, Check]] = [("nats", partial(_check_nats, nats))]
-    checks += [("store", partial(_check_store, each)) for each in stores]
+    checks += [("store", partial(check_store, each)) for each in stores]
     for name, domain in settings.domains.items():
         checks += [(f"{name}.{part}", each) for part, each in checks_of(domain).items()]
     _report(run(_try_all(checks)), as_json)
@@ -88,42 +85,3 @@ async def _check_nats(url: str) -> str:
     await bus.open(url, "capbroker check")
     await bus.close()
     return f"{without_secrets(url)}: JetStream answers"
-
-
-async def _check_store(location: str) -> str:
-    from broker.store_format import SCHEMA as BROKER
-    from capbroker.sqlite import store_path
-    from na_adapter.store_format import SCHEMA as ADAPTER
-
-    return await asyncio.to_thread(
-        _inspect, store_path(location), {each.application_id: each for each in (BROKER, ADAPTER)}
-    )
-
-
-def _inspect(path: Path, schemas: dict[int, "Schema"]) -> str:
-    try:
-        directory = next(each for each in path.parents if each.exists())
-        if not directory.is_dir() or not os.access(directory, os.W_OK | os.X_OK):
-            raise CannotStart(f"{path}: {directory} is not a directory that can be written")
-        if not path.exists():
-            return f"{path}: does not exist yet, and can be created"
-        if not os.access(path, os.W_OK):
-            raise CannotStart(f"{path}: cannot be written")
-        # Even a reader would leave the files of a write-ahead log behind, where there are none yet.
-        mode = "mode=ro" if Path(f"{path}-wal").exists() else "immutable=1"
-        with closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as connection:
-            [(application_id, version, tables, health)] = connection.execute(
-                "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master), quick_check"
-                " FROM pragma_application_id, pragma_user_version, pragma_quick_check(1)"
-            )
-    except (sqlite3.Error, OSError) as error:
-        raise CannotStart(f"{path}: cannot be read: {error}") from None
-    if not tables:
-        return f"{path}: is empty, and can be set up"
-    if (schema := schemas.get(application_id)) is None:
-        raise CannotStart(f"{path}: is not a store of the Broker or of the adapter")
-    if version > len(schema.migrations):
-        raise CannotStart(f"{path}: has format {version}, and this release knows up to {len(schema.migrations)}")
-    if health != "ok":
-        raise CannotStart(f"{path}: is damaged: {health}")
-    return f"{path}: a sound store of the {schema.owner}, format {version}"

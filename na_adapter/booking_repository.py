@@ -8,7 +8,6 @@ from msgspec import json
 from capbroker.database import Database, Statement, persist
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
-from na_adapter.store_format import SCHEMA as SCHEMA
 
 # Small, so that neither side is kept from its commands for long by one page.
 _PAGE = 200

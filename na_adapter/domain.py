@@ -37,6 +37,7 @@ from schemas.network import CapacityChange, ReservationQuery
 from schemas.usage import UsageQuery
 
 _TICK_S = 0.25
+_BREATH_S = 0.01
 # Bookings change all the time. Their effect on `available` is published at most this often.
 _MIN_ENVELOPE_INTERVAL_S = 1.0
 # Time alone frees capacity too, as when a drop ends or a doubt runs out.
@@ -76,6 +77,9 @@ class Domain:
             async for bookings in self._repository.live():
                 for booking in bookings:
                     dispatcher.resume(booking)
+            for timeline in ledger.booked.values():
+                timeline.level(0)  # The first question sorts it. That takes long, so leases are renewed in between.
+                await asyncio.sleep(_BREATH_S)
             await self.driver.open(listeners, resources)
             self._outlook.start(self.driver, term.tasks, resources)
         except CannotStart as error:

@@ -5,14 +5,17 @@ import re
 import sqlite3
 import tomllib
 from contextlib import AsyncExitStack, closing
+from urllib.parse import urlsplit
 
 import pytest
 
+from capbroker_cli.store_check import check_store
 from na_adapter.settings import DomainSettings, NefSettings, NwdafSettings, PcfSettings, QodSettings
 from na_adapter.transport.settings import CallbackSettings, OAuth2Settings, TlsSettings
 from tests.networks.rig import NETWORKS, Rig, as_toml
 from tests.networks.specs import check_calls
 from tests.networks.standins.nwdaf import Nwdaf
+from tests.support.postgres import fetch
 from tests.support.processes import capbroker
 from tests.support.samples import ROOT
 from tests.support.waiting import free_port
@@ -83,6 +86,33 @@ async def test_each_fault_is_named_and_no_secret(bare, rigs):
     for (_, message), (_, part) in zip(failed, expected, strict=True):
         assert part in message
     assert "t0ken" not in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("engine", ["postgres"])
+async def test_a_postgresql_store_is_checked_and_left_as_it_is(bare):
+    url = bare.postgres_url
+    parts = urlsplit(url)
+    await bare.start_adapter()
+    found = await check_store(url)
+    assert found.endswith("the Broker's store can be set up; the adapter's store has format 2")
+    assert await fetch(url, "SELECT 1 FROM pg_namespace WHERE nspname = 'capbroker_broker'") == []
+
+    await fetch(url, "INSERT INTO capbroker_adapter.format VALUES (99)")
+    await fetch(url, f"CREATE ROLE {parts.path[1:]} LOGIN PASSWORD 't0ken'")
+    faults = {
+        url: "has format 99",
+        url.replace(f"{parts.username}:{parts.password}", f"{parts.path[1:]}:t0ken"): "grant it CREATE",
+        url.replace(parts.password, "t0ken"): "password authentication failed",
+        f"{url}?synchronous_commit=off": "synchronous_commit off",
+        f"{url}?default_transaction_read_only=on": "read-only",
+        f"postgresql://user:t0ken@127.0.0.1:{free_port()}/x": "cannot be read",
+        "postgresql://user:t0ken@127.0.0.1:port/x": "write the URL as",
+    }
+    stores = [each for store in faults for each in ("--store", store)]
+    done = await capbroker("check", "--nats", bare.nats.url, *stores, "--json", cwd=bare.directory)
+    failed = [each["message"] for each in json.loads(done.stdout)["checks"] if not each["ok"]]
+    assert [part for part, message in zip(faults.values(), failed, strict=True) if part not in message] == []
+    assert not any(secret in found + done.stdout + done.stderr for secret in ("t0ken", parts.password))
 
 
 def test_the_manuals_settings_are_valid_and_it_names_every_setting():

@@ -32,6 +32,7 @@ async def send(rig):
     return send
 
 
+@pytest.mark.parametrize("kind", ["qod", "open5gs", "nef"])
 async def test_a_workflow_leaves_a_domain_and_returns_with_another_address(rig, send):
     await send(1, "activate")
     await send(2, "reserve", device={"ipv4": OTHER_DEVICE})

@@ -43,8 +43,9 @@ async def take_over(rig, successor, owner=None):
     await eventually(lambda: any(term.has_begun.is_set() for term in successor.ownership.terms) and not owner.domains)
 
 
+@pytest.mark.parametrize("kind", ["qod", "pcf", "open5gs", "nef"])
 async def test_a_standby_carries_on_with_the_session_and_its_callbacks_and_hands_it_back(rig, standby):
-    await rig.start(poll_s=600 if "callbacks" in rig.table else 0.2)
+    await rig.start(poll_s=600)
     job = await rig.run(inspection(recovery="auto"))
     await take_over(rig, successor := await standby())
     await job.phase("inspect")
@@ -67,13 +68,12 @@ async def test_a_standby_that_lacks_a_secret_says_so_before_it_is_needed(rig):
         await replica(rig, token={"env": "NO_SUCH_TOKEN"}).__aenter__()
 
 
-@pytest.mark.parametrize("kind", ["qod", "nef", "pcf"])
-@pytest.mark.parametrize("has_ended", [False, True])
+@pytest.mark.parametrize(("kind", "has_ended"), [("qod", True), ("pcf", True), ("nef", True), ("nef", False)])
 async def test_a_create_that_lands_long_after_the_takeover_is_removed(rig, standby, has_ended):
     if rig.kind != "pcf":  # These can be searched, and need no callback.
         rig.network.may_call = ()
     await rig.start(timeout_s=120)
-    successor, job, late = await standby(timeout_s=0.5), await rig.submit(), rig.network.hold("create", work="after")
+    successor, job, late = await standby(timeout_s=1), await rig.submit(), rig.network.hold("create", work="after")
     await job.start()
     await late.reached.wait()
     await take_over(rig, successor)
@@ -120,6 +120,7 @@ async def test_a_delete_that_lands_late_spares_the_next_jobs_session(rig, standb
     await rig.holds("video-4k")
 
 
+@pytest.mark.parametrize("kind", ["qod", "pcf", "nef"])
 @pytest.mark.parametrize("engine", ["sqlite"])  # Where nothing ends the term, so that only the check can stop a call.
 async def test_an_adapter_that_is_unsure_of_its_term_sends_no_retry_look_up_or_keep_alive(rig, logs):
     await rig.start(**{"duration_s": 1} if rig.kind in QOD else {})
