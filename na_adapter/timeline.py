@@ -7,11 +7,14 @@ question needs them: while a domain is far from full, a short booking comes and 
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import accumulate
 from math import inf
 from operator import add
 
 _BLOCK = 64
+# Nearly all steps are of the same few sizes, and each copy of a number takes 32 bytes.
+_shared = lru_cache(maxsize=1024)(int)
 
 
 class Timeline:
@@ -27,9 +30,9 @@ class Timeline:
             return
         waiting = self._waiting
         if change := waiting.pop(start, 0) + amount:
-            waiting[start] = change
+            waiting[start] = _shared(change)
         if change := waiting.pop(end, 0) - amount:
-            waiting[end] = change
+            waiting[end] = _shared(change)
         if amount > 0:
             self._ceiling += amount
 

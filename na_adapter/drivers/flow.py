@@ -3,7 +3,8 @@
 from functools import lru_cache
 from typing import Literal
 
-from msgspec import Struct, convert
+from msgspec import Struct
+from msgspec.structs import replace
 
 from schemas.network import PolicyCommand
 
@@ -38,8 +39,10 @@ class Server(Struct, frozen=True, gc=False, omit_defaults=True):
 
 
 def ends_of(command: PolicyCommand) -> tuple[Device | None, Server | None]:
-    device = convert(command.device, Device, from_attributes=True) if command.device else None
-    return device, shared(convert(command.server, Server, from_attributes=True)) if command.server else None
+    device = Device(**vars(command.device)) if command.device else None
+    if device and command.device and command.device.slice:
+        device = replace(device, slice=Slice(**vars(command.device.slice)))
+    return device, shared(Server(**vars(command.server))) if command.server else None
 
 
 @lru_cache(maxsize=1024)
