@@ -39,7 +39,7 @@ class Overview:
     async def follow_passes(self) -> None:
         """Drift is repaired at once, and the next pass is clean. So its findings are noted even while nobody looks."""
         while True:
-            with suppress(Refusal):  # A partition is between two owners.
+            with suppress(Refusal, ValueError):  # A partition is between owners, or its owner is a later release.
                 if last := await self._broker.last_sync():
                     at, report = last
                     shown = report.model_copy(update={"findings": report.findings[:_FINDINGS_SHOWN]})

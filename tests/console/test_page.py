@@ -45,7 +45,7 @@ async def test_a_downgrade_shows_live_and_is_explained_in_two_clicks(site, page)
     await expect(why).to_contain_text("Downgraded film from video-4k to video-hd")
     await expect(why).to_contain_text("capacity changed to 20 uplink_mbps")
     await expect(page.locator("[data-lane=Wanted] .span")).to_have_text(["video-4k"])
-    await expect(page.locator("[data-lane=Applied] .span")).to_have_text(["video-4k", "video-hd"])
+    await expect(page.locator("[data-lane=Applied] .span")).to_have_text(["video-4k", "video-hd", "video-hd agreed"])
     await expect(page.locator("#history")).to_contain_text("film can use video-hd or video-sd")
 
     await site.client.set_capacity({"uplink_mbps": 100})

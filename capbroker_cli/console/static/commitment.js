@@ -83,6 +83,8 @@ function timeline({ phases: all, applied, events, ended_at, now }, isCrossing) {
     const [from, to] = [Math.max(span.start, phase.start), Math.min(span.end ?? now, phase.end)];
     return from < to && bar(span.profile === phase.declared[0] ? "good" : "less", span.profile, from, to);
   }));
+  const toCome = phases.filter(({ end }) => !ended_at && end > now)
+    .map(({ profile, start, end }) => bar("ahead", `${profile} agreed`, Math.max(start, now), end));
   const losses = events.filter(({ is_loss, at }) => is_loss && at >= start)
     .map(({ at, text }) => h("span.loss", { style: `left: ${x(at)}%`, title: `${clock(at)}: ${text}` }));
   const present = !ended_at && now >= start && now <= end && h("span.present", { style: `left: ${x(now)}%` });
@@ -91,7 +93,7 @@ function timeline({ phases: all, applied, events, ended_at, now }, isCrossing) {
     lane("Phase", each("plain", ({ name }) => name)),
     isCrossing && lane("Domain", each("plain", ({ domain }) => domain)),
     lane("Wanted", each("wanted", ({ declared }) => declared[0])),
-    lane("Applied", inForce, losses),
+    lane("Applied", inForce, toCome, losses),
     h("span"), axis(start, end, 5));
 }
 

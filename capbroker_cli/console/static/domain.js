@@ -13,7 +13,7 @@ export function domainCard({ name, envelope, usage }, now, window_s) {
       h("span.badge", { "data-tone": isFresh ? "good" : "bad" }, isFresh ? "fresh" : "stale")),
     usage
       ? h("div.charts", usage.resources.map((resource) => chart(resource, start, usage.at, end)), axis(start, end, 6))
-      : h("p.empty", "Its Network Agent does not say what is booked."),
+      : h("p.empty", "Its Network Agent is away, or does not say what is booked."),
     isFresh && h("p.room", h("span.muted", "Room for"),
       envelope.room.map(([profile, count]) => h(count ? "span" : "span.muted", h("b", number(count)), ` ${profile}`)),
       envelope.room.length === 0 && h("span", "no profile")));
