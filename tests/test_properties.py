@@ -185,7 +185,8 @@ def test_the_ledger_admits_exactly_what_fits_second_by_second(operations):
                 CapacityChange(uplink_mbps=amount, start_at=iso(cell.now + start), duration_s=length), cell.now
             )
             assert untouched == (cell.news() == {})
-            held = {key: by_second(cell.agent.bookings[f"robot.{key}"].granted) for key in held}
+            granted = {key: cell.agent.bookings[f"robot.{key}"].granted for key in held}
+            held = {key: by_second([(each.profile, each.start, each.end) for each in granted[key]]) for key in held}
         else:
             key, action, start, schedule = operation
             bounds = [cell.now + start + sum(seconds for seconds, _ in schedule[:n]) for n in range(len(schedule) + 1)]
