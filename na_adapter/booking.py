@@ -4,7 +4,6 @@ A domain may have very many. None of these is ever part of a cycle, so they are 
 """
 
 from sys import intern
-from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import asdict, replace
@@ -14,7 +13,7 @@ from na_adapter.drivers.flow import shared
 from schemas.network import Action, PolicyCommand, Result, Supportable
 
 
-class Piece(NamedTuple):
+class Piece(Struct, frozen=True, gc=False, array_like=True):
     """A profile's worth of capacity over a time. With no profile it books nothing."""
 
     profile: str | None

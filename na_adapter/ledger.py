@@ -38,15 +38,15 @@ class Ledger:
             self._lingering[resource].add(start, end, -amount)
         in_force = booking.session.profile
         if pieces and in_force not in (None, pieces[0].profile):
-            claims = self.beyond([pieces[0]._replace(profile=in_force)], pieces[:1])
+            claims = self.beyond([Piece(in_force, pieces[0].start, pieces[0].end)], pieces[:1])
             self._lingering_claims[booking.commitment_id] = claims
             for resource, start, end, amount in claims:
                 self._lingering[resource].add(start, end, amount)
 
     def count(self, pieces: Iterable[Piece], times: int = 1) -> None:
-        for profile, start, end in pieces:
-            for resource, amount in self.needs(profile).items():
-                self.booked[resource].add(start, end, amount * times)
+        for piece in pieces:
+            for resource, amount in self.needs(piece.profile).items():
+                self.booked[resource].add(piece.start, piece.end, amount * times)
 
     def claim(self, claims: Iterable[Claim]) -> None:
         for resource, start, end, amount in claims:
@@ -60,11 +60,11 @@ class Ledger:
         """What `wanted` needs on top of `held`. Only this has to fit, so nobody is refused what they already have."""
         changes: dict[str, dict[float, int]] = defaultdict(dict)
         for sign, pieces in (1, wanted), (-1, held):
-            for profile, start, end in pieces:
-                for resource, amount in self.needs(profile).items():
+            for piece in pieces:
+                for resource, amount in self.needs(piece.profile).items():
                     steps = changes[resource]
-                    steps[start] = steps.get(start, 0) + sign * amount
-                    steps[end] = steps.get(end, 0) - sign * amount
+                    steps[piece.start] = steps.get(piece.start, 0) + sign * amount
+                    steps[piece.end] = steps.get(piece.end, 0) - sign * amount
         claims = []
         for resource, steps in changes.items():
             level = 0

@@ -27,6 +27,7 @@ from schemas.trajectory import ruled_out
 _LOOKAHEAD_S = (0.05, 2.0)
 # How long a profile that the network has failed to carry is left out of the offers.
 _DOUBT_S = 60.0
+_MIN_PRUNED = 1024
 
 
 @dataclass
@@ -58,6 +59,7 @@ class NetworkAgent:
         # Those who are limited, and what stood in their way when that was last worked out.
         self._limited: dict[str, list[Obstacle] | None] = {}
         self._phase_ends: list[tuple[float, str]] = []
+        self._prune_at = _MIN_PRUNED
 
     def adopt(self, booking: Booking) -> None:
         """Take up a booking from the store."""
@@ -148,8 +150,8 @@ class NetworkAgent:
         colliding = []
         while self._phase_ends and self._phase_ends[0][0] <= now:
             end, commitment_id = heapq.heappop(self._phase_ends)
-            booking = self.bookings.get(commitment_id)
-            if booking and booking.started and booking.schedule[0].end == end:
+            if self._is_running_until(end, commitment_id):
+                booking = self.bookings[commitment_id]
                 self._extend(booking, now)
                 if any(self.ledger.overbooked_in(piece, now) for piece in booking.granted):
                     colliding.append(commitment_id)
@@ -305,17 +307,21 @@ class NetworkAgent:
         booking.schedule = overrun(booking.schedule, by_s)
         booking.overrun_s += by_s
         first, *later = booking.granted
-        shifted = (piece._replace(start=piece.start + by_s, end=piece.end + by_s) for piece in later)
-        self.ledger.grant(booking, (first._replace(end=first.end + by_s), *shifted))
+        shifted = (Piece(piece.profile, piece.start + by_s, piece.end + by_s) for piece in later)
+        self.ledger.grant(booking, (replace(first, end=first.end + by_s), *shifted))
         self._track(booking)
 
     def _track(self, booking: Booking) -> None:
         self._note_limits(booking)
-        if len(self._phase_ends) > 2 * len(self.bookings) + 1024:  # Most entries are of phases that ended early.
-            self._phase_ends = [(each.schedule[0].end, id) for id, each in self.bookings.items() if each.started]
-            heapq.heapify(self._phase_ends)
-        elif booking.started:
+        if booking.started:
             heapq.heappush(self._phase_ends, (booking.schedule[0].end, booking.commitment_id))
+        if len(self._phase_ends) > self._prune_at:  # Most entries are of phases that ended early.
+            self._phase_ends = sorted({each for each in self._phase_ends if self._is_running_until(*each)})
+            self._prune_at = 2 * len(self._phase_ends) + _MIN_PRUNED
+
+    def _is_running_until(self, end: float, commitment_id: str) -> bool:
+        booking = self.bookings.get(commitment_id)
+        return booking is not None and booking.started and booking.schedule[0].end == end
 
     def _note_limits(self, booking: Booking) -> None:
         if booking.told:

@@ -27,9 +27,9 @@ class Obstacle(NamedTuple):
             return now < self.until
         at = max(self.moment, now)
         free = free_at(self.resource, at)
-        for profile, start, end in booking.granted:
-            if start <= at < end:
-                free += ledger.needs(profile).get(self.resource, 0)
+        for piece in booking.granted:
+            if piece.start <= at < piece.end:
+                free += ledger.needs(piece.profile).get(self.resource, 0)
         return free < self.amount
 
 
@@ -54,9 +54,8 @@ def offer(ledger: Ledger, booking: Booking, schedule: Schedule, now: float, *, u
             if index == 0 and profile in booking.doubts:
                 obstacles.append(Obstacle(booking.doubts[profile] or FOREVER))
             elif obstacle := _obstacle(ledger, piece, now):
-                obstacles.append(
-                    obstacle._replace(until=min(obstacle.until, now + _UNSURE_S)) if may_move else obstacle
-                )
+                until = min(obstacle.until, now + _UNSURE_S) if may_move else obstacle.until
+                obstacles.append(obstacle._replace(until=until))
             else:
                 usable.append(profile)
         if len(usable) < len(modes):

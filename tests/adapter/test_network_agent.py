@@ -92,6 +92,16 @@ def test_an_applied_profile_stays_booked_past_its_end():
     assert cell.do("b", "reserve", FILM).code == "refused"
 
 
+def test_an_overrun_is_noticed_however_many_phases_have_ended_early_meanwhile():
+    cell = Cell()
+    cell.do("a", "activate", FILM)
+    for _ in range(1100):
+        cell.do("brief", "activate", (900, "telemetry"))
+        cell.do("brief", "release")
+    cell.wait(500)
+    assert cell.uplink() == 30
+
+
 def test_an_overrun_that_collides_becomes_a_capability_change_for_the_one_at_fault():
     cell = Cell(**ONE_CAMERA)
     cell.do("late", "activate", FILM)
