@@ -9,6 +9,7 @@ from broker.inputs import Command, FromNetwork, Input
 from broker.metrics import BrokerMetrics
 from broker.notification_manager import NotificationManager
 from broker.replicas import Pass, Replicas
+from broker.roll_forward import RollForward
 from broker.state_synchronizer import StateSynchronizer
 from broker.step import Components
 from broker.store_format import reader_of
@@ -51,6 +52,7 @@ class Owner:
         timekeeper = Timekeeper(repository, self._order, self._catch_up)
         self._order.on_due = timekeeper.note
         term.outbox.on_late = timekeeper.note_late  # Before the first wait, in which the outbox begins to send.
+        await RollForward(term, repository, self._components).run()
 
         self._log = Tail(term.bus, LOG, self._apply, await persist(self._hindmost), log_subjects(self._partitions))
         await self._envelopes.tail.caught_up()

@@ -8,13 +8,13 @@ from contextlib import suppress
 class Tasks:
     def __init__(self, on_failure: Callable[[BaseException], None] = lambda error: None) -> None:
         self._on_failure = on_failure
-        self._running: set[asyncio.Task[None]] = set()
+        self._running: dict[asyncio.Task[None], None] = {}  # In order, so that a simulated run repeats exactly.
         self._failed = asyncio.Event()
         self._failure: BaseException | None = None
 
     def spawn(self, work: Coroutine[object, object, None]) -> None:
         task = asyncio.create_task(work)
-        self._running.add(task)
+        self._running[task] = None
         task.add_done_callback(self._finished)
 
     def fail(self, error: BaseException) -> None:
@@ -47,7 +47,7 @@ class Tasks:
             await asyncio.wait(self._running, timeout=0.1)
 
     def _finished(self, task: asyncio.Task[None]) -> None:
-        self._running.discard(task)
+        del self._running[task]
         if not task.cancelled() and (error := task.exception()):
             self.fail(error)
 

@@ -166,7 +166,8 @@ class Connection:
 
     async def stream_info(self, name: str) -> SimpleNamespace:
         stream = await self._stream(name)
-        return SimpleNamespace(config=stream.config, state=SimpleNamespace(first_seq=1, last_seq=len(stream.messages)))
+        state = SimpleNamespace(first_seq=1, last_seq=len(stream.messages))
+        return SimpleNamespace(config=stream.config, state=state, created=None)
 
     async def add_stream(self, config: StreamConfig) -> None:
         await self._round_trip()
