@@ -1,0 +1,108 @@
+"""`move`: a stopped SQLite store arrives in PostgreSQL whole, or not at all."""
+
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from capbroker.connection import CannotStart
+from capbroker_cli import moving
+from capbroker_cli.moving import move_stores
+from evaluation.ports import lasting_port
+from tests.replicas.fleet import Fleet
+from tests.stores import fixtures
+from tests.support.postgres import fetch
+from tests.support.samples import filming
+from tests.support.waiting import eventually
+
+ROWS = """SELECT (SELECT count(*) FROM capbroker_broker.history) + (SELECT count(*) FROM capbroker_adapter.bookings)"""
+
+
+def stores(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.db")}
+
+
+@pytest.mark.parametrize("name", fixtures.NAMES)
+async def test_each_format_arrives_whole_and_its_work_goes_on(bare, postgres_url, monkeypatch, name):
+    seen = fixtures.unpack(name, bare.directory, monkeypatch)
+    before = stores(bare.directory)
+    await move_stores(bare.directory, postgres_url)
+    assert stores(bare.directory) == before
+    async with Fleet(bare.nats.url, postgres_url) as fleet:
+        await fleet.add_broker(**fixtures.BROKER)
+        await fixtures.check_broker_is_whole(bare, seen)
+        bare.adapter = await fleet.add_adapter(**fixtures.DOMAIN)
+        try:
+            await fixtures.check_work_goes_on(bare)
+        finally:
+            bare.adapter = None
+
+
+async def test_a_moved_store_goes_on_on_the_same_nats_and_its_source_refuses_to_start(stack, postgres_url):
+    workflow = await stack.client.submit(filming(), agent="robot", key="job")
+    await workflow.start()
+    with pytest.raises(CannotStart, match="in use"):
+        await move_stores(stack.directory / "broker.db", postgres_url)
+    await stack.stop_broker()
+    await stack.ask("qos.cmd.robot.job.done")
+    await move_stores(stack.directory / "broker.db", postgres_url)
+
+    with pytest.raises(CannotStart, match="was moved to postgresql://127") as refused:
+        await stack.start_broker()
+    assert postgres_url.split(":")[2].partition("@")[0] not in str(refused.value)
+    with pytest.raises(CannotStart, match="was moved"):
+        await move_stores(stack.directory / "broker.db", postgres_url)
+    async with Fleet(stack.nats.url, postgres_url) as fleet:
+        await fleet.add_broker()
+        await stack.event("robot.job", "done")
+        await eventually(lambda: not stack.flows)
+    assert not [each for each in stack.heard if each["type"] == "rejected"], "the log was read a second time"
+
+
+async def test_a_target_that_holds_a_store_is_refused_and_the_other_store_stays_too(bare, postgres_url, monkeypatch):
+    fixtures.unpack(fixtures.NAMES[0], bare.directory, monkeypatch)
+    async with Fleet(bare.nats.url, postgres_url) as fleet:
+        await fleet.add_broker()
+    with pytest.raises(CannotStart, match="already holds a store of the Broker"):
+        await move_stores(bare.directory, postgres_url)
+    assert await fetch(postgres_url, ROWS) == [(0,)]
+    assert not list(bare.directory.glob("*.mov*"))
+
+
+@pytest.mark.parametrize("fault", ["a row is refused", "a row is changed"])
+async def test_a_failure_half_way_moves_nothing_and_can_be_tried_again(tmp_path, postgres_url, monkeypatch, fault):
+    fixtures.unpack(fixtures.NAMES[0], tmp_path, monkeypatch)
+    copy_table = moving._copy_table
+
+    async def spoil_the_history(connection, table, source):
+        if table == "history":
+            change = "RAISE 'no room'" if "refused" in fault else "NEW.event = '{}'; RETURN NEW"
+            await connection.execute(
+                f"CREATE FUNCTION spoil() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN {change}; END $$;"
+                " CREATE TRIGGER spoil BEFORE INSERT ON history FOR EACH ROW WHEN (NEW.revision = 9)"
+                " EXECUTE FUNCTION spoil()"
+            )
+        return await copy_table(connection, table, source)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(moving, "_copy_table", spoil_the_history)
+        with pytest.raises(CannotStart, match="nothing was moved"):
+            await move_stores(tmp_path, postgres_url)
+    assert await fetch(postgres_url, ROWS) == [(0,)]
+    assert not list(tmp_path.glob("*.mov*"))
+    assert all((await move_stores(tmp_path, postgres_url)).values())
+
+
+async def test_a_bad_target_or_a_newer_store_is_refused_in_one_line(tmp_path, postgres_url, monkeypatch):
+    fixtures.unpack(fixtures.NAMES[0], tmp_path, monkeypatch)
+    with closing(sqlite3.connect(tmp_path / "adapter.db")) as store:
+        store.execute("PRAGMA user_version = 99")
+    for name, url, words in [
+        ("broker.db", "other.db", "must be a URL"),
+        ("broker.db", f"postgresql://me:secret@127.0.0.1:{lasting_port()}/qos", "cannot open"),
+        ("adapter.db", postgres_url, "newer release"),
+    ]:
+        with pytest.raises(CannotStart, match=words) as refused:
+            await move_stores(tmp_path / name, url)
+        assert not any(each in str(refused.value) for each in ("\n", "secret"))
+    assert not list(tmp_path.glob("*.mov*"))
