@@ -19,8 +19,10 @@ from schemas.errors import Code, Refusal
 # A set of whole-numbered times, as the edges of its stretches. [2, 5, 8, 9] holds 2, 3, 4 and 8.
 Times = list[int]
 
-# How many stretches a set may have, in each round. The last round takes seconds, and tens of megabytes.
+# How many stretches a set may have, in each round.
 ROUNDS = (128, 1024, 8192, 32_768)
+# Stretches times modes. This keeps a round to seconds, and a long workflow from filling the memory.
+_MAX_WORK = 7_000_000
 
 
 class Mode(NamedTuple):
@@ -37,7 +39,8 @@ class Found(NamedTuple):
 
 def search(phases: Sequence[Sequence[Mode]], starts: Times, *, soonest: bool = False) -> Found | None:
     """The lowest choices, earlier phases first, at their first start. With `soonest` the start is settled first."""
-    for most in ROUNDS:
+    modes = sum(map(len, phases))
+    for most in (each for each in ROUNDS if each * modes <= _MAX_WORK):
         with suppress(_TooCoarse):
             attempt = _Round(phases, starts, most)
             return attempt.soonest() if soonest else attempt.best(attempt.starts)

@@ -1,15 +1,13 @@
-"""Runs the paper's four experiments, prints the figures, and brings docs/evaluation.md and its plots up to date."""
+"""Runs the paper's four experiments, the planner's timing and the study, and brings their pages up to date."""
 
 import argparse
 import asyncio
 import sys
-from pathlib import Path
 
-from evaluation import plots
+from evaluation import planning, plots
 from evaluation.experiments import run_experiments
-from evaluation.tables import rewrite, tables
-
-_DOCS = Path(__file__).parents[1] / "docs"
+from evaluation.study import report as study
+from evaluation.tables import DOCS, publish, tables
 
 
 def main() -> int:
@@ -19,12 +17,10 @@ def main() -> int:
 
     print("Running the experiments. This takes some minutes, and timings need an idle machine.", file=sys.stderr)
     results = asyncio.run(run_experiments(seed))
-    found = tables(results)
-    for name, table in found.items():
-        print(f"\n{name}\n{table}")
-    page = _DOCS / "evaluation.md"
-    page.write_text(rewrite(page.read_text("utf-8"), found), "utf-8")
-    plots.draw(results, _DOCS / "figures")
+    publish(DOCS / "evaluation.md", tables(results))
+    plots.draw(results, DOCS / "figures")
+    planning.report(DOCS, seed)
+    study.report(DOCS, seed)
 
     shortfalls = [f"FAILED: {each}" for each in results.shortfalls()]
     print("", *shortfalls or ["Every required result holds."], sep="\n")

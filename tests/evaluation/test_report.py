@@ -3,18 +3,20 @@
 import re
 import sys
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
 from evaluation import __main__ as command
-from evaluation import paper
+from evaluation import paper, planning
 from evaluation.checker import Failures
 from evaluation.experiments import Results
 from evaluation.faults import Variant
 from evaluation.loss import OneAttempt, Shipped, Sweep
 from evaluation.overhead import OPERATIONS
+from evaluation.study import report as study
 from evaluation.synchronizer import Cost, HoldUp, Synchronizer
-from evaluation.tables import rewrite, tables
+from evaluation.tables import rewrite
 from evaluation.timing import Timing
 from tests.support.samples import ROOT
 
@@ -35,17 +37,25 @@ def test_a_run_that_falls_short_is_written_down_and_fails(tmp_path, monkeypatch,
     async def run_experiments(seed):
         return replace(SOUND, shipped={0.2: Shipped(0.994, 0, 9)})
 
-    page = tmp_path / "evaluation.md"
-    page.write_bytes((ROOT / "docs/evaluation.md").read_bytes())
+    pages = [tmp_path / name for name in ("evaluation.md", "planner.md", "study.md")]
+    for page in pages:
+        page.write_text(
+            re.sub(
+                r"(?s)(<!-- .+? -->).*?(<!-- end -->)", r"\1STALE\2", (ROOT / "docs" / page.name).read_text("utf-8")
+            ),
+            "utf-8",
+        )
+    monkeypatch.setattr(planning, "report", partial(planning.report, samples=1))
+    monkeypatch.setattr(study, "report", partial(study.report, seeds=2, sizes=(3, 6)))
     monkeypatch.setattr(command, "run_experiments", run_experiments)
-    monkeypatch.setattr(command, "_DOCS", tmp_path)
+    monkeypatch.setattr(command, "DOCS", tmp_path)
     monkeypatch.setattr(sys, "argv", ["evaluation"])
 
     assert command.main() == 1
     assert "FAILED: only 99.4% were admitted at 20% loss" in capsys.readouterr().out
-    text = page.read_text("utf-8")
+    text = "".join(page.read_text("utf-8") for page in pages)
     assert "123 (308)" in text
-    assert set(re.findall(r"<!-- (.+) -->", text)) == {*tables(SOUND), "end"}
+    assert "STALE" not in text
     assert set(re.findall(r"\(figures/(.+)\)", text)) == {plot.name for plot in (tmp_path / "figures").iterdir()}
 
 

@@ -1,0 +1,10 @@
+"""Runs the study alone, and brings docs/study.md and its plot up to date."""
+
+import argparse
+
+from evaluation.study.report import report
+from evaluation.tables import DOCS
+
+parser = argparse.ArgumentParser(prog="python -m evaluation.study", description=__doc__)
+parser.add_argument("--seed", type=int, default=1, help="the first of the ten seeds")
+report(DOCS, parser.parse_args().seed)
