@@ -59,7 +59,7 @@ async def test_it_runs_twice_and_leaves_the_network_as_it_was(stack, cli_json, t
 async def test_agents_plan_around_one_another(stack, cli_json, tmp_path):
     """There is room for one on video-4k. Both plan on it, and the one who is refused plans again, for later."""
     await stack.client.set_capacity({"uplink_mbps": 30})
-    workflow = {"workflow_id": "film", "phases": filming(2)["phases"], "start_within_s": 60}
+    workflow = {"workflow_id": "film", "phases": filming(2)["phases"], "start_within_s": 60, "margin_s": 2}
     assert (await cli_json("simulate", scenario(tmp_path, 0, workflows=[workflow])))["completed"] == 2
     done = [each.schedule[0] async for each in stack.client.commitments(state=State.RELEASED)]
     assert [slot.profile for slot in done] == ["video-4k"] * 2
