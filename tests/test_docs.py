@@ -8,10 +8,12 @@ import sys
 from textwrap import indent
 
 import pytest
+from typer.main import get_command
 
 from broker.settings import BrokerSettings
 from capbroker import Code, Commitment, EventType, Trajectory
 from capbroker.connection import connect
+from capbroker_cli.app import app
 from na_adapter.settings import DomainSettings, SimSettings
 from tests.support.processes import Process, environment
 from tests.support.samples import ROOT
@@ -84,3 +86,13 @@ def test_every_link_leads_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_cli_page_names_every_command_and_option():
+    page = (ROOT / "docs/cli.md").read_text()
+    commands = get_command(app).commands
+    options = {name for each in commands.values() for option in each.params for name in option.opts if name[0] == "-"}
+    assert len(options) > 10
+    assert [
+        name for name in (*commands, *options) if not re.search(rf"(`|\[|capbroker |`[^`]* ){name}[ `\]]", page)
+    ] == []
