@@ -207,7 +207,7 @@ def _row(record: Record) -> Row:
         record.commitment_id,
         "" if record.crosses else link.domain,
         record.created_at,
-        record.state.value,
+        str(record.state),
         record.changed_at,
         record.ended_at,
         record.due_at,

@@ -27,7 +27,7 @@ class Fit(Struct, frozen=True):
 
     def objection(self, plan: Plan, domain: str | None = None) -> Objection | None:
         """The first of all, or of one domain."""
-        for phase, profile, start, end in plan.spans_in(domain) if domain else plan.spans():
+        for phase, profile, start, end in plan.spans_in(domain) if domain else plan.spans:
             if why := self._objection(phase, profile, start, end):
                 return Objection(phase.domain, f"phase {phase.name!r}: {why}")
         return None
@@ -57,7 +57,7 @@ class Fit(Struct, frozen=True):
         """The usable profiles of each phase that has lost one, or that is not on its first choice."""
         options = {}
         along = self.best(plan, upgrade=False) or plan
-        for index, (phase, chosen, start, _) in enumerate(along.spans()):
+        for index, (phase, chosen, start, _) in enumerate(along.spans):
             usable = [profile for profile, _ in self._usable(plan, index, start)]
             if chosen != plan.profiles[index] and plan.profiles[index] in usable:
                 usable.remove(plan.profiles[index])  # It fits by itself, but pushes a later phase out.

@@ -1,6 +1,7 @@
 """A plan: the profile chosen for each remaining phase, laid out in time."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from msgspec import Struct
@@ -42,7 +43,7 @@ class PhaseModes(Struct, frozen=True, array_like=True, gc=False):
 Span = tuple[PhaseModes, str, float, float]
 
 
-class Plan(Struct, frozen=True, gc=False):
+class Plan(Struct, frozen=True, dict=True):
     """`phases` begins with the current one, which runs from `start` to `end`. The others follow without gaps."""
 
     phases: tuple[PhaseModes, ...]
@@ -60,10 +61,16 @@ class Plan(Struct, frozen=True, gc=False):
         """The current phase's."""
         return self.phases[0].domain
 
+    @cached_property
+    def is_best(self) -> bool:
+        """Whether every phase is on its first choice."""
+        return self.profiles == tuple([phase.best for phase in self.phases])
+
     @property
     def choices(self) -> dict[str, str]:
         return {phase.name: profile for phase, profile in zip(self.phases, self.profiles, strict=True)}
 
+    @cached_property  # A plan outlasts several decisions, and each reads this more than once.
     def spans(self) -> list[Span]:
         phases, profiles, end = self.phases, self.profiles, self.end
         spans = [(phases[0], profiles[0], self.start, end)]
@@ -73,11 +80,11 @@ class Plan(Struct, frozen=True, gc=False):
         return spans
 
     def spans_in(self, domain: str) -> list[Span]:
-        return [span for span in self.spans() if span[0].domain == domain]
+        return [span for span in self.spans if span[0].domain == domain]
 
     @property
     def last_end(self) -> float:
-        return self.spans()[-1][-1]
+        return self.spans[-1][-1]
 
     def first_in(self, domain: str) -> int | None:
         """The index of the first phase that runs in the domain."""
@@ -96,7 +103,7 @@ class Plan(Struct, frozen=True, gc=False):
         return self if now <= self.start else self.beginning_at(now)
 
     def next_phase(self, now: float) -> "Plan":
-        return Plan(self.phases[1:], self.profiles[1:], now, now).beginning_at(now)
+        return Plan(self.phases[1:], self.profiles[1:], now, now + self.phases[1].modes[self.profiles[1]])
 
     def end_on(self, profile: str, now: float) -> float:
         """When the current phase would end on another of its profiles."""

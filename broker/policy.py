@@ -95,7 +95,7 @@ def _issue(step: Step, link: Link, *, activating: bool, attempts: int = 1) -> No
         action = Action.RESERVE if first or not record.started else Action.ACTIVATE if activating else Action.SWITCH
         not_after, phase = step.fresh[link.domain].valid_until, plan.phases[first]
         link.device = phase.device
-        if link.is_let_go:  # It is admitted there anew.
+        if link.is_let_go or not link.envelope_id:  # It is admitted there anew, or was restored without one.
             link.envelope_id = step.fresh[link.domain].envelope_id
         link.issued = (*link.issued, Issued(revision, plan.profiles[first], phase.name))[-_REVISIONS_REMEMBERED:]
     link.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)

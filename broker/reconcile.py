@@ -38,7 +38,7 @@ def _review(step: Step) -> None:
     elif record.state is State.RECOVERING and record.in_step:
         recovery.complete(step)
 
-    if record.state is State.ACTIVE and record.may_upgrade:
+    if record.may_upgrade and record.state is State.ACTIVE:
         best = step.best_plan(upgrade=True)
         if best and best.profiles != record.plan.profiles:
             recovery.propose(step, best)

@@ -103,7 +103,7 @@ def reader_of(partition: int) -> str:
 
 def is_downgraded(record: Record) -> bool:
     """The column stays true once this has been, so that an operator can find the commitment afterwards."""
-    return record.held or record.plan.profiles != tuple([phase.best for phase in record.plan.phases])
+    return record.held or not record.plan.is_best
 
 
 def _fill_format_2(connection: sqlite3.Connection) -> None:

@@ -95,7 +95,7 @@ def commitment(record: Record) -> Raw:
         record.trajectory,
         [
             _Slot(phase.name, profile, moment(start), moment(end), phase.domain if crosses else None)
-            for phase, profile, start, end in plan.spans()
+            for phase, profile, start, end in plan.spans
         ],
         record.state,
         record.trace_id,
@@ -113,7 +113,7 @@ def policy_command(record: Record, link: Link) -> bytes:
     assert policy is not None
     schedule = []
     if policy.action is not Action.RELEASE:
-        for phase, profile, start, end in plan.as_of(policy.issued_at, record.started).spans():
+        for phase, profile, start, end in plan.as_of(policy.issued_at, record.started).spans:
             if phase.domain == link.domain:
                 declared = list(phase.modes)
                 fallbacks = declared[declared.index(profile) + 1 :]

@@ -18,9 +18,8 @@ class State(StrEnum):
     RELEASED = "released"
     ABORTED = "aborted"
 
-    @property
-    def ended(self) -> bool:
-        return self in ("released", "aborted")
+    def __init__(self, value: str) -> None:
+        self.ended = value in ("released", "aborted")
 
 
 class EventType(StrEnum):
