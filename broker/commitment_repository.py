@@ -10,7 +10,6 @@ from broker.admission_controller import Remembered
 from broker.batch import Batch, RequestKey
 from broker.link import Link
 from broker.record import Record, load
-from broker.store_format import SCHEMA as SCHEMA
 from broker.store_format import is_downgraded
 from capbroker.database import Database, Row, Statement, persist, placeholders
 from capbroker.streams import ALL_PARTITIONS, partition_of
