@@ -30,6 +30,8 @@ _ASK_TIMEOUT_S = 2.0
 # Small steps, so that commands get their turn between them.
 _COMPARE_CHUNK = 200
 _REPAIR_CHUNK = 8
+# A pass that nobody waits for rests after each step. That keeps it to a few percent of a core, however many are live.
+_REST_S_EACH = 1e-4
 _FINDINGS_LOGGED = 20
 
 
@@ -71,14 +73,27 @@ class StateSynchronizer:
         self._order = order
         self._components = components
         self._one_pass_at_a_time = asyncio.Lock()
+        self._waiting = 0
         self.last_pass: tuple[float, SyncReport] | None = None
 
     async def run(self) -> None:
         while True:
             await asyncio.sleep(self._components.settings.sync_interval_s)
-            await self.synchronize()
+            await self._make_pass()
 
     async def synchronize(self) -> SyncReport:
+        """A pass at full speed. One that is under way speeds up too."""
+        self._waiting += 1
+        try:
+            return await self._make_pass()
+        finally:
+            self._waiting -= 1
+
+    async def _rest(self, after_so_many: int) -> None:
+        if not self._waiting:
+            await asyncio.sleep(after_so_many * _REST_S_EACH)
+
+    async def _make_pass(self) -> SyncReport:
         checked, findings, unreachable = 0, [], []
         async with self._one_pass_at_a_time:
             for domain in self._components.envelopes.domains:
@@ -113,6 +128,7 @@ class StateSynchronizer:
                 held.update((each.commitment_id, each) for each in self._own(page.reservations))
                 if (after := page.next) is None:
                     return held
+                await self._rest(len(page.reservations))
             reason = "its pages go in a circle"
         except (*BUS_ERRORS, ValueError, RecursionError) as error:
             reason = str(error)
@@ -139,6 +155,7 @@ class StateSynchronizer:
         async for live in self._repository.live(domain, _COMPARE_CHUNK):
             check(live)
             checked += len(live)
+            await self._rest(len(live))
         checked += len(held)
         for ids in _chunks(list(held), _COMPARE_CHUNK):
             check(await persist(partial(self._repository.expectations, domain, ids)))
