@@ -100,6 +100,7 @@ class Connection:
     connected_server_version = SimpleNamespace(major=2, minor=15)
     max_payload = 2**20
     is_closed = False
+    refused = None
     _nuid = NUID()
 
     def __init__(self, server: Server, process: Process, on_change: Callable[[str], None]) -> None:
