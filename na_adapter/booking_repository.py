@@ -3,19 +3,26 @@
 from collections.abc import AsyncIterator, Iterable, Sequence
 from functools import partial
 
-from msgspec import json
+from msgspec import Struct, json
 
 from capbroker.database import Database, Statement, persist
 from na_adapter.booking import Booking
 from na_adapter.capacity import Changes
 
 # Small, so that neither side is kept from its commands for long by one page.
-_PAGE = 200
+_PAGE = 500
 _PAGE_AT_START = 2000
 # What a driver keeps in a session may be a pydantic model.
 _encode = json.Encoder(enc_hook=lambda model: model.model_dump(mode="json")).encode
 _decode_booking = json.Decoder(Booking).decode
 _LIVE_PAGE = "FROM bookings WHERE domain = ? AND ended_at IS NULL AND commitment_id > ? ORDER BY commitment_id LIMIT ?"
+
+
+class _Reservation(Struct, gc=False):
+    commitment_id: str
+    policy_revision: int
+    status: str
+    profile: str | None
 
 
 class BookingRepository:
@@ -42,13 +49,7 @@ class BookingRepository:
             f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", _PAGE]
         )
         reservations = [
-            {
-                "commitment_id": id,
-                "policy_revision": revision,
-                "status": "applied" if profile else "reserved",
-                "profile": profile,
-            }
-            for id, revision, profile in rows
+            _Reservation(id, revision, "applied" if profile else "reserved", profile) for id, revision, profile in rows
         ]
         return json.encode({"reservations": reservations, "next": rows[-1][0] if len(rows) == _PAGE else None})
 
