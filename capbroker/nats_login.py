@@ -7,7 +7,7 @@ import os
 import re
 import ssl
 from base64 import b64decode, b64encode
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -60,7 +60,7 @@ class _Creds:
     """Read anew for each reconnect, so that a JWT can be renewed before it expires."""
 
     def __init__(self, context: Context, jwt_field: str, seed_field: str) -> None:
-        self._read = lambda: (
+        self._read: Callable[[], tuple[str, str]] = lambda: (
             _find(context, jwt_field, _JWT, "user's JWT"),
             _find(context, seed_field, _SEED, "user's seed, which begins with SU"),
         )

@@ -108,6 +108,8 @@ class DomainSettings(Table):
         "video-hd": {UPLINK: 10, DOWNLINK: 1},
         "video-4k": {UPLINK: 30, DOWNLINK: 1},
     }
+    # The resources that are not the network's.
+    compute: frozenset[Name] = frozenset()
     sim: SimSettings = SimSettings()
     qod: QodSettings | None = None
     pcf: PcfSettings | None = None
@@ -121,11 +123,10 @@ class DomainSettings(Table):
 
     @property
     def compute_only(self) -> frozenset[str]:
-        """The profiles that a real network never hears of: they need something, but no bandwidth."""
-        if self.network is None or not self.capacity.keys() & {UPLINK, DOWNLINK}:
-            return frozenset()  # Under other names, there is no telling which resources are the network's.
-        others = (name for name, needs in self.profiles.items() if needs and not needs.keys() & {UPLINK, DOWNLINK})
-        return frozenset(others).difference(self.network.names)
+        """The profiles that a real network never hears of."""
+        if self.network is None:
+            return frozenset()
+        return frozenset(name for name, needs in self.profiles.items() if needs and needs.keys() <= self.compute)
 
     @property
     def network_profiles(self) -> dict[str, dict[str, float]]:
@@ -134,6 +135,8 @@ class DomainSettings(Table):
 
     @model_validator(mode="after")
     def _profiles_use_known_resources(self) -> Self:
+        for resource in self.compute - self.capacity.keys():
+            raise ValueError(f"compute: {resource!r} is not in capacity; add it there, or mend its spelling")
         for profile, needs in self.profiles.items():
             for resource in needs.keys() - self.capacity.keys():
                 raise ValueError(

@@ -46,14 +46,17 @@ def test_a_fallback_may_trade_compute_for_bandwidth_that_is_free(uplink_mbps, op
     assert cell.news() == {"a": ("degraded", options)}
 
 
-@pytest.mark.parametrize(
-    ("capacity", "names", "unsent"),
-    [({"uplink_mbps": 9}, {}, {"work"}), ({"uplink_mbps": 9}, {"work": "QOS_E"}, set()), ({"mbps": 9}, {}, set())],
-)
-def test_a_profile_is_kept_from_the_network_only_where_it_plainly_needs_none(capacity, names, unsent):
-    profiles = {"work": {"gpu": 1}, "film": capacity, "free": {}}
-    network = {"driver": "qod", "qod": {"url": "https://operator.example", "names": names}}
-    assert DomainSettings(**network, capacity=capacity | {"gpu": 1}, profiles=profiles).compute_only == unsent
+@pytest.mark.parametrize(("compute", "unsent"), [(["gpu"], {"work"}), ([], set())])
+def test_a_profile_is_kept_from_the_network_only_where_the_settings_say_that_it_needs_none(compute, unsent):
+    profiles = {"work": {"gpu": 1}, "both": {"gpu": 1, "uplink_mbps": 1}, "urllc": {"bearers": 1}, "free": {}}
+    network = {"driver": "qod", "qod": {"url": "https://operator.example"}}
+    capacity = {"uplink_mbps": 9, "gpu": 1, "bearers": 8}
+    assert DomainSettings(**network, capacity=capacity, profiles=profiles, compute=compute).compute_only == unsent
+
+
+def test_a_misspelt_compute_resource_is_refused():
+    with pytest.raises(ValueError, match="'gpus' is not in capacity"):
+        DomainSettings(**EDGE | {"compute": ["gpus"]})
 
 
 async def test_the_example_and_the_capacity_command(bare):

@@ -8,6 +8,7 @@ from tests.support.samples import inspection
 
 EDGE = {
     "capacity": {"uplink_mbps": 100, "downlink_mbps": 200, "gpu": 2},
+    "compute": ["gpu"],
     "profiles": DomainSettings().profiles
     | {"video-4k": {"uplink_mbps": 30, "downlink_mbps": 1, "gpu": 2}, "analyse": {"gpu": 1}},
 }

@@ -43,6 +43,7 @@ async def test_a_profile_of_compute_alone_needs_no_forecast(bare, nwdaf):
     profiles = {"video-4k": {"uplink_mbps": 30}, "analyse": {"gpu": 1}}
     area = {"url": f"{nwdaf.url}/elsewhere", "plmn": "001-01", "tacs": ["000001"]}
     domain = {"driver": "pcf", "pcf": {"url": nwdaf.url}, "capacity": {"uplink_mbps": 100, "gpu": 1}}
+    domain["compute"] = ["gpu"]
     await bare.start_adapter(**domain, profiles=profiles, nwdaf=area)
     await bare.start_broker()
     await listing(bare, ["analyse"])
