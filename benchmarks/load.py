@@ -34,9 +34,9 @@ class Run:
     cpu_s: dict[str, float]
 
 
-def new_id(agent: str) -> str:
+def new_id(agent: str, tag: str = "") -> str:
     """Keys are random, as UUIDs are, so that they fall all over the stores' indexes."""
-    return f"{agent}.{''.join(choices(TAG_LETTERS, k=TAG_LENGTH))}{getrandbits(64):016x}"
+    return f"{agent}.{tag or ''.join(choices(TAG_LETTERS, k=TAG_LENGTH))}{getrandbits(64):016x}"
 
 
 def trajectory(**changes: object) -> bytes:
@@ -55,9 +55,9 @@ async def demand(door: Door, commitment_id: str, verb: str, body: bytes = b"") -
     return time.perf_counter() - sent
 
 
-async def lifecycle(door: Door, agent: str, body: bytes = TRAJECTORY) -> float:
+async def lifecycle(door: Door, agent: str, body: bytes = TRAJECTORY, tag: str = "") -> float:
     """Returns the seconds that its `submit` took."""
-    commitment_id = new_id(agent)
+    commitment_id = new_id(agent, tag)
     submit_s = await demand(door, commitment_id, "submit", body)
     await demand(door, commitment_id, "start")
     await demand(door, commitment_id, "done")

@@ -64,10 +64,10 @@ async def add_ended(stack: Stack, count: int) -> None:
         raise CannotRun(f"{count:,} ended commitments need {needed / 1e9:.0f} GB of disk; lower --ended")
     tags = _TAGS[: math.ceil(count / _ORIGINALS)]
     async with stack.door() as door:
-        await repeat(count // len(tags), lambda agent: lifecycle(door, agent, _SHORT))
+        await repeat(count // len(tags), lambda agent: lifecycle(door, agent, _SHORT, tags[0]))
     await check(stack, live=0)
     await stack.kill_services()
-    await asyncio.gather(*(asyncio.to_thread(_multiply, stack.store(service), tags) for service in SERVICES))
+    await asyncio.gather(*(asyncio.to_thread(_multiply, stack.store(service), tags[1:]) for service in SERVICES))
     await stack.spawn_services()
     async with stack.door() as door:
         await first_admission(door)
@@ -85,7 +85,7 @@ async def check(stack: Stack, live: int) -> None:
 
 
 def _multiply(store: Path, tags: list[str]) -> None:
-    """Replace each commitment by one for each tag, in whatever tables and columns the store has.
+    """Copy each commitment once for each tag, in whatever tables and columns the store has.
 
     The log's partition is FNV-1a modulo 16, which only the low four bits of each byte reach. All the letters of a tag
     have the same, so a copy belongs in the partition of its original.
@@ -104,7 +104,6 @@ def _multiply(store: Path, tags: list[str]) -> None:
                 )
                 connection.executescript(f"""
                     CREATE TEMP TABLE originals AS SELECT * FROM {table};
-                    DELETE FROM {table};
                     INSERT INTO {table} SELECT {", ".join(cells)} FROM originals CROSS JOIN tags;
                     DROP TABLE originals;
                 """)
