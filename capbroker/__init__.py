@@ -3,8 +3,8 @@
 from importlib.metadata import version
 
 from capbroker.client import Client
-from capbroker.planner import plan
-from capbroker.planner_demand import Demand, NoPlan, Obstacle
+from capbroker.planner.demand import Demand, NoPlan, Obstacle
+from capbroker.planner.planning import plan
 from capbroker.workflow import Workflow
 from schemas.commitment import Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
 from schemas.envelope import Envelope, Segment, Support

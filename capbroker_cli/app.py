@@ -23,7 +23,7 @@ def demo(
     ] = None,
 ) -> None:
     """Play one robot's job, with a capacity drop, on an embedded stack."""
-    from capbroker_cli.demo import run_demo  # It loads both services, which the client commands do without.
+    from capbroker_cli.demo.command import run_demo  # It loads both services, which the client commands do without.
 
     run_demo((http_port or 0) if console else http_port)
 

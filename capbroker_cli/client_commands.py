@@ -13,7 +13,7 @@ from capbroker import Client, Code, Refusal, State, Trajectory, Verdict
 from capbroker.caller import Body
 from capbroker.connection import DEFAULT_URL
 from capbroker_cli import views
-from capbroker_cli.files import load
+from capbroker_cli.files.loading import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.running import Stopped, run, until_stopped

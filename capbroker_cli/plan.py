@@ -8,9 +8,9 @@ from typer import Argument, Option
 
 from capbroker import Client, Demand, Envelope, Error, NoPlan, Obstacle, Trajectory
 from capbroker.connection import DEFAULT_URL
-from capbroker.planner import plan as find_plan
+from capbroker.planner.planning import plan as find_plan
 from capbroker_cli.client_commands import call
-from capbroker_cli.files import load
+from capbroker_cli.files.loading import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.terminal import Screen, show_json

@@ -3,7 +3,7 @@
 from pydantic import field_validator
 
 from broker.settings import BrokerSettings
-from capbroker_cli.files import File
+from capbroker_cli.files.loading import File
 from na_adapter.settings import DomainSettings
 from schemas.fields import Request, Token
 

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from capbroker import Event, EventType
 from capbroker.connection import DEFAULT_URL
 from capbroker_cli.client_commands import call
-from capbroker_cli.files import load
+from capbroker_cli.files.loading import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.terminal import Screen, plain, show, show_json

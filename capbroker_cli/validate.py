@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel
 from typer import Argument, Option
 
-from capbroker.planner_demand import Demand
-from capbroker_cli.files import File, line_of, name_of
+from capbroker.planner.demand import Demand
+from capbroker_cli.files.loading import File
+from capbroker_cli.files.syntax import Location
 from capbroker_cli.options import AsJson
 from capbroker_cli.outcome import reporting
-from capbroker_cli.syntax import Location
 from capbroker_cli.terminal import plain, show
 from ia_simulator.scenario import Scenario
 from schemas.commands import Adaptation
@@ -62,15 +62,15 @@ def validate(
         kind = kind or _kind_of(source)
         found = source.load_toml(Settings) if kind is Kind.SETTINGS else source.load(_MODELS[kind])
         if isinstance(found, Trajectory | Adaptation | Envelope) and (size := len(found.encode())) > MAX_BODY_BYTES:
-            raise Refusal(Code.TOO_LARGE, f"{name_of(file)}: is {size} bytes as JSON; send at most {MAX_BODY_BYTES}")
+            raise Refusal(Code.TOO_LARGE, f"{source.name}: is {size} bytes as JSON; send at most {MAX_BODY_BYTES}")
         doubts = _doubts(found, load_settings(config)) if config else ()
-        warnings = [f"{name_of(file)}: {line_of(source.lines, where)}{doubt}" for where, doubt in doubts]
+        warnings = [f"{source.name}: {source.line_of(where)}{doubt}" for where, doubt in doubts]
         if as_json:
             print(json.dumps({"ok": True, "kind": kind, "warnings": warnings}), flush=True)
             return
         for warning in warnings:
             show(plain(f"warning: {warning}", "yellow"))
-        show(plain(f"{name_of(file)}: valid {kind}"))
+        show(plain(f"{source.name}: valid {kind}"))
 
 
 def _kind_of(source: File) -> Kind:
@@ -84,7 +84,7 @@ def _kind_of(source: File) -> Kind:
     kind = max(_MODELS, key=lambda each: len(fields & _MODELS[each].model_fields.keys()))
     if not fields & _MODELS[kind].model_fields.keys():
         cause = "has none of the fields of a file that capbroker reads; with --kind, this says which it needs"
-        raise Refusal(Code.INVALID_REQUEST, f"{name_of(source.path)}: {cause}")
+        raise Refusal(Code.INVALID_REQUEST, f"{source.name}: {cause}")
     return kind
 
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from capbroker.planner_demand import Delay, Demand, Leeway
+from capbroker.planner.demand import Delay, Demand, Leeway
 from schemas.fields import Amount, Label, Name, Probability, Request, Seconds, Token
 from schemas.flow import IPv4
 from schemas.trajectory import Phases

@@ -14,8 +14,8 @@ from pathlib import Path
 import httpx
 import pytest
 
-from capbroker_cli.story import Story, StoryBroke
-from capbroker_cli.timeline import Timeline
+from capbroker_cli.demo.story import Story, StoryBroke
+from capbroker_cli.demo.timeline import Timeline
 from tests.cli.checks import assert_tells_the_story
 from tests.support.processes import CAPBROKER, Process, capbroker, environment
 from tests.support.samples import ROOT

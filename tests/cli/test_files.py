@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from capbroker import Refusal, Trajectory
 from capbroker.text import Unreadable, clean_pem, read_secret
-from capbroker_cli.files import load, read_json, read_toml, validated
+from capbroker_cli.files.loading import File, load
 from capbroker_cli.settings import Settings, load_settings
 from ia_simulator.scenario import Scenario
 from schemas.commands import Adaptation
@@ -30,6 +30,14 @@ def saved(tmp_path):
         return str(tmp_path / name)
 
     return save
+
+
+def read_json(path):
+    return File(path).parse()
+
+
+def read_toml(path):
+    return File(path).parse_toml()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
@@ -60,7 +68,7 @@ def test_every_way_of_saving_gives_the_same(saved, encoding, mark, newline):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_fault_names_the_file_and_the_cause(saved, read, content, cause):
-    path = saved(content)
+    path = saved(content, "input.json" if read is read_json else "input.toml")
     with pytest.raises(Refusal) as refused:
         read(path)
     assert refused.value.message.startswith(f"{path}: ")
@@ -73,8 +81,8 @@ def test_a_key_may_recur_in_other_objects_and_inside_text(saved):
 
 def test_a_wrong_field_is_named_with_its_file(saved):
     path = saved((ROOT / "examples/inspection.json").read_bytes().replace(b"120", b"NaN"))
-    with pytest.raises(Refusal, match=r"input: phases\[0\]\.duration_s: must be a finite number"):
-        validated(Trajectory, read_json(path), path)
+    with pytest.raises(Refusal, match=r"input: line \d+: phases\[0\]\.duration_s: must be a finite number"):
+        load(Trajectory, path)
 
 
 def test_the_example_settings_are_the_defaults():

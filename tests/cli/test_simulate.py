@@ -4,7 +4,7 @@ import json
 import signal
 
 from capbroker import EventType, State
-from capbroker_cli.files import load
+from capbroker_cli.files.loading import load
 from ia_simulator.scenario import Scenario
 from ia_simulator.simulation import draw
 from tests.cli.checks import assert_one_line

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from broker.envelope_validator import EnvelopeValidator
 from broker.step import Components
-from capbroker import Demand, NoPlan, plan, planner_search
-from capbroker.planner_search import Found, Mode, search
+from capbroker import Demand, NoPlan, plan
+from capbroker.planner.search import Found, Mode, search
 from schemas.fields import moment
 from tests.planner.samples import NOW, demand, listing, outline, phase, planned
 from tests.support.cell import Cell
@@ -168,7 +168,7 @@ def test_coarse_sets_change_no_answer(phases, soonest):
     every = product(*(range(len(modes)) for modes in phases))
     found = [Found(start, list(choices)) for choices in every for start in range(30) if suits(start, choices)]
     best = min(found, key=lambda each: each if soonest else each[::-1], default=None)
-    with patch.object(planner_search, "ROUNDS", (1, 2, 4, 8, 16, 200)):
+    with patch("capbroker.planner.search.ROUNDS", (1, 2, 4, 8, 16, 200)):
         assert search(phases, [0, 30], soonest=soonest) == best
 
 

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from capbroker import Code, NoPlan, Refusal, Trajectory, plan, planner_search
+from capbroker import Code, NoPlan, Refusal, Trajectory, plan
 from schemas.fields import moment
 from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
 from tests.planner.samples import NOW, demand, listing, outline, phase, planned
@@ -147,7 +147,7 @@ def test_it_plans_the_longest_workflow():
 
 def test_a_search_that_would_not_end_says_so(monkeypatch):
     """Every sum of these durations is even, and the last phase must begin at an odd second."""
-    monkeypatch.setattr(planner_search, "ROUNDS", (8, 16))
+    monkeypatch.setattr("capbroker.planner.search.ROUNDS", (8, 16))
     random = Random(1)
     phases = [phase(f"p{n}", hd=2 * random.randint(1, 99), sd=2 * random.randint(1, 99)) for n in range(30)]
     envelope = listing((0, 86400, "hd sd"), (3001, 3002, "upload"))

@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from capbroker.text import Unreadable, line_at
-from capbroker_cli.syntax import MAX_DEPTH, NO_BREAK_SPACE, Lines, Location
+from capbroker_cli.files.syntax import MAX_DEPTH, NO_BREAK_SPACE, Lines, Location
 from schemas.errors import Code
 
 Schema = dict[str, Any]

@@ -11,7 +11,7 @@ from rich.text import Text
 from capbroker import Client, Code, Commitment, Envelope, Event, EventType, State
 from capbroker.caller import Body
 from capbroker_cli import views
-from capbroker_cli.timeline import Timeline
+from capbroker_cli.demo.timeline import Timeline
 
 _ID = "robot-7.job-42"
 _TRAJECTORY: dict[str, Any] = {

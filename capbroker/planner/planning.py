@@ -1,4 +1,4 @@
-"""The planner: the best trajectory that the envelopes support, or what makes every one impossible. No I/O."""
+"""The best trajectory that the envelopes support, or what makes every one impossible."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
@@ -8,9 +8,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from capbroker.planner_demand import Demand, NoPlan, Obstacle
-from capbroker.planner_search import Found, Mode, search, stretches
-from capbroker.planner_windows import NEVER, SECOND, Windows, ticks, time_of
+from capbroker.planner.demand import Demand, NoPlan, Obstacle
+from capbroker.planner.search import Found, Mode, search, stretches
+from capbroker.planner.windows import NEVER, SECOND, Windows, ticks, time_of
 from schemas.decoding import code_of, explain
 from schemas.envelope import Envelope
 from schemas.errors import Code, Refusal

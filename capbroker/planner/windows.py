@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from capbroker.planner_search import Times, stretches
+from capbroker.planner.search import Times, stretches
 from schemas.envelope import Envelope, Segment
 
 # The planner counts whole microseconds, as times on the wire do.

@@ -1,4 +1,4 @@
-"""`capbroker demo`: the story, or a factory for the console, on a stack of its own that leaves nothing behind."""
+"""Runs the story or the factory, on a stack of its own that leaves nothing behind."""
 
 import asyncio
 import logging
@@ -11,14 +11,14 @@ from tempfile import TemporaryDirectory
 from capbroker import Client, Refusal
 from capbroker.connection import CannotStart
 from capbroker.logs import configure_logging
-from capbroker_cli.factory import factory_settings, keep_busy
+from capbroker_cli.demo.factory import factory_settings, keep_busy
+from capbroker_cli.demo.story import Story, StoryBroke
+from capbroker_cli.demo.timeline import Timeline
 from capbroker_cli.host import Host
 from capbroker_cli.outcome import reporting
 from capbroker_cli.running import run, until_stopped
 from capbroker_cli.settings import Settings
-from capbroker_cli.story import Story, StoryBroke
 from capbroker_cli.terminal import fail
-from capbroker_cli.timeline import Timeline
 from na_adapter.settings import DomainSettings
 
 # The first envelope expires while the story runs.

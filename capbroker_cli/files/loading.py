@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import PurePath
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from capbroker.text import STANDARD_INPUT, Unreadable, read_text
-from capbroker_cli.syntax import Lines, Location, parse_json, parse_toml
+from capbroker_cli.files.syntax import Lines, Location, parse_json, parse_toml
 from schemas.commands import Adaptation
 from schemas.decoding import code_of, explain
 from schemas.errors import Refusal
@@ -26,30 +25,38 @@ class File:
     """Holds the text, since standard input can be read only once, and after a load the line of each value."""
 
     def __init__(self, path: str) -> None:
-        self.path = path
+        self.name = "standard input" if path == STANDARD_INPUT else path
         self.suffix = PurePath(path).suffix.lower()
-        self.lines: Lines = {}
-        with _naming(path):
+        self._lines: Lines = {}
+        with self._naming():
             self.text = read_text(path)
 
     def load(self, model: type[M]) -> M:
-        data = self.parse(model)
-        return validated(model, data, self.path, lines=self.lines)
+        return self._validated(model, self.parse(model), values=True)
 
     def load_toml(self, model: type[M]) -> M:
         """A message quotes no value, as settings may hold secrets."""
-        with _naming(self.path):
-            data, self.lines = parse_toml(self.text)
-        return validated(model, data, self.path, values=False, lines=self.lines)
+        return self._validated(model, self.parse_toml(), values=False)
+
+    def parse_toml(self) -> dict[str, Any]:
+        with self._naming():
+            data, self._lines = parse_toml(self.text)
+        return data
 
     def parse(self, model: type[BaseModel] | None = None) -> Any:
         """The JSON or YAML as plain data. Without a model, YAML's numbers stay text."""
-        with _naming(self.path):
-            data, self.lines = self._parse(model)
+        with self._naming():
+            data, self._lines = self._parse(model)
         if model is Adaptation and isinstance(data, list):  # Short for {"phases": [...]}.
-            self.lines = {("phases", *location): line for location, line in self.lines.items()}
+            self._lines = {("phases", *location): line for location, line in self._lines.items()}
             return {"phases": data}
         return data
+
+    def line_of(self, location: Location) -> str:
+        """Such as `line 7: `. A field that is missing gets the line of the object that lacks it."""
+        while location and location not in self._lines:
+            location = location[:-1]
+        return f"line {self._lines[location]}: " if location in self._lines else ""
 
     def _parse(self, model: type[BaseModel] | None) -> tuple[Any, Lines]:
         # YAML would take much broken JSON for something else, so only its own suffix gives such text a second try.
@@ -59,47 +66,23 @@ class File:
             except Unreadable:
                 if self.suffix not in (".yaml", ".yml"):
                     raise
-        from capbroker_cli.yaml_reader import parse_yaml  # PyYAML is slow to import.
+        from capbroker_cli.files.yaml_reader import parse_yaml  # PyYAML is slow to import.
 
         schema = model.model_json_schema() if model else {}
         if model is Adaptation:
             schema["anyOf"] = [schema["properties"]["phases"]]
         return parse_yaml(self.text, schema)
 
+    def _validated(self, model: type[M], document: object, *, values: bool) -> M:
+        try:
+            return model.model_validate(document)
+        except ValidationError as error:
+            message = explain(model, error, whole="its content", values=values, where=self.line_of)
+            raise Refusal(code_of(error), f"{self.name}: {message}") from None
 
-def read_json(path: str) -> Any:
-    with _naming(path):
-        return parse_json(read_text(path))[0]
-
-
-def read_toml(path: str) -> dict[str, Any]:
-    with _naming(path):
-        return parse_toml(read_text(path))[0]
-
-
-def validated(model: type[M], document: object, path: str, *, values: bool = True, lines: Lines | None = None) -> M:
-    """Without `values`, a message quotes nothing from the file."""
-    try:
-        return model.model_validate(document)
-    except ValidationError as error:
-        message = explain(model, error, whole="its content", values=values, where=partial(line_of, lines or {}))
-        raise Refusal(code_of(error), f"{name_of(path)}: {message}") from None
-
-
-def name_of(path: str) -> str:
-    return "standard input" if path == STANDARD_INPUT else path
-
-
-def line_of(lines: Lines, location: Location) -> str:
-    """Such as `line 7: `. A field that is missing gets the line of the object that lacks it."""
-    while location and location not in lines:
-        location = location[:-1]
-    return f"line {lines[location]}: " if location in lines else ""
-
-
-@contextmanager
-def _naming(path: str) -> Iterator[None]:
-    try:
-        yield
-    except Unreadable as fault:
-        raise Refusal(fault.code, f"{name_of(path)}: {fault}") from None
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        try:
+            yield
+        except Unreadable as fault:
+            raise Refusal(fault.code, f"{self.name}: {fault}") from None

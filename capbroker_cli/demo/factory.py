@@ -9,7 +9,7 @@ from ia_simulator.scenario import Drop, Scenario
 from ia_simulator.simulation import simulate
 from ia_simulator.summary import Outcome
 
-_FILES = files("capbroker_cli")
+_FILES = files(__package__)
 
 
 def factory_settings() -> Settings:

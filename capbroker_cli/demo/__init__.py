@@ -1,0 +1,1 @@
+"""`capbroker demo`: a story that checks its own claims, or a busy factory for the console."""

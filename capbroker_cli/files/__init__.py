@@ -1,0 +1,1 @@
+"""Users' files in JSON, YAML and TOML, read with the line of each value."""
