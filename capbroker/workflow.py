@@ -128,10 +128,12 @@ class Workflow:
                     revision = _revision(news[-1])
                 for event in news:
                     yield event
-                heard = None
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_SILENCE_S):
-                        heard = await live.get()
+                # No `asyncio.timeout`, as above: this may run in the clean-up of a cancelled task.
+                silence = asyncio.get_running_loop().call_later(_SILENCE_S, live.put_nowait, None)
+                try:
+                    heard = await live.get()
+                finally:
+                    silence.cancel()
 
     async def _missed(self, revision: int) -> list[Event]:
         try:

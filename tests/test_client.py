@@ -1,8 +1,9 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
-from capbroker import Client, Code, Phase, Refusal, State, Trajectory
+from capbroker import Client, Code, Phase, Refusal, State, Trajectory, Workflow
 from tests.support.samples import inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually, free_port
@@ -155,3 +156,26 @@ async def test_a_cancelled_block_leaves_its_abort_for_a_broker_that_is_away(stac
     await asyncio.wait([running])
     await stack.start_broker()
     assert (running.cancelled(), (await job.get()).state) == (True, State.ABORTED)
+
+
+async def test_a_cancelled_task_can_wait_through_silence_in_its_clean_up(stack, monkeypatch):
+    monkeypatch.setattr("capbroker.workflow._SILENCE_S", 0.01)
+    job, missed, readings = await submit(stack), Workflow._missed, []
+
+    async def counted(*arguments):
+        readings.append(await missed(*arguments))
+        return readings[-1]
+
+    async def controller():
+        asyncio.current_task().cancel()
+        with suppress(asyncio.CancelledError):
+            await asyncio.Future()
+        return await job.until(lambda commitment: commitment.state.ended)
+
+    monkeypatch.setattr(Workflow, "_missed", counted)
+    waiting = asyncio.create_task(controller())
+    await eventually(lambda: len(readings) > 1 or waiting.done())
+    await stack.client.send("robot.job", "abort")
+    await asyncio.wait([waiting])
+    assert not waiting.cancelled()
+    assert waiting.result().state is State.ABORTED
