@@ -9,6 +9,7 @@ from pathlib import Path
 from broker import store_format as broker_format
 from capbroker.connection import CannotStart
 from capbroker.database import is_postgres
+from capbroker.moved import refuse_if_moved
 from capbroker.sqlite import store_path
 from na_adapter import store_format as adapter_format
 
@@ -67,6 +68,7 @@ def _inspect_file(path: Path) -> str:
         directory = next(each for each in path.parents if each.exists())
         if not directory.is_dir() or not os.access(directory, os.W_OK | os.X_OK):
             raise CannotStart(f"{path}: {directory} is not a directory that can be written")
+        refuse_if_moved(path)
         if not path.exists():
             return f"{path}: does not exist yet, and can be created"
         if not os.access(path, os.W_OK):

@@ -9,6 +9,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from capbroker.connection import CannotStart
+from capbroker.moved import moved_mark
 from capbroker_cli.store_check import check_store
 from na_adapter.settings import DomainSettings, NefSettings, NwdafSettings, PcfSettings, QodSettings
 from na_adapter.transport.settings import CallbackSettings, OAuth2Settings, TlsSettings
@@ -86,6 +88,12 @@ async def test_each_fault_is_named_and_no_secret(bare, rigs):
     for (_, message), (_, part) in zip(failed, expected, strict=True):
         assert part in message
     assert "t0ken" not in done.stdout + done.stderr
+
+
+async def test_a_store_that_was_moved_fails_as_its_service_would(tmp_path):
+    moved_mark(tmp_path / "broker.db").write_text("postgresql://127.0.0.1/plant\n")
+    with pytest.raises(CannotStart, match=r"was moved to postgresql://127\.0\.0\.1/plant"):
+        await check_store(str(tmp_path / "broker.db"))
 
 
 @pytest.mark.parametrize("engine", ["postgres"])
