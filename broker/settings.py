@@ -5,8 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from capbroker.streams import DEFAULT_RETENTION_S
-from schemas.fields import Request, Seconds
-from schemas.limits import MAX_DURATION_S
+from schemas.fields import Delay, Request, Seconds
 
 
 class BrokerSettings(Request):
@@ -14,7 +13,7 @@ class BrokerSettings(Request):
     admission_timeout_s: Seconds = 15
     recovery_timeout_s: Seconds = 30
     # How late a start, or the end of the last phase, may be.
-    grace_s: Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)] = 120
+    grace_s: Delay = 120
     sync_interval_s: Seconds = 10
     orphans: Literal["report", "release"] = "report"
     # How long an ended commitment, and so its key, is remembered. Also the age limit of the streams.

@@ -14,10 +14,10 @@ from nats.errors import Error as NatsError
 from nats.errors import SecureConnWantedError
 
 from capbroker.nats_client import NatsClient
-from capbroker.nats_context import DEFAULT_URL, BadContext, Context, resolve, without_secrets
+from capbroker.nats_context import BadContext, Context, resolve, without_secrets
 from capbroker.nats_login import describe, login_options
 
-__all__ = ["DEFAULT_URL", "CannotStart", "Connection", "Denied", "NoAccess", "connect", "without_secrets"]
+__all__ = ["CannotStart", "Connection", "Denied", "NoAccess", "connect", "without_secrets"]
 
 T = TypeVar("T")
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, NoReturn
 from typer import Option
 
 from capbroker.bus import Bus
-from capbroker.connection import DEFAULT_URL, CannotStart, without_secrets
+from capbroker.connection import CannotStart
+from capbroker.nats_context import DEFAULT_URL, without_secrets
+from capbroker.printable import printable
 from capbroker.streams import StreamSettings
-from capbroker_cli.options import AsJson, NatsUrl
+from capbroker_cli.options import DEFAULT_DATA, AsJson, Config, NatsUrl
 from capbroker_cli.running import run
-from capbroker_cli.service_commands import Config
-from capbroker_cli.terminal import printable
 from schemas.errors import Refusal
 
 # Both services are imported inside the functions, as every other command loads this module too.
@@ -37,7 +37,7 @@ def check(
     config: Config = None,
     nats: NatsUrl = DEFAULT_URL,
     store: Stores = None,
-    data: Annotated[Path, Option(metavar="DIR", help="The directory that `up` uses.")] = Path("capbroker-data"),
+    data: Annotated[Path, Option(metavar="DIR", help="The directory that `up` uses.")] = DEFAULT_DATA,
     as_json: AsJson = False,
 ) -> None:
     """Try NATS, the stores, and each network's address and credentials. Changes nothing."""

@@ -11,13 +11,14 @@ from typer import Argument, Option
 
 from capbroker import Client, Code, Refusal, State, Trajectory, Verdict
 from capbroker.caller import Body
-from capbroker.connection import DEFAULT_URL
+from capbroker.nats_context import DEFAULT_URL
+from capbroker.printable import printable
 from capbroker_cli import views
 from capbroker_cli.files.loading import load
 from capbroker_cli.options import AsJson, NatsUrl
 from capbroker_cli.outcome import reporting
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail, printable, show, show_json
+from capbroker_cli.terminal import fail, show, show_json
 from schemas import subjects
 from schemas.commands import Adaptation, Verb
 from schemas.commitment import CommitmentPage, HistoryPage

@@ -9,8 +9,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from capbroker.printable import printable
 from capbroker_cli.outcome import reporting
-from capbroker_cli.terminal import fail, printable
+from capbroker_cli.terminal import fail
 from schemas import subjects
 
 _ACCOUNT = Template("""

@@ -1,10 +1,13 @@
 """The options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Context, Option
 
 from capbroker.nats_context import BadContext, resolve
+
+DEFAULT_DATA = Path("capbroker-data")
 
 
 def _or_from_context(command: Context, url: str) -> str:
@@ -27,4 +30,5 @@ NatsUrl = Annotated[
         help="The NATS server, if not that of the `nats` command's context.",
     ),
 ]
+Config = Annotated[str | None, Option(metavar="FILE", help="The settings, in TOML. Without it the defaults apply.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone, for scripts.")]

@@ -7,7 +7,7 @@ from rich.console import RenderableType
 from typer import Argument, Option
 
 from capbroker import Client, Demand, Envelope, Error, NoPlan, Obstacle, Trajectory
-from capbroker.connection import DEFAULT_URL
+from capbroker.nats_context import DEFAULT_URL
 from capbroker.planner.planning import plan as find_plan
 from capbroker_cli.client_commands import call
 from capbroker_cli.files.loading import load

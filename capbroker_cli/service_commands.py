@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from capbroker.connection import DEFAULT_URL, CannotStart, without_secrets
+from capbroker.connection import CannotStart
 from capbroker.logs import configure_logging, log
-from capbroker_cli.options import NatsUrl
+from capbroker.nats_context import DEFAULT_URL, without_secrets
+from capbroker.printable import printable
+from capbroker_cli.options import DEFAULT_DATA, Config, NatsUrl
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail, printable
+from capbroker_cli.terminal import fail
 from schemas.errors import Refusal
 
 if TYPE_CHECKING:
     from capbroker_cli.host import Host
 
-Config = Annotated[str | None, Option(metavar="FILE", help="The settings, in TOML. Without it the defaults apply.")]
 Store = Annotated[
     str,
     Option(metavar="PATH_OR_URL", help="This service's own SQLite file, created if need be, or a postgresql:// URL."),
@@ -37,7 +38,7 @@ Start = Callable[["Host"], Awaitable[str]]
 
 def up(
     config: Config = None,
-    data: Annotated[Path, Option(metavar="DIR", help="Holds the streams and stores.")] = Path("capbroker-data"),
+    data: Annotated[Path, Option(metavar="DIR", help="Holds the streams and stores.")] = DEFAULT_DATA,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The NATS port; 0 takes a free one.")] = 4222,
     http_port: HttpPort = None,
     http_host: HttpHost = _LOOPBACK,

@@ -9,7 +9,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from typer import Argument, Option
 
 from capbroker import Event, EventType
-from capbroker.connection import DEFAULT_URL
+from capbroker.nats_context import DEFAULT_URL
 from capbroker_cli.client_commands import call
 from capbroker_cli.files.loading import load
 from capbroker_cli.options import AsJson, NatsUrl

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 
-from capbroker import Commitment, Detail, Event, EventType
-from schemas.commitment import Enforcement
+from capbroker import Commitment, Detail, Enforcement, Event, EventType
 
 
 def describe(event: Event) -> str:

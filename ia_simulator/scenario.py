@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from capbroker.planner.demand import Delay, Demand, Leeway
-from schemas.fields import Amount, Label, Name, Probability, Request, Seconds, Token
+from capbroker.planner.demand import Demand, Leeway
+from schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds, Token
 from schemas.flow import IPv4
-from schemas.trajectory import Phases
+from schemas.trajectory import Phases, Priority
 
 # All agents share one process and one connection.
 MAX_AGENTS = 10_000
@@ -19,7 +19,7 @@ class Job(Leeway):
 
     workflow_id: Label
     phases: Phases
-    priority: Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)] = 0
+    priority: Priority = 0
     recovery: Literal["ask", "auto"] = "ask"
     min_confidence: Probability | None = None
     # No agent is quite on time, so plans must not touch.

@@ -35,10 +35,8 @@ class UsageMeter:
 
     def levels(self, now: float) -> dict[str, tuple[int, int]]:
         """For each resource, what is booked now, and the capacity."""
-        over = self._ledger.capacity.over
-        return {
-            name: (booked.peak(now, now), next(over(name, now, now))[2]) for name, booked in self._ledger.booked.items()
-        }
+        ledger = self._ledger
+        return {name: (booked.level(now), ledger.capacity.at(name, now)) for name, booked in ledger.booked.items()}
 
     async def keep_sampling(self) -> None:
         while True:

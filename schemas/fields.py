@@ -57,6 +57,7 @@ Name = Annotated[str, Field(min_length=1, max_length=64, pattern=NO_CONTROLS)]
 Label = Annotated[str, Field(min_length=1, max_length=256, pattern=NO_CONTROLS)]
 Time = Annotated[AwareDatetime, BeforeValidator(_with_offset)]
 Seconds = Annotated[float, Field(strict=True, gt=0, le=MAX_DURATION_S)]
+Delay = Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)]
 Probability = Annotated[float, Field(strict=True, ge=0, le=1)]
 Amount = Annotated[float, Field(strict=True, ge=0, le=1e12)]
 # The bound leaves room to count on within a database's 64 bits.

@@ -55,6 +55,7 @@ def _names_differ(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
 
 
 Phases = Annotated[tuple[Phase, ...], Field(max_length=MAX_PHASES), AfterValidator(_names_differ)]
+Priority = Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)]
 
 
 class Trajectory(Request):
@@ -65,7 +66,7 @@ class Trajectory(Request):
     envelope_id: Annotated[Label | None, OMIT_NONE] = None
     server: Annotated[Server | None, OMIT_NONE] = None
     start_at: Annotated[Time | None, OMIT_NONE] = None
-    priority: Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)] = 0
+    priority: Priority = 0
     recovery: Literal["ask", "auto"] = "ask"
     min_confidence: Annotated[Probability | None, OMIT_NONE] = None
 

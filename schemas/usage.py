@@ -1,15 +1,10 @@
 """How much of a domain is booked over time. A Network Agent need not answer this: only the console asks."""
 
-from typing import Annotated
-
-from pydantic import Field
-
-from schemas.fields import Message, Name, Seconds, Time
-from schemas.limits import MAX_DURATION_S
+from schemas.fields import Delay, Message, Name, Seconds, Time
 
 
 class UsageQuery(Message):
-    past_s: Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)] = 300
+    past_s: Delay = 300
     ahead_s: Seconds = 600
 
 

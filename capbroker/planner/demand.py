@@ -3,14 +3,9 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from pydantic import Field
-
 from schemas.errors import Code, Refusal
-from schemas.fields import OMIT_NONE, Message, Request, Seconds, Time
-from schemas.limits import MAX_DURATION_S
+from schemas.fields import OMIT_NONE, Delay, Message, Request, Seconds, Time
 from schemas.trajectory import Trajectory
-
-Delay = Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)]
 
 
 class Leeway(Request):

@@ -1,1 +1,1 @@
-"""HTTP to and from a real network. Only `settings` is imported where every domain is simulated."""
+"""HTTP to and from a real network. Where every domain is simulated, only `settings` and `callbacks` are imported."""

@@ -9,13 +9,14 @@ from uuid import uuid4
 
 import httpx
 
+from capbroker.tracing import current_span
 from na_adapter.drivers.base import Refused, Unavailable
-from na_adapter.tracing import send_traced
 from na_adapter.transport.connections import Answer, Connections, Guard, OutcomeUnknown
 from na_adapter.transport.credentials import Credentials
 from na_adapter.transport.documents import Json, objects, text
 from na_adapter.transport.settings import ApiSettings
 from na_adapter.transport.tls import client_context
+from schemas.subjects import TRACEPARENT
 
 _ATTEMPTS = 3
 _BACK_OFF_S = (0.25, 30.0)
@@ -55,7 +56,7 @@ class Api:
             async with self.connections.turn:
                 await self._sit_out_pause()
                 token = await self._credentials.token()
-                answer = await send_traced(self.connections, self._request(method, path, body, query, token))
+                answer = await _send_traced(self.connections, self._request(method, path, body, query, token))
             self._pace(answer)
             if answer.status == 401 and token and not has_new_token:
                 self._credentials.reject(token)
@@ -126,6 +127,17 @@ class Api:
             self._back_off_s = min(self._back_off_s * 2, _BACK_OFF_S[1])
         else:
             self._back_off_s = _BACK_OFF_S[0]
+
+
+async def _send_traced(connections: Connections, request: httpx.Request) -> Answer:
+    """Look-ups and forecasts belong to no command, and so to no trace. The URL is left out: it may name a device."""
+    with current_span.get().call(request.method) as span:
+        if span.traceparent:
+            request.headers[TRACEPARENT] = span.traceparent
+        span.note({"http.request.method": request.method, "server.address": request.url.host})
+        answer = await connections.send(request)
+        span.note({"http.response.status_code": answer.status}, str(answer.status) if answer.status >= 400 else None)
+        return answer
 
 
 def _cause(answer: Answer) -> str:

@@ -5,8 +5,9 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
-from capbroker.connection import CannotStart, without_secrets
+from capbroker.connection import CannotStart
 from capbroker.database import Migration, Schema, database_at
+from capbroker.nats_context import without_secrets
 from capbroker.streams import LOG
 from tests.support.samples import inspection
 

@@ -8,8 +8,8 @@ from urllib.parse import quote
 import pytest
 
 from capbroker import Client, Code, Refusal, State
-from capbroker.connection import NoAccess, connect, without_secrets
-from capbroker.nats_context import DEFAULT_URL, resolve
+from capbroker.connection import NoAccess, connect
+from capbroker.nats_context import DEFAULT_URL, resolve, without_secrets
 from capbroker_cli.host import Host
 from capbroker_cli.nats_server import NatsServer
 from capbroker_cli.settings import Settings
