@@ -63,9 +63,12 @@ def _plan(shown: Commitment) -> Plan:
 
 
 def _links(shown: Commitment, earlier: Record | None, now: float) -> dict[str, Link]:
+    # An event names the current domain's envelope only. One that is not known is filled in with the next command.
+    admitted = {domain: link.envelope_id for domain, link in earlier.links.items()} if earlier else {}
+    admitted[shown.domain] = shown.envelope_id
     # A flow may be in force in any domain of one that has started, so none is let go before the current has answered.
     links = {
-        domain: Link(shown.envelope_id, domain, owed=True, holds="applied" if shown.phase else "none")
+        domain: Link(admitted.get(domain, ""), domain, owed=True, holds="applied" if shown.phase else "none")
         for domain in (*shown.trajectory.domains, *(earlier.links if earlier else ()))
     }
     current = links[shown.domain]

@@ -3,11 +3,13 @@
 import asyncio
 import time
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec import json
 from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig
+from nats.js.errors import ServiceUnavailableError
 
 from capbroker import streams
 from capbroker.connection import Connection, connect
@@ -88,6 +90,7 @@ async def _streams(connection: Connection) -> dict[str, list[Msg]]:
         size = (await jetstream.stream_info(name)).state.messages
         reader = await jetstream.pull_subscribe("", stream=name, config=ConsumerConfig(ack_policy=AckPolicy.NONE))
         while len(messages) < size:
-            messages += await reader.fetch(min(500, size - len(messages)), PATIENCE_S)
+            with suppress(ServiceUnavailableError):  # In a cluster, this node may not know of the consumer yet.
+                messages += await reader.fetch(min(500, size - len(messages)), PATIENCE_S)
         await reader.unsubscribe()
     return found

@@ -5,21 +5,36 @@ from collections.abc import Iterator
 from statistics import median
 from typing import get_args
 
-from rich.box import MARKDOWN
 from rich.table import Table
 
 from evaluation.chaos.checks import destroyed, work
 from evaluation.chaos.run import Outcome
 from evaluation.chaos.schedule import PROCESSES, TRIALS, Kind, Trial
+from evaluation.tables import table
 
 
-def replicated_faults(outcome: Outcome) -> Table:
+def replicated_faults(outcome: Outcome) -> str:
     """In Markdown, as docs/scaling.md has it."""
-    faults = Table("Fault", "Times", "Longest call: median", "worst", "Limit", box=MARKDOWN)
-    for trial, waits in _by_trial(outcome).items():
-        limit = f"{trial.limit_s:g} s" if trial.limit_s else ""
-        faults.add_row(trial.title, str(len(waits)), f"{median(waits):.1f} s", f"{max(waits):.1f} s", limit)
-    return faults
+    rows = [
+        [trial.title, str(len(waits)), f"{median(waits):.2f} s", f"{max(waits):.2f} s", _limit(trial)]
+        for trial, waits in _by_trial(outcome).items()
+    ]
+    return table(["Fault", "Times", "Longest call: median", "worst", "Limit"], rows)
+
+
+def replicated_checks(outcome: Outcome) -> str:
+    assert outcome.evidence
+    done = work(outcome.evidence)
+    load = f"{done['commitments']:,} commitments, {done['verdicts']:,} verdicts and {done['events']:,} events"
+    return table([f"Over {load}", "Result"], [[promise, _result(found)] for promise, found in outcome.breaches.items()])
+
+
+def _limit(trial: Trial) -> str:
+    return f"{trial.limit_s:g} s" if trial.limit_s else ""
+
+
+def _result(breaches: list[str]) -> str:
+    return f"FAILED ({len(breaches):,})" if breaches else "holds"
 
 
 def too_slow(outcome: Outcome) -> list[str]:
@@ -60,5 +75,5 @@ def tables(outcome: Outcome) -> Iterator[Table]:
 
     checks = Table("Check", "Result")
     for promise, found in outcome.breaches.items():
-        checks.add_row(promise, f"FAILED ({len(found):,})" if found else "holds")
+        checks.add_row(promise, _result(found))
     yield checks

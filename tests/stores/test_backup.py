@@ -5,6 +5,7 @@ import os
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import count
 
 import pytest
 
@@ -40,12 +41,13 @@ def refusal(capsys, command, *arguments):
 
 
 async def test_a_backup_under_load_shows_one_moment_with_every_verdict_given_before_it(stack):
-    admitted = []
+    admitted, enough = [], asyncio.Event()
 
     async def work(agent):
-        for number in range(10**9):
-            workflow = await stack.client.submit(filming(), agent=agent, key=f"job-{number}")
-            admitted.append(f"{agent}.job-{number}")
+        numbers = count()
+        while not enough.is_set():
+            workflow = await stack.client.submit(filming(), agent=agent, key=(key := f"job-{next(numbers)}"))
+            admitted.append(f"{agent}.{key}")
             await workflow.abort()
 
     robots = [asyncio.create_task(work(f"robot-{each}")) for each in range(2)]
@@ -56,8 +58,8 @@ async def test_a_backup_under_load_shows_one_moment_with_every_verdict_given_bef
         revisions = dict(rows(copy, "SELECT commitment_id, json_extract(record, '$.revision') FROM commitments"))
         assert before <= revisions.keys()
         assert revisions == dict(rows(copy, "SELECT commitment_id, count(*) FROM history GROUP BY 1"))
-    assert all(robot.cancel() for robot in robots)
-    await asyncio.wait(robots)
+    enough.set()
+    await asyncio.gather(*robots)
     assert sorted(os.listdir(stack.directory / "backups")) == [f"{number}.db" for number in range(5)]
 
 
