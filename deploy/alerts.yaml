@@ -2,6 +2,13 @@
 groups:
   - name: capbroker
     rules:
+      - alert: CapbrokerDown
+        expr: absent(capbroker_ready{role="broker"})
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: No Broker can be scraped, so the rules that read its metrics are silent too.
+
       - alert: CapbrokerNotReady
         expr: capbroker_ready == 0
         for: 1m
