@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from capbroker import Code, EventType, Refusal, State
+from tests.support.jobs import recovering, running_on, started
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually
 
@@ -13,23 +14,8 @@ def released(commitment):
     return commitment.enforcement.status == "released"
 
 
-def recovering(commitment):
-    return commitment.state is State.RECOVERING
-
-
-def running_on(profile):
-    return lambda commitment: commitment.state is State.ACTIVE and commitment.enforcement.profile == profile
-
-
-async def started(stack, key, trajectory):
-    job = await stack.client.submit(trajectory, agent="robot", key=key)
-    await job.start()
-    await job.applied()
-    return job
-
-
 async def test_the_papers_trace(stack):
-    job = await started(stack, "job", inspection())
+    job = await started(stack.client, inspection())
     assert stack.flows == {"robot.job": "telemetry"}
     await job.phase("inspect")
     await job.applied()
@@ -62,7 +48,7 @@ async def test_the_papers_trace(stack):
 
 
 async def test_auto_steps_down_and_up_again(stack):
-    job = await started(stack, "job", filming(recovery="auto"))
+    job = await started(stack.client, filming(recovery="auto"))
     await stack.client.set_capacity({"uplink_mbps": 5})
     await job.until(running_on("video-sd"))
     await stack.client.set_capacity({"uplink_mbps": 100})
@@ -72,7 +58,7 @@ async def test_auto_steps_down_and_up_again(stack):
 
 async def test_a_drop_reaches_only_those_who_must_step_down(stack):
     jobs = {
-        key: await started(stack, key, filming(priority=priority, recovery="auto"))
+        key: await started(stack.client, filming(priority=priority, recovery="auto"), key=key)
         for key, priority in [("low", 0), ("high", 9), ("middle", 5)]
     }
     await stack.client.set_capacity({"uplink_mbps": 70})
@@ -86,7 +72,7 @@ async def test_a_drop_reaches_only_those_who_must_step_down(stack):
 
 
 async def test_a_drop_that_passes_needs_no_answer(stack):
-    job = await started(stack, "job", filming())
+    job = await started(stack.client, filming())
     await stack.client.set_capacity({"uplink_mbps": 12}, duration_s=1)
     await stack.event("robot.job", "recover_ack")
     assert running_on("video-4k")(await job.get())
@@ -131,7 +117,7 @@ async def test_a_commitment_that_waits_for_the_network_delays_no_other(stack):
     await waiting.wait()
     # Enough keys to share the slow one's partition, and all on its device.
     for n in range(40):
-        await (await started(stack, f"quick-{n}", inspection())).done()
+        await (await started(stack.client, inspection(), key=f"quick-{n}")).done()
     assert not slow.done()
     gate.set()
     assert (await slow).commitment.state is State.COMMITTED
@@ -142,7 +128,7 @@ async def test_a_lossy_path_loses_no_commitment(bare):
     await bare.start_broker(admission_timeout_s=60)
 
     async def run(key):
-        job = await started(bare, key, inspection())
+        job = await started(bare.client, inspection(), key=key)
         await job.done()
         await job.until(released)
 

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.jobs import started
 from tests.support.samples import inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually
@@ -17,20 +18,13 @@ async def network(bare):
     return await network_with(bare)
 
 
-async def running(stack, key="job"):
-    job = await stack.client.submit(inspection(), agent="robot", key=key)
-    await job.start()
-    await job.applied()
-    return job
-
-
 async def findings(stack):
     return [(each.commitment_id, each.kind, each.action) for each in (await stack.client.sync()).findings]
 
 
 async def test_agreement_is_no_drift_across_pages(bare, network):
     for n in range(5):
-        await running(bare, f"job-{n}")
+        await started(bare.client, inspection(), key=f"job-{n}")
     await bare.client.submit(inspection(), agent="robot", key="waiting")
     report = await bare.client.sync()
     assert (report.checked, report.drift, report.unreachable) == (6, 0, [])
@@ -47,7 +41,7 @@ async def test_agreement_is_no_drift_across_pages(bare, network):
     ],
 )
 async def test_a_missing_or_different_reservation_is_sent_again_under_a_higher_revision(bare, network, kind, change):
-    job = await running(bare)
+    job = await started(bare.client, inspection())
     before = network.held.pop("robot.job")
     if change:
         network.held["robot.job"] = before | change
@@ -62,7 +56,7 @@ async def test_a_missing_or_different_reservation_is_sent_again_under_a_higher_r
 
 
 async def test_without_a_fresh_envelope_drift_becomes_a_capability_change(bare, network):
-    job = await running(bare)
+    job = await started(bare.client, inspection())
     await network.publish(ttl_s=0)
     network.held.clear()
     assert await findings(bare) == [("robot.job", "missing", "cap_change")]
@@ -73,7 +67,7 @@ async def test_without_a_fresh_envelope_drift_becomes_a_capability_change(bare, 
 
 
 async def test_a_reservation_of_an_ended_commitment_is_released(bare, network):
-    job = await running(bare)
+    job = await started(bare.client, inspection())
     leaked = network.held["robot.job"]
     await job.done()
     await job.until(lambda commitment: commitment.enforcement.status == "released")
@@ -83,14 +77,14 @@ async def test_a_reservation_of_an_ended_commitment_is_released(bare, network):
 
 
 async def test_a_command_in_flight_is_not_drift(bare, network):
-    job = await running(bare)
+    job = await started(bare.client, inspection())
     network.answers = False
     await job.phase("inspect")
     assert await findings(bare) == []
 
 
 async def test_a_silent_network_agent_is_not_an_empty_one(bare, network):
-    await running(bare)
+    await started(bare.client, inspection())
     network.lists = False
     report = await bare.client.sync()
     assert (report.findings, report.unreachable) == ([], ["default"])
@@ -99,7 +93,7 @@ async def test_a_silent_network_agent_is_not_an_empty_one(bare, network):
 async def test_an_orphan_is_reported_and_left(bare, network):
     network.held["stranger.job"] = ORPHAN
     assert await findings(bare) == [("stranger.job", "orphan", "reported")]
-    await running(bare)
+    await started(bare.client, inspection())
     assert network.held["stranger.job"] == ORPHAN
 
 
@@ -124,13 +118,13 @@ async def test_an_orphan_that_is_gone_at_the_second_look_is_not_released(bare):
 
 async def test_passes_also_run_by_themselves(bare):
     network = await network_with(bare, sync_interval_s=0.1)
-    await running(bare)
+    await started(bare.client, inspection())
     network.held.clear()
     await eventually(lambda: network.held)
 
 
 async def test_an_adapter_that_lost_its_store_is_filled_again(stack):
-    job = await running(stack)
+    job = await started(stack.client, inspection())
     await stack.stop_adapter()
     for path in stack.directory.glob("adapter.db*"):
         path.unlink()

@@ -8,16 +8,10 @@ from subprocess import PIPE
 
 from capbroker import State
 from tests.cli.checks import assert_one_line
+from tests.support.jobs import started
 from tests.support.processes import CAPBROKER, Process, capbroker, environment
 from tests.support.samples import ROOT, filming, inspection
 from tests.support.waiting import eventually, free_port
-
-
-async def started(stack):
-    job = await stack.client.submit(filming(), agent="robot", key="job")
-    await job.start()
-    await job.applied()
-    return job
 
 
 async def test_a_whole_workflow_with_a_capacity_drop(stack, cli, cli_json):
@@ -43,7 +37,7 @@ async def test_a_whole_workflow_with_a_capacity_drop(stack, cli, cli_json):
 
 
 async def test_adapt_takes_new_phases_from_a_file(stack, cli_json, tmp_path):
-    await started(stack)
+    await started(stack.client, filming())
     (tmp_path / "new.json").write_text('[{"name": "wait", "profile": "telemetry", "duration_s": 60}]')
     await cli_json("adapt", "robot.job", "--phases", tmp_path / "new.json")
     assert stack.flows == {"robot.job": "telemetry"}
@@ -74,7 +68,7 @@ async def test_list_has_every_page(stack, cli, cli_json):
 
 
 async def test_text_from_users_is_neither_markup_nor_an_escape(stack, cli):
-    await started(stack)
+    await started(stack.client, filming())
     result = await cli("abort", "robot.job", "--reason", "[/red] :fire: \x1b[2J\x9b", env={"TTY_COMPATIBLE": "1"})
     assert r"[/red] :fire: \x1b[2J\x9b" in result.stdout
     assert "\x1b[2J" not in result.stdout
@@ -86,7 +80,7 @@ async def test_watch_prints_a_line_for_each_event(stack, tmp_path):
     scripts = await Process(tmp_path, "watch", "--json", name="scripts", env=env).spawn()
     try:
         await eventually(lambda: "watching" in people.log and "watching" in scripts.log)
-        await started(stack)
+        await started(stack.client, filming())
         types = [event.type for event in await stack.client.history("robot.job")]
         await eventually(lambda: people.output.count("\n") == scripts.output.count("\n") == len(types))
     finally:

@@ -9,6 +9,7 @@ from playwright.async_api import async_playwright, expect
 
 from capbroker_cli.host import Host
 from capbroker_cli.settings import Settings
+from tests.support.jobs import started
 from tests.support.waiting import PATIENCE_S
 
 QUICK = {"sim": {"latency": "none"}}
@@ -38,10 +39,7 @@ class Site:
         return response.json()
 
     async def run(self, trajectory, agent="robot", key="job"):
-        job = await self.client.submit(trajectory, agent=agent, key=key)
-        await job.start()
-        await job.applied()
-        return job
+        return await started(self.client, trajectory, agent, key)
 
 
 @pytest.fixture

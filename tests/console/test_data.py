@@ -5,8 +5,8 @@ import json
 
 import pytest
 
-from capbroker import State
 from capbroker_cli.console import biography
+from tests.support.jobs import recovering
 from tests.support.samples import filming, inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually
@@ -19,10 +19,6 @@ async def ids(site, **query):
 async def notes(site, commitment_id="robot.job"):
     explanation = (await site.get(f"commitments/{commitment_id}"))["explanation"]
     return [(note["headline"], *note["causes"]) for note in explanation]
-
-
-def recovering(commitment):
-    return commitment.state is State.RECOVERING
 
 
 @pytest.mark.both_engines

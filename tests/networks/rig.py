@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import trustme
 
-from capbroker import Refusal, State
+from capbroker import Refusal
 from tests.networks.specs import check_calls
 from tests.networks.standins.nef import Nef
 from tests.networks.standins.open5gs import Open5gsCore
@@ -130,14 +130,6 @@ async def rigged(stack, kind, **options):
     assert not getattr(network, "has_aborted", False)
     assert set(network.callback_statuses) <= {204, 503}  # The second from an adapter that is stopping.
     check_calls(network)
-
-
-def recovering(commitment):
-    return commitment.state is State.RECOVERING
-
-
-def running_on(profile):
-    return lambda commitment: commitment.state is State.ACTIVE and commitment.enforcement.profile == profile
 
 
 def leaks(logs):

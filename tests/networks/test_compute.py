@@ -3,7 +3,7 @@
 import pytest
 
 from na_adapter.settings import DomainSettings
-from tests.networks.rig import recovering, running_on
+from tests.support.jobs import recovering, running_on
 from tests.support.samples import inspection
 
 EDGE = {

@@ -6,10 +6,10 @@ from contextlib import suppress
 import pytest
 
 from capbroker import Code, Refusal
-from tests.networks.rig import running_on
 from tests.networks.specs import check_calls
 from tests.networks.standins.nwdaf import Nwdaf
 from tests.networks.standins.server import reply
+from tests.support.jobs import running_on
 from tests.support.samples import PROFILES, filming, iso
 from tests.support.waiting import eventually
 

@@ -11,8 +11,9 @@ from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.settings import ApiSettings
-from tests.networks.rig import DEVICE, QOD, running_on
+from tests.networks.rig import DEVICE, QOD
 from tests.networks.standins.server import Server, reply
+from tests.support.jobs import running_on
 from tests.support.postgres import fetch
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually

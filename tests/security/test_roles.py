@@ -11,6 +11,7 @@ from capbroker import Code, Refusal, State
 from capbroker.connection import CannotStart, Denied, NoAccess, connect
 from capbroker_cli.enroll import enroll
 from tests.security.roles import ROLES, Site
+from tests.support.jobs import started
 from tests.support.samples import envelope, filming, inspection
 from tests.support.stack import Stack
 from tests.support.waiting import PATIENCE_S, eventually
@@ -25,10 +26,7 @@ PURGE = "$JS.API.STREAM.PURGE.QOS_LOG"
 
 
 async def running(site, agent):
-    workflow = await (await site.client_of(agent)).submit(filming(), agent=agent, key="job")
-    await workflow.start()
-    await workflow.applied()
-    return workflow
+    return await started(await site.client_of(agent), filming(), agent)
 
 
 async def ask(connection, subject, body=b"", headers=None):
