@@ -23,6 +23,8 @@ from schemas import subjects
 from schemas.errors import Code, Refusal
 
 _SWEEP_S = 0.5
+# By then its outcome may have been lost with an owner, and it says nothing more about the log's queue.
+_QUEUED_S = 5.0
 
 
 class Outcome(Struct, array_like=True):
@@ -116,6 +118,8 @@ class Callers:
                     self._has_any.clear()
                     await self._has_any.wait()
                 await asyncio.sleep(_SWEEP_S)
+                recently = time.monotonic() - _QUEUED_S
+                self._queued = {name: caller for name, caller in self._queued.items() if caller.since > recently}
                 if reaches_store():
                     await self._dismiss(time.monotonic() - patience_s, "there is no verdict yet")
                 else:

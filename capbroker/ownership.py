@@ -38,7 +38,8 @@ class Ownership:
         self._leases, self._tasks = leases, Tasks(on_fault)
         await leases.join()
         self._tasks.spawn(leases.keep_renewed(can_work))
-        await self._adjust(leases)
+        with suppress(StoreError, TimeoutError):
+            await self._adjust(leases)
         self._tasks.spawn(self._follow(leases))
 
     async def settled(self) -> None:
