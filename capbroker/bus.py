@@ -9,8 +9,9 @@ from itertools import count
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
-from capbroker.connection import CannotStart, Connection, Denied, connect, without_secrets
+from capbroker.connection import CannotStart, Connection, Denied, connect
 from capbroker.logs import log
+from capbroker.nats_context import without_secrets
 from capbroker.streams import StreamSettings, check_streams, ensure_streams
 
 # What a call to NATS raises when the server is away, slow or unwilling.

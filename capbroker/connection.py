@@ -17,8 +17,6 @@ from capbroker.nats_client import NatsClient
 from capbroker.nats_context import BadContext, Context, resolve, without_secrets
 from capbroker.nats_login import describe, login_options
 
-__all__ = ["CannotStart", "Connection", "Denied", "NoAccess", "connect", "without_secrets"]
-
 T = TypeVar("T")
 
 _MAX_INBOX_CHARS = 256

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import asyncpg
 
-from capbroker.connection import CannotStart, without_secrets
+from capbroker.connection import CannotStart
 from capbroker.database import Database, Row, Statement, StoreError
+from capbroker.nats_context import without_secrets
 from capbroker.term import Deposed
 
 if TYPE_CHECKING:

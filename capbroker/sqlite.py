@@ -9,9 +9,10 @@ from pathlib import Path
 import aiosqlite
 from filelock import FileLock, Timeout
 
-from capbroker.connection import CannotStart, without_secrets
+from capbroker.connection import CannotStart
 from capbroker.database import Database, Row, Schema, Statement, StoreError
 from capbroker.moved import refuse_if_moved
+from capbroker.nats_context import without_secrets
 
 # The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
 _PRAGMAS = """

@@ -7,9 +7,11 @@ from typing import Annotated
 
 from typer import Argument
 
-from capbroker.connection import CannotStart, without_secrets
+from capbroker.connection import CannotStart
+from capbroker.nats_context import without_secrets
+from capbroker.printable import printable
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail, printable
+from capbroker_cli.terminal import fail
 
 Stored = Annotated[str, Argument(metavar="STORE", help="A service's SQLite file, or the data folder of `up`.")]
 

@@ -11,8 +11,6 @@ from rich.text import Text
 
 from capbroker.printable import printable
 
-__all__ = ["Screen", "fail", "plain", "printable", "show", "show_json"]
-
 
 class Screen(Console):
     def __init__(self, *, stderr: bool = False) -> None:
