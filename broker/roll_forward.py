@@ -119,7 +119,7 @@ class RollForward:
         batch = Batch(self._components, time.time(), await persist(partial(self._repository.records, ids)), {})
         for commitment_id, glance, body in changes:
             earlier, at = batch.records.get(commitment_id), glance.at.timestamp()
-            if earlier and glance.type == EventType.SUBMIT and at > earlier.changed_at + _ROUNDING_S:
+            if earlier and glance.type == EventType.SUBMIT and at > earlier.created_at + _ROUNDING_S:
                 batch, earlier = await self._forget(batch, earlier), None
             if self._is_news(glance, earlier, batch.now):
                 self._adopt(batch, earlier, body)

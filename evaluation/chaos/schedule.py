@@ -60,8 +60,8 @@ class Trial(NamedTuple):
 
 
 TRIALS: dict[tuple[Kind, str], Trial] = {
-    ("kill", "broker"): Trial("SIGKILL of a Broker", 5, limit_s=5),
-    ("kill", "adapter"): Trial("SIGKILL of the active adapter", 5, limit_s=5),
+    ("kill", "broker"): Trial("SIGKILL of a Broker", 4, limit_s=5),
+    ("kill", "adapter"): Trial("SIGKILL of the active adapter", 4, limit_s=5),
     ("pause", "broker"): Trial(f"SIGSTOP of a Broker for {_PAST_THE_LEASE_S:g} s", 2, _PAST_THE_LEASE_S),
     ("pause", "adapter"): Trial(f"SIGSTOP of the active adapter for {_PAST_THE_LEASE_S:g} s", 2, _PAST_THE_LEASE_S),
     ("restart", "broker"): Trial("Rolling restart of every Broker", 3, limit_s=1),

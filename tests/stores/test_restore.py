@@ -9,6 +9,7 @@ from collections import Counter
 import pytest
 from structlog.testing import capture_logs
 
+from broker import roll_forward
 from broker.commitment_repository import CommitmentRepository
 from broker.roll_forward import RollForward
 from broker.store_format import SCHEMA
@@ -299,3 +300,17 @@ async def test_replicas_catch_up_together_from_a_dump_of_postgresql(bare, postgr
         await everywhere(bare.client, "done")
         assert Counter([each.state async for each in bare.client.commitments()]) == {"aborted": 16, "released": 16}
     assert not [each for each in bare.heard if each["type"] == "rejected"]
+
+
+async def test_a_clock_that_stepped_back_after_a_submission_is_not_taken_for_a_restore(site, monkeypatch):
+    await site.run("job", "submit")
+    now = time.time
+    monkeypatch.setattr(time, "time", lambda: now() - 3)
+    await site.run("job", "start")
+    before = await site.histories()
+    await site.stack.stop_broker()
+    monkeypatch.setattr(roll_forward, "_MARGIN_NS", 10**11)  # So that it sees the submission, however slow this was.
+    with capture_logs() as logs:
+        await site.stack.start_broker()
+    assert CAUGHT_UP not in [each["event"] for each in logs]
+    assert await site.histories() == before
