@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Iterable
 from contextlib import AsyncExitStack, suppress
 
+from nats.aio.msg import Msg
+
 from broker import quota, store_format
 from broker.callers import Callers
 from broker.commitment_repository import CommitmentRepository
@@ -17,6 +19,7 @@ from broker.replicas import Replicas
 from broker.settings import BrokerSettings
 from broker.step import Components
 from capbroker.bus import BUS_ERRORS
+from capbroker.claim import Claim
 from capbroker.connection import Denied
 from capbroker.database import persist
 from capbroker.service import Service
@@ -51,6 +54,7 @@ class Broker(Service):
     async def _start(self, resources: AsyncExitStack) -> None:
         store_id = await persist(self.database.store_id)
         await self._claim_log(store_id)
+        await self._claim_work()
         if self.components.settings.max_live_per_agent:
             await quota.prepare(self.database)
         self.envelopes = EnvelopeWatch(self.bus, self.components.envelopes)
@@ -68,6 +72,18 @@ class Broker(Service):
 
     async def _start_term(self, term: Term) -> None:
         await Owner(term, self.components, self.envelopes, self._replicas, self.metrics, self.tracer).start()
+
+    async def _claim_work(self) -> None:
+        """The log cannot tell its store from a backup of it."""
+        taken = "another Broker is at work on this NATS, with another copy of this store; stop that one first"
+        claim = Claim(self.bus, "qos.broker.owner", await persist(self.database.copy_id), taken)
+
+        async def receive(message: Msg) -> None:
+            self.tasks.spawn(claim.hear(message))
+
+        await claim.make()
+        await self.bus.connection.subscribe(claim.subject, cb=receive)
+        self.tasks.spawn(claim.keep())
 
     async def _claim_log(self, store_id: str) -> None:
         while True:

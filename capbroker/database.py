@@ -102,6 +102,10 @@ class Database(ABC):
             await self.write([("INSERT INTO identity VALUES (?) ON CONFLICT DO NOTHING", [(token_hex(8),)])])
         return str(rows[0][0])
 
+    async def copy_id(self) -> str:
+        """Tells this store from its own copies too. Only replicas can agree on it, and a file has none."""
+        return token_hex(8)
+
 
 def is_postgres(location: str) -> bool:
     return location.startswith(("postgresql://", "postgres://"))

@@ -124,6 +124,13 @@ class Postgres(Database):
                     raise Deposed(f"a commit got no answer ({_describe(error)})") from error
                 raise
 
+    async def copy_id(self) -> str:
+        """A standby that is promoted keeps both. A dump that is restored elsewhere does not."""
+        [(server, database)] = await self.read(
+            "SELECT system_identifier, oid FROM pg_control_system(), pg_database WHERE datname = current_database()"
+        )
+        return f"{server}.{database}"
+
     async def add_index(self, sql: str) -> None:
         async with self._connection(self._writers) as connection:
             in_turn = f"SELECT pg_advisory_xact_lock({self.schema.application_id}); {sql}"

@@ -8,6 +8,7 @@ from functools import partial
 from nats.aio.msg import Msg
 
 from capbroker.bus import BUS_ERRORS
+from capbroker.claim import Claim
 from capbroker.connection import CannotStart
 from capbroker.database import StoreError, persist
 from capbroker.logs import log
@@ -18,7 +19,6 @@ from capbroker.term import Term
 from capbroker.tracing import Tracer
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.capacity import Capacity
-from na_adapter.claim import Claim
 from na_adapter.dispatcher import Dispatcher
 from na_adapter.envelopes import Forecast, derive_envelope
 from na_adapter.journal import Journal
@@ -56,7 +56,11 @@ class Domain:
         self.meter: UsageMeter | None = None
         self._bus = term.bus
         self._repository = BookingRepository(term.database, name)
-        self._claim = Claim(term.bus, name, holder)
+        taken = (
+            f"domain {name!r} is served by another Network Agent, with another store;"
+            " stop that one, or give both the same PostgreSQL store to have a standby"
+        )
+        self._claim = Claim(term.bus, f"qos.na.{name}.owner", holder, taken)
         self._published_at = 0.0
         self._published_version = -1
         self._outlook = Outlook(name, settings)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
-from secrets import token_hex
 
 from capbroker.connection import CannotStart
 from capbroker.database import persist
@@ -39,8 +38,7 @@ class Adapter(Service):
         self.domains: dict[str, Domain] = {}
 
     async def _start(self, resources: AsyncExitStack) -> None:
-        # A file has one owner, and a copy of it is another store.
-        self._holder = await persist(self.database.store_id) if self.may_have_replicas else token_hex(8)
+        self._holder = await persist(self.database.copy_id)
         for name, settings in self._settings.items() if self.may_have_replicas else ():
             try:
                 await check_files(settings)

@@ -1,12 +1,16 @@
 """Set-ups that could diverge are refused, in one line, and the service that runs is not disturbed."""
 
 import asyncio
+import subprocess
+from secrets import token_hex
+from urllib.parse import urlsplit
 
 import pytest
 from nats.js.api import SubjectTransform
 
 from capbroker.connection import CannotStart
 from capbroker.streams import LOG
+from capbroker_cli.backups import back_up
 from tests.replicas.fleet import Fleet
 from tests.support.postgres import fetch, shared_server
 from tests.support.samples import filming
@@ -29,6 +33,33 @@ async def test_a_second_service_with_another_store_on_one_nats(bare, fleet, serv
         with pytest.raises(CannotStart, match="another"):
             await getattr(strangers, f"add_{service}")()
     assert (await bare.client.send("robot.job", "submit", filming())).ok
+
+
+@pytest.mark.both_engines
+@pytest.mark.parametrize("service", ["broker", "adapter"])
+async def test_a_second_service_on_a_backup_of_the_store_that_is_in_use(stack, engine, service):
+    if engine == "sqlite":
+        back_up(stack.directory / f"{service}.db", copy := stack.directory / "copy.db")
+    else:
+        server = await shared_server()
+        copy, dump = await server.new_database(), stack.directory / "dump"
+        subprocess.check_call([server.binaries / "pg_dump", "--format=custom", "--file", dump, stack.postgres_url])
+        subprocess.check_call([server.binaries / "pg_restore", "--dbname", copy, dump])
+        await fetch(copy, f"UPDATE capbroker_{service}.members SET until = now()")  # As it will be in 3 s.
+    async with Fleet(stack.nats.url, str(copy)) as strangers:
+        with pytest.raises(CannotStart, match="stop that one"):
+            await getattr(strangers, f"add_{service}")()
+    assert (await stack.client.send("robot.job", "submit", filming())).ok
+
+
+async def test_a_user_with_no_right_but_to_create_schemas_is_enough(bare, postgres_url):
+    url, name = urlsplit(postgres_url), f"plain_{token_hex(4)}"
+    await fetch(postgres_url, f"CREATE ROLE {name} LOGIN PASSWORD 'plain'")
+    await fetch(postgres_url, f"GRANT CREATE ON DATABASE {url.path[1:]} TO {name}")
+    async with Fleet(bare.nats.url, url._replace(netloc=f"{name}:plain@{url.hostname}:{url.port}").geturl()) as fleet:
+        await fleet.add_adapter()
+        await fleet.add_broker()
+        assert (await bare.client.send("robot.job", "submit", filming())).ok
 
 
 async def test_of_two_brokers_with_different_stores_that_start_together_one_goes_on(bare, fleet):

@@ -1,6 +1,6 @@
-"""Keeps two Network Agents with different stores from serving one domain, as each would book the whole capacity.
+"""Keeps two services with different stores from doing one job. A store's copy, such as its backup, is another store.
 
-A claim lasts only while its holder runs, so an adapter with a new store may start once the old one has gone.
+A claim lasts only while its holder runs, so a service with another store may start once the old one has gone.
 """
 
 import asyncio
@@ -30,15 +30,12 @@ class _Claimed(Struct):
 
 
 class Claim:
-    def __init__(self, bus: Bus, domain: str, holder: str) -> None:
+    def __init__(self, bus: Bus, subject: str, holder: str, refusal: str) -> None:
         """Replicas on one store are one `holder`. Their leases decide between them."""
-        self.subject = f"qos.na.{domain}.owner"
+        self.subject = subject
         self._bus = bus
         self._own = _Claimed(holder)
-        self._taken = CannotStart(
-            f"domain {domain!r} is served by another Network Agent, with another store;"
-            " stop that one, or give both the same PostgreSQL store to have a standby"
-        )
+        self._taken = CannotStart(refusal)
 
     async def make(self) -> None:
         with suppress(*BUS_ERRORS):
