@@ -50,9 +50,9 @@ class NotificationManager:
         async with self._writer:
             batch = await persist(lambda: self._commit(inputs, alongside))
             self._outbox.send(batch.messages)
-            await self._replicas.tell(outcomes(batch.decisions))
             for given, decision in batch.decisions:
                 _log(given, decision, batch)
+            await self._replicas.tell(outcomes(batch.decisions))
         if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
             self.on_due(min(times))
         return [decision for _, decision in batch.decisions]
@@ -71,7 +71,7 @@ class NotificationManager:
         batch.decide(inputs)
         spans = trace(batch, self._tracer)
         if alongside or batch.changed or batch.messages:
-            await self._repository.commit(batch, self._outbox.stage(batch.messages), *alongside)
+            await self._repository.commit(batch, *self._outbox.stage(batch.messages), *alongside)
         self._metrics.count(batch)
         for span in spans:
             span.end()

@@ -2,8 +2,9 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import count
 
 from nats.aio.msg import Msg
@@ -23,7 +24,6 @@ _ACK_TIMEOUT_S = 3.0
 
 # Hears None once a stream has stored the message, or else the reason why it may not have.
 OnOutcome = Callable[[str | None], None]
-Receipt = asyncio.Future[str | None]
 
 
 class Bus:
@@ -80,13 +80,20 @@ class Bus:
         except BUS_ERRORS as error:
             return self._settle(inbox, str(error))
 
-    async def append(self, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
-        """As `store`, with a receipt to await for the outcome."""
-        receipt: Receipt = asyncio.get_running_loop().create_future()
-        await self.store(
-            subject, body, headers, lambda failure: None if receipt.done() else receipt.set_result(failure)
-        )
-        return receipt
+    async def store_all(self, messages: Sequence[tuple[str, bytes, dict[str, str] | None]]) -> list[str | None]:
+        """Publish them side by side, and return the outcome of each."""
+        outcomes: dict[int, str | None] = {}
+        complete = asyncio.Event()
+
+        def note(index: int, failure: str | None) -> None:
+            outcomes[index] = failure
+            if len(outcomes) == len(messages):
+                complete.set()
+
+        for index, (subject, body, headers) in enumerate(messages):
+            await self.store(subject, body, headers, partial(note, index))
+        await complete.wait()
+        return [outcomes[index] for index in range(len(messages))]
 
     async def request(self, subject: str, body: bytes, timeout_s: float) -> bytes:
         return (await self.connection.request(subject, body, timeout_s)).data

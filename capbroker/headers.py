@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from capbroker.nats_client import MALFORMED_HEADER
 from schemas import subjects
@@ -14,8 +15,7 @@ _TRACEPARENT = re.compile(
 )
 
 
-@dataclass(frozen=True, slots=True)
-class Headers:
+class Headers(Struct, frozen=True, gc=False):
     request_id: str | None = None
     traceparent: str | None = None
 
@@ -41,8 +41,10 @@ class Headers:
         return self.traceparent[3:35] if self.traceparent else None
 
     def write(self) -> dict[str, str]:
-        headers = {subjects.REQUEST_ID: self.request_id, subjects.TRACEPARENT: self.traceparent}
-        return {name: value for name, value in headers.items() if value}
+        headers = {subjects.REQUEST_ID: self.request_id} if self.request_id else {}
+        if self.traceparent:
+            headers[subjects.TRACEPARENT] = self.traceparent
+        return headers
 
 
 def _invalid(message: str) -> Refusal:

@@ -1,9 +1,12 @@
 """Structured logs on standard error: columns for a terminal, JSON lines for anything else."""
 
+import asyncio
+import atexit
 import logging
 import sys
 from datetime import UTC, datetime
 from json import dumps
+from typing import TextIO
 
 import structlog
 from msgspec import json
@@ -30,6 +33,35 @@ def _spelt_out(logger: object, level: str, entry: structlog.typing.EventDict) ->
     return entry
 
 
+class _Lines:
+    """Writes the `info` lines of one turn of the event loop together, and any graver line at once."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._waiting: list[str] = []
+        self._writer = structlog.WriteLogger(file)
+        atexit.register(self._write)
+
+    def info(self, line: str) -> None:
+        self._waiting.append(line)
+        if len(self._waiting) == 1:
+            try:
+                asyncio.get_running_loop().call_soon(self._write)
+            except RuntimeError:
+                self._write()
+
+    def warning(self, line: str) -> None:
+        self._waiting.append(line)
+        self._write()
+
+    debug = info
+    error = exception = critical = warning
+
+    def _write(self) -> None:
+        lines, self._waiting = self._waiting, []
+        if lines:
+            self._writer.msg("\n".join(lines))
+
+
 def configure_logging(level: int = logging.INFO) -> None:
     for_people: list[structlog.typing.Processor] = [
         add_log_level,
@@ -38,9 +70,10 @@ def configure_logging(level: int = logging.INFO) -> None:
         _spelt_out,
         structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback),
     ]
+    lines = _Lines(sys.stderr)
     structlog.configure(
         processors=for_people if sys.stderr.isatty() else [_as_json],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        logger_factory=structlog.WriteLoggerFactory(sys.stderr),
+        logger_factory=lambda *_: lines,
         cache_logger_on_first_use=True,
     )

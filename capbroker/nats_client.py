@@ -44,18 +44,29 @@ class NatsClient(Client):
             await self._send_unsubscribe(subscription._id)
         await self.flush()
 
-    async def _send_publish(
-        self, subject: str, reply: str, payload: bytes, payload_size: int, headers: dict[str, Any] | None
+    async def publish(
+        self, subject: str, payload: bytes = b"", reply: str = "", headers: dict[str, str] | None = None
     ) -> None:
+        """Whatever is out of the ordinary goes to nats-py, which knows how to refuse or to buffer it."""
+        size = len(payload)
+        lines = "\r\n".join(map(": ".join, headers.items())) if headers else ""
+        if (
+            self._status != self.CONNECTED
+            or self._pending_data_size + size > self._max_payload
+            or not (subject and (subject + reply).isprintable())
+            or " " in subject + reply
+            or (headers and lines.count("\n") != len(headers) - 1)
+        ):
+            await super().publish(subject, payload, reply, headers)
+            return
         if headers:
-            lines = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
-            assert lines.count("\n") == len(headers), "a header holds a line break"
-            block = f"NATS/1.0\r\n{lines}\r\n".encode()
-            line = f"HPUB {subject} {reply} {len(block)} {len(block) + payload_size}\r\n"
+            block = f"NATS/1.0\r\n{lines}\r\n\r\n".encode()
+            line = f"HPUB {subject} {reply} {len(block)} {len(block) + size}\r\n"
         else:
-            block, line = b"", f"PUB {subject} {reply} {payload_size}\r\n"
-        await self._send_command(b"".join((line.encode(), block, payload, b"\r\n")))
-        if self._flush_queue is not None and self._flush_queue.empty():
+            block, line = b"", f"PUB {subject} {reply} {size}\r\n"
+        self._pending.append(b"".join((line.encode(), block, payload, b"\r\n")))
+        self._pending_data_size += len(line) + len(block) + size + 2
+        if self._flush_queue and self._flush_queue.empty():
             await self._flush_pending()
 
     async def _process_headers(self, headers: bytes | None) -> dict[str, str] | None:

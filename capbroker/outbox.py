@@ -88,14 +88,14 @@ class Outbox:
         self.send(sorted((each for row in rows for each in _unpack(row[0])), key=lambda message: message.number))
         self._last_number = self._late_up_to = self._unsent[-1].number if self._unsent else 0
 
-    def stage(self, messages: Sequence[Outgoing]) -> Statement:
-        """The statement that stores the messages. After its commit, `send`."""
+    def stage(self, messages: Sequence[Outgoing]) -> list[Statement]:
+        """The statements that store the messages, in the room of those that are out. After their commit, `send`."""
         noise = token_hex(12 * len(messages))
         for index, message in enumerate(messages):
             self._last_number += 1
             message.number = self._last_number
             message.message_id = f"{message.commitment_id}.{noise[24 * index : 24 * index + 24]}"
-        return _INSERT, _rows(messages, self._lease_of)
+        return [self._forget_sent(), (_INSERT, _rows(messages, self._lease_of))]
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         self._unsent.extend(messages)
@@ -139,12 +139,14 @@ class Outbox:
     async def sweep(self) -> None:
         """Forget what is published. Until then a crash sends it again, and JetStream's window drops the copy."""
         self._to_sweep.clear()
-        sent_up_to = self._unsent[0].number - 1 if self._unsent else self._last_sent
         try:
-            sql = f"DELETE FROM outbox WHERE number <= ? AND {self._is_own}"
-            await self._database.write([(sql, [(sent_up_to, *self._leases)])])
+            await self._database.write([self._forget_sent()])
         except StoreError:
             self._to_sweep.set()
+
+    def _forget_sent(self) -> Statement:
+        sent_up_to = self._unsent[0].number - 1 if self._unsent else self._last_sent
+        return f"DELETE FROM outbox WHERE number <= ? AND {self._is_own}", [(sent_up_to, *self._leases)]
 
     async def _progressed(self) -> None:
         self._progress.clear()
@@ -153,19 +155,20 @@ class Outbox:
     async def _publish_wave(self) -> str | None:
         """Publish at most one message for each commitment and stream, so that a loss cannot reorder any."""
         head = list(islice(self._unsent, _WAVE))
-        lanes: dict[tuple[str, ...], Outgoing] = {}
+        lanes: dict[tuple[str, str, str], Outgoing] = {}
         for message in head:
-            lanes.setdefault(tuple(message.subject.split(".", 4)[1:4]), message)
+            _, kind, agent, key, _ = message.subject.split(".", 4)
+            lanes.setdefault((kind, agent, key), message)
         wave = list(lanes.values())
-        receipts = [await self._bus.append(message.subject, message.body, message.headers) for message in wave]
-        failures = [await receipt for receipt in receipts]
+        failures = await self._bus.store_all([(message.subject, message.body, message.headers) for message in wave])
 
         sent = {id(message): message for message, failure in zip(wave, failures, strict=True) if not failure}
         for _ in head:
             self._unsent.popleft()
         self._unsent.extendleft(message for message in reversed(head) if id(message) not in sent)
         for message in sent.values():
-            self._last_sent = max(self._last_sent, message.number)
+            if message.number > self._last_sent:
+                self._last_sent = message.number
             if message.number <= self._late_up_to:
                 self.on_late(message)
         self._to_sweep.set()

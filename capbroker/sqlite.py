@@ -2,6 +2,7 @@
 
 import asyncio
 import sqlite3
+import time
 from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -18,12 +19,13 @@ from capbroker.nats_context import without_secrets
 _PRAGMAS = """
 PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;
 """
+_QUICK_COMMIT_S = 0.005
 
 
 class Sqlite(Database):
     """The writer's statements take microseconds, and run in the event loop: a thread would cost more than they do.
 
-    What can take long runs in aiosqlite's threads: each commit, and each `read`.
+    So does a commit, for as long as the disk is quick. On a slow one it runs in aiosqlite's thread, as does each `read`.
     """
 
     _writer: aiosqlite.Connection
@@ -34,6 +36,7 @@ class Sqlite(Database):
         super().__init__(location, schema)
         self._resources = AsyncExitStack()
         self._writers_turn = asyncio.Lock()
+        self._last_commit_s = 0.0
 
     async def open(self) -> None:
         path = store_path(self._location)
@@ -84,7 +87,10 @@ class Sqlite(Database):
                 for sql, rows in statements:
                     if rows:
                         connection.executemany(sql, rows)
-                await self._writer.commit()
+                if self._last_commit_s < _QUICK_COMMIT_S:
+                    self._commit()
+                else:
+                    await self._writer._execute(self._commit)  # type: ignore[no-untyped-call]
             except BaseException as error:
                 await self._writer.rollback()  # After a cancellation, this waits for the commit, which goes on.
                 if isinstance(error, sqlite3.OperationalError):
@@ -97,6 +103,11 @@ class Sqlite(Database):
                 await self._writer.executescript(sql)
             except sqlite3.OperationalError as error:
                 raise StoreError(str(error)) from error
+
+    def _commit(self) -> None:
+        began = time.perf_counter()
+        self._writer._conn.commit()
+        self._last_commit_s = time.perf_counter() - began
 
     async def _version(self, path: Path) -> int:
         [(application_id, version, tables)] = await self._writer.execute_fetchall(

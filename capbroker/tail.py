@@ -9,11 +9,12 @@ import asyncio
 import json
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from secrets import token_hex
 from typing import NamedTuple
 
+from msgspec import Struct
 from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from nats.js.errors import NotFoundError
@@ -42,8 +43,7 @@ class Position(NamedTuple):
         return other.sequence <= self.sequence and other.time_ns <= self.time_ns
 
 
-@dataclass(slots=True)
-class Delivery:
+class Delivery(Struct, gc=False):
     subject: str
     headers: dict[str, str]
     body: bytes

@@ -98,7 +98,7 @@ class Host:
         self._started = True
         # What exists by now stays. Without this, the collector walks it again and again, and stalls the loop.
         gc.freeze()
-        # SQLite's thread needs the GIL several times in a commit, and every verdict waits for that.
+        # A commit in SQLite's thread needs the GIL to begin and to end, and every verdict waits for that.
         sys.setswitchinterval(0.0005)
 
     async def _start(self, service: Service) -> None:

@@ -155,8 +155,8 @@ class _Workload:
         await self._publish([done, change] if done_first else [change, done])
 
     async def _publish(self, messages: list[tuple[str, bytes]]) -> None:
-        receipts = [await self._bus.append(subject, body, None) for subject, body in messages]
-        if failure := next(filter(None, [await receipt for receipt in receipts]), None):
+        outcomes = await self._bus.store_all([(subject, body, None) for subject, body in messages])
+        if failure := next(filter(None, outcomes), None):
             raise RuntimeError(f"a fault could not be injected: {failure}")
 
 

@@ -1,17 +1,16 @@
 """A lossy path between the Broker and the adapter, put around their buses from outside."""
 
-import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from functools import partial
 from random import Random
 
-from capbroker.bus import Bus, Receipt
+from capbroker.bus import Bus, OnOutcome
 from evaluation.rig import DOMAIN
 from schemas import subjects
 from schemas.network import Action, PolicyCommand, Result
 
-Append = Callable[[str, bytes, dict[str, str] | None], Awaitable[Receipt]]
+Store = Callable[[str, bytes, dict[str, str] | None, OnOutcome], Awaitable[None]]
 
 
 class LossyLink:
@@ -26,11 +25,13 @@ class LossyLink:
         self._seed = seed
         self._actions: dict[tuple[str, int], Action] = {}
         self._attempts: Counter[str] = Counter()
-        self._to_log: Append = adapter.append
+        self._to_log: Store = adapter.store
         for bus in (broker, adapter):
-            bus.append = partial(self._carry, bus.append)  # type: ignore[method-assign]
+            bus.store = partial(self._carry, bus.store)  # type: ignore[method-assign]
 
-    async def _carry(self, append: Append, subject: str, body: bytes, headers: dict[str, str] | None) -> Receipt:
+    async def _carry(
+        self, store: Store, subject: str, body: bytes, headers: dict[str, str] | None, on_outcome: OnOutcome
+    ) -> None:
         commitment_id = ".".join(subject.split(".")[2:4])
         if subject == subjects.policy(commitment_id, DOMAIN):
             command = PolicyCommand.model_validate_json(body)
@@ -39,22 +40,20 @@ class LossyLink:
         elif subject == subjects.result(commitment_id, DOMAIN):
             leg, revision = "result", Result.model_validate_json(body).policy_revision
         else:
-            return await append(subject, body, headers)
+            return await store(subject, body, headers, on_outcome)
 
         message = f"{self._seed} {commitment_id} {self._actions[commitment_id, revision]} {leg}"
         if Random(f"{message} {self._attempt(message)}").random() >= self.loss:
-            return await append(subject, body, headers)
+            return await store(subject, body, headers, on_outcome)
         self.dropped += 1
-        return await self._drop(commitment_id, revision)
+        return await self._drop(commitment_id, revision, on_outcome)
 
     def _attempt(self, message: str) -> int:
         self._attempts[message] += 1
         return self._attempts[message]
 
-    async def _drop(self, commitment_id: str, revision: int) -> Receipt:
-        receipt: Receipt = asyncio.get_running_loop().create_future()
-        receipt.set_result(None)
-        return receipt
+    async def _drop(self, commitment_id: str, revision: int, on_outcome: OnOutcome) -> None:
+        on_outcome(None)
 
 
 class OneAttemptLink(LossyLink):
@@ -66,8 +65,8 @@ class OneAttemptLink(LossyLink):
     def _attempt(self, message: str) -> int:
         return 1  # A resend that a slow machine lets through shares the fate of the first.
 
-    async def _drop(self, commitment_id: str, revision: int) -> Receipt:
+    async def _drop(self, commitment_id: str, revision: int, on_outcome: OnOutcome) -> None:
         result = Result(policy_revision=revision, ok=True)
         if self._actions[commitment_id, revision] is Action.RESERVE:
             result = Result(policy_revision=revision, ok=False, code="refused", reason="no answer came")
-        return await self._to_log(subjects.result(commitment_id, DOMAIN), result.encode(), None)
+        await self._to_log(subjects.result(commitment_id, DOMAIN), result.encode(), None, on_outcome)

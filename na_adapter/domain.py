@@ -150,8 +150,7 @@ class Domain:
                 now += 0.001  # An envelope's ID counts milliseconds.
             outlook = self._outlook.at(now)
             envelope = derive_envelope(self.agent.ledger, self.name, self._settings, outlook.keys(), now, outlook)
-            receipt = await self._bus.append(subjects.envelope(self.name), envelope.encode(), None)
-            failure = await receipt
+            [failure] = await self._bus.store_all([(subjects.envelope(self.name), envelope.encode(), None)])
             if failure is None:
                 self._published_at, self._published_version, self._published_outlook = now, version, outlook
             elif self._bus.connection.is_connected:

@@ -58,7 +58,7 @@ class Journal:
             if changes.capacity:
                 statements.append(self._repository.save_capacity(self._agent.ledger.capacity.changes))
             async with self._outbox.writing:
-                await persist(partial(self._database.write, [*statements, self._outbox.stage(messages)]))
+                await persist(partial(self._database.write, [*statements, *self._outbox.stage(messages)]))
                 self._outbox.send(messages)
             committed.set()
 

@@ -30,10 +30,10 @@ def _without_not_after(record: Record, link: Link) -> bytes:
     return json.encode(json.decode(_policy_command(record, link)) | {"not_after": None})
 
 
-def _stage_and_send(outbox: Outbox, messages: Sequence[Outgoing]) -> Statement:
-    statement = _stage(outbox, messages)
+def _stage_and_send(outbox: Outbox, messages: Sequence[Outgoing]) -> list[Statement]:
+    statements = _stage(outbox, messages)
     outbox.send(messages)
-    return statement
+    return statements
 
 
 def _release_only_the_current(step: Step, spare: Container[str] = ()) -> list[Link]:
