@@ -15,9 +15,11 @@ from capbroker.database import Database, Row, Schema, Statement, StoreError
 from capbroker.moved import refuse_if_moved
 from capbroker.nats_context import without_secrets
 
-# The last two only spare the disk: a page that many commits touch is copied once, and a freed one is not zeroed.
+# The last three only spare the disk: a page that many commits touch is copied once, a freed one is not zeroed, and
+# the upper pages of a large store's indexes stay in memory.
 _PRAGMAS = """
 PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint = 4000; PRAGMA secure_delete = FAST;
+PRAGMA cache_size = -16000;
 """
 _QUICK_COMMIT_S = 0.005
 

@@ -101,11 +101,13 @@ class _Node:
     Levels are counted from the node's own beginning.
     """
 
-    __slots__ = ("_range", "changes", "children", "times")
+    __slots__ = ("_peaks", "_range", "changes", "children", "times")
 
     def __init__(self, times: list[float], changes: list[int], children: list["_Node"]) -> None:
         self.times, self.changes, self.children = times, changes, children
         self._range: tuple[int, int] | None = None
+        # The highest level in each child. It is up to date whenever the range is.
+        self._peaks: list[int] = []
 
     @classmethod
     def above(cls, children: list["_Node"]) -> "_Node":
@@ -117,7 +119,8 @@ class _Node:
             levels = list(accumulate(self.changes, initial=0))
             if self.children:
                 lows, highs = zip(*[each._range or each.range() for each in self.children], strict=True)
-                self._range = min(map(add, levels, lows)), max(map(add, levels, highs))
+                self._peaks = list(map(add, levels, highs))
+                self._range = min(map(add, levels, lows)), max(self._peaks)
             else:
                 self._range = min(levels), max(levels)
         return self._range
@@ -132,14 +135,13 @@ class _Node:
             first, stop = bisect_right(self.times, start), bisect_left(self.times, end)
             return max(accumulate(self.changes[first:stop], initial=sum(self.changes[:first])))
         first, stop = self.covering(start, end)
-        level = sum(self.changes[:first])
-        peaks = [self.children[first].peak(start, end)]
-        if stop == first + 1:
-            return level + peaks[0]
-        peaks += [each.range()[1] for each in self.children[first + 1 : stop - 1]]
-        peaks.append(self.children[stop - 1].peak(start, end))
-        highest: int = max(map(add, accumulate(self.changes[first:stop], initial=level), peaks))
-        return highest
+        self.range()
+        # Only the children at the two ends are covered in part, and only they need a closer look.
+        highest = max(self._peaks[first + 1 : stop - 1], default=-inf)
+        for at in {first, stop - 1}:
+            if self._peaks[at] > highest:
+                highest = max(highest, sum(self.changes[:at]) + self.children[at].peak(start, end))
+        return int(highest)
 
     def crossings(self, limit: int, start: float, end: float) -> Iterator[float]:
         """The steps between `start` and `end` that take the level above `limit`, or back."""
