@@ -10,13 +10,13 @@ def _option(default: object, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Options:
-    repeats: int = _option(3, "how often each figure is measured")
+    repeats: int = _option(5, "how often each figure is measured")
     clients: int = _option(64, "concurrent clients")
     systems: str = _option("capbroker,relay,restate,dbos,temporal", "compare: which, with commas")
     seconds: float = _option(6.0, "compare: the length of a run with all clients; one client gets half")
     live: int = _option(100_000, "scale: live commitments in the large stack")
     ended: int = _option(1_000_000, "scale: ended commitments in the old stack")
-    scale_seconds: float = _option(12.0, "scale: the length of a run, which should hold a State Synchronizer's pass")
+    scale_seconds: float = _option(12.0, "scale: the length of a run")
     workflows: int = _option(1000, "drop: commitments that it hits; delays: concurrent workflows")
     delays_seconds: float = _option(18.0, "delays: for how long the workflows come and go")
     overload_seconds: float = _option(60.0, "overload: its length")

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from statistics import median
 
 from benchmarks import population
-from benchmarks.load import Run, closed_loop, first_admission
+from benchmarks.doors import connected
+from benchmarks.load import PATIENCE_S, Run, closed_loop, first_admission
 from benchmarks.options import Options
 from benchmarks.programs import peak_memory_mib
 from benchmarks.report import Findings, Goal, Target, figure, percentile_ms, progress, spread, table
 from benchmarks.systems import SERVICES, Stack
+from capbroker.streams import EVENTS, LOG, POLICY
 
 _FEW = 100
 
@@ -22,6 +24,7 @@ class Subject:
     live: int
     ended: int = 0
     stack: Stack = field(default_factory=Stack)
+    empties_streams: bool = False
     runs: list[Run] = field(default_factory=list)
     restarts_s: list[float] = field(default_factory=list)
     peak_mib: dict[str, float] = field(default_factory=dict)
@@ -49,12 +52,7 @@ async def scale(options: Options) -> Findings:
             await stacks.enter_async_context(subject.stack)
             await _fill(subject)
             subject.stack.freeze()
-        for repeat in range(options.repeats):
-            first = repeat % len(subjects)
-            for subject in subjects[first:] + subjects[:first]:
-                subject.stack.thaw()
-                await _measure(subject, options)
-                subject.stack.freeze()
+        await _in_turns(subjects, options)
         for subject in subjects:
             subject.stack.thaw()
             for _ in range(options.repeats):
@@ -62,13 +60,19 @@ async def scale(options: Options) -> Findings:
             await population.check(subject.stack, subject.live)
             subject.note_memory()
             subject.stack.freeze()
-        tables = {"Scale": _speeds(subjects), "Sizes": _sizes(subjects)}
+        sizes = _sizes(subjects)
+        emptied = [
+            Subject(f"{each.name}, streams emptied", each.live, stack=each.stack, empties_streams=True)
+            for each in (small, large)
+        ]
+        await _in_turns(emptied, options)
 
     memory_mib = sum(large.peak_mib[service] for service in SERVICES)
     return Findings(
-        tables,
+        {"Scale": _speeds(subjects + emptied), "Sizes": sizes},
         [
             _flatness("Throughput and p99 with many live commitments", large, small),
+            _flatness("The same, with the streams of both emptied", emptied[1], emptied[0]),
             _flatness("Throughput and p99 with many ended commitments", old, small),
             Target.under("Memory of Broker and adapter, with many live", memory_mib, "MiB", 1024, 400),
             Target.under("Restart to first verdict, with many live", median(large.restarts_s), "s", 15, 2),
@@ -86,13 +90,31 @@ async def _fill(subject: Subject) -> None:
     progress(f"{subject.name}: filled in {time.perf_counter() - began:.0f} s")
 
 
+async def _in_turns(subjects: list[Subject], options: Options) -> None:
+    for repeat in range(options.repeats):
+        first = repeat % len(subjects)
+        for subject in subjects[first:] + subjects[:first]:
+            subject.stack.thaw()
+            await _measure(subject, options)
+            subject.stack.freeze()
+
+
 async def _measure(subject: Subject, options: Options) -> None:
-    """The State Synchronizer's pause has run out while the stack was frozen, so a run begins with a pass."""
+    """The State Synchronizer's pause runs out while the stack is frozen, so a pass is under way in each run."""
+    if subject.empties_streams:
+        await _empty_streams(subject.stack)
     async with subject.stack.door() as door:
-        await first_admission(door)  # So may the envelope have.
+        await first_admission(door)  # The envelope may have expired meanwhile.
+        await closed_loop(subject.stack, door, options.clients, options.scale_seconds / 12)
         subject.runs.append(run := await closed_loop(subject.stack, door, options.clients, options.scale_seconds))
     await asyncio.sleep(options.scale_seconds / 24)  # A release that is frozen on its way would be sent again.
     progress(f"{subject.name}: {run.rate:.0f} lifecycles/s")
+
+
+async def _empty_streams(stack: Stack) -> None:
+    async with connected(stack.nats.url) as connection:
+        for stream in (LOG, EVENTS, POLICY):
+            await connection.jetstream(timeout=PATIENCE_S).purge_stream(stream)
 
 
 async def _restart(subject: Subject) -> None:
@@ -117,7 +139,7 @@ def _speeds(subjects: list[Subject]) -> str:
                 spread(each.rates),
                 spread(each.p99s_ms),
                 ", ".join(cpu_ms(each, process) for process in (*SERVICES, "NATS")),
-                spread(each.restarts_s),
+                spread(each.restarts_s) if each.restarts_s else "",
             ]
             for each in subjects
         ),
