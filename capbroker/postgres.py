@@ -45,6 +45,8 @@ _CLOSE_S = 2.0
 _IDLE_IN_TRANSACTION_MS = 2000
 _READERS, _WRITERS = 4, 4
 
+RIGHTS = "grant it CREATE on the database or, if another role moved or set up the store, connect as that one"
+
 _OWN_TABLES = """
 CREATE TABLE IF NOT EXISTS format (version INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS members (
@@ -77,7 +79,7 @@ class Postgres(Database):
         except BaseException as error:
             await self.close()
             if isinstance(error, OSError | asyncpg.PostgresError):
-                raise CannotStart(f"cannot open the store {self.shown}: {_describe(error)}") from None
+                raise CannotStart(f"cannot open the store {self.shown}: {explain(error)}") from None
             if isinstance(error, ValueError | asyncpg.InterfaceError):  # Its text may quote the password.
                 raise CannotStart("--store: write the URL as postgresql://user:password@host:port/database") from None
             raise
@@ -190,6 +192,17 @@ async def _keep_as_it_is(connection: Any) -> None:
 def _numbered(sql: str) -> str:
     numbers = count(1)
     return re.sub(r"\?", lambda _: f"${next(numbers)}", sql)
+
+
+def explain(error: BaseException) -> str:
+    """Why a store cannot be opened, with the remedy where PostgreSQL's own words hide it."""
+    if isinstance(error, asyncpg.InvalidSchemaNameError):  # The search path skips a schema that the role may not use.
+        return f"this role may not use the schema; {RIGHTS}"
+    if isinstance(error, asyncpg.InsufficientPrivilegeError):
+        return f"{_describe(error)} to this role; {RIGHTS}"
+    if isinstance(error, asyncpg.InvalidCatalogNameError):
+        return f"{_describe(error)}; check its name, or make it with `createdb`"
+    return _describe(error)
 
 
 def _describe(error: BaseException) -> str:

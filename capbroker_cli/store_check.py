@@ -32,7 +32,7 @@ async def _inspect_database(url: str) -> str:
     """Either service's role may be barred from the other's schema, so one that can be used is enough."""
     import asyncpg
 
-    from capbroker.postgres import Postgres
+    from capbroker.postgres import RIGHTS, Postgres, explain
 
     stores = [Postgres(url, schema) for schema in _SCHEMAS.values()]
     shown, usable, barred = stores[0].shown, [], []
@@ -55,11 +55,11 @@ async def _inspect_database(url: str) -> str:
         finally:
             connection.terminate()
     except (OSError, asyncpg.PostgresError) as error:
-        raise CannotStart(f"{shown}: cannot be read: {str(error) or 'no answer'}") from None
+        raise CannotStart(f"{shown}: cannot be read: {explain(error)}") from None
     except (ValueError, asyncpg.InterfaceError):  # Its text may quote the password.
         raise CannotStart("write the URL as postgresql://user:password@host:port/database") from None
     if not usable:
-        raise CannotStart(f"{shown}: this role may not create a schema, nor use one of ours; grant it CREATE")
+        raise CannotStart(f"{shown}: this role may not create a schema, nor use one of ours; {RIGHTS}")
     return f"{shown}: {'; '.join(usable + barred)}"
 
 

@@ -2,12 +2,17 @@
 
 import sqlite3
 from contextlib import closing
+from secrets import token_hex
+from urllib.parse import urlsplit
 
 import pytest
 
+from broker.store_format import SCHEMA
 from capbroker.connection import CannotStart
+from capbroker.postgres import Postgres
 from capbroker_cli import moving
 from capbroker_cli.moving import move_stores
+from capbroker_cli.store_check import check_store
 from evaluation.ports import lasting_port
 from tests.replicas.fleet import Fleet
 from tests.stores import fixtures
@@ -106,3 +111,22 @@ async def test_a_bad_target_or_a_newer_store_is_refused_in_one_line(tmp_path, po
             await move_stores(tmp_path / name, url)
         assert not any(each in str(refused.value) for each in ("\n", "secret"))
     assert not list(tmp_path.glob("*.mov*"))
+
+
+async def test_a_missing_database_or_right_is_refused_with_its_remedy(bare, postgres_url, monkeypatch):
+    fixtures.unpack(fixtures.NAMES[0], bare.directory, monkeypatch)
+    url, role = urlsplit(postgres_url), f"plain_{token_hex(4)}"
+    await fetch(postgres_url, f"CREATE ROLE {role} LOGIN PASSWORD 'plain'")
+    plain = url._replace(netloc=f"{role}:plain@{url.hostname}:{url.port}").geturl()
+    with pytest.raises(CannotStart, match=r"does not exist.*createdb"):
+        await move_stores(bare.directory, url._replace(path="/missing").geturl())
+    with pytest.raises(CannotStart, match="grant it CREATE on the database"):
+        await move_stores(bare.directory, plain)
+
+    await move_stores(bare.directory, postgres_url)
+    for right in f"CREATE ON DATABASE {url.path[1:]}", "ALL ON SCHEMA capbroker_broker":
+        await fetch(postgres_url, f"GRANT {right} TO {role}")
+        with pytest.raises(CannotStart, match="another role moved"):
+            await Postgres(plain, SCHEMA).open()
+        with pytest.raises(CannotStart, match="another role moved"):
+            await check_store(plain)
