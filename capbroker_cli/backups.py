@@ -48,6 +48,7 @@ def restore(backup: Path, target: Path) -> list[Path]:
     with ExitStack() as resources:
         for source, store in stores:
             _check_same_service(source, store)
+            _check_direction(source, store)
             resources.enter_context(stopped(store))
         drafts = {store: resources.enter_context(_draft(source, store)) for source, store in stores}
         return [kept for store, draft in drafts.items() if (kept := _replace(store, draft))]
@@ -94,6 +95,15 @@ def _check_same_service(backup: Path, store: Path) -> None:
         return  # It is lost or damaged, which is what a backup is for.
     if found is not (wanted := _schema_of(backup)):
         raise CannotStart(f"{backup} is a store of the {wanted.owner}, and {store} is one of the {found.owner}")
+
+
+def _check_direction(backup: Path, store: Path) -> None:
+    """`backup` takes the same two paths the other way round. Only a store that was in service has a lock file."""
+    if Path(f"{backup}.lock").exists() and store.exists() and not Path(f"{store}.lock").exists():
+        raise CannotStart(
+            f"{backup} looks like a service's store, and {store} like a backup; name the backup first, "
+            f"or move {store} away if you do mean to replace it"
+        )
 
 
 @contextmanager

@@ -155,3 +155,14 @@ def test_a_damaged_store_is_replaced(data):
     (data / "broker.db").write_bytes(b"rubble" * 1000)
     restore("copy.db", "broker.db")
     assert rows("broker.db", "SELECT count(*) FROM commitments") == [(9,)]
+
+
+@pytest.mark.parametrize("store", [".", "broker.db"])
+def test_a_restore_with_its_paths_swapped_leaves_the_backup_alone(data, capsys, store):
+    for name in ("adapter.db", "broker.db"):
+        (data / f"{name}.lock").touch()  # As their services leave them.
+    backup(store, str(copy := data.parent / "monday"))
+    before = contents(data.parent)
+    assert "name the backup first" in refusal(capsys, restore, store, copy)
+    assert contents(data.parent) == before
+    restore(str(copy), store)
