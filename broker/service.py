@@ -20,10 +20,10 @@ from broker.settings import BrokerSettings
 from broker.step import Components
 from capbroker.bus import BUS_ERRORS
 from capbroker.claim import Claim
-from capbroker.connection import Denied
+from capbroker.connection import CannotStart, Denied
 from capbroker.database import persist
 from capbroker.service import Service
-from capbroker.streams import PARTITIONS, StreamSettings, claim_log
+from capbroker.streams import ANOTHER_STORE, PARTITIONS, StreamSettings, claim_log, is_log_claimed
 from capbroker.tasks import wait_for
 from capbroker.term import Term
 from schemas.sync import SyncReport
@@ -50,6 +50,9 @@ class Broker(Service):
         """When the State Synchronizer last went over all partitions, and what it found."""
         last = await self._replicas.passes(new=False)
         return (last.at, last.report) if last.report else None
+
+    async def _objection_to_a_new_store(self) -> CannotStart | None:
+        return CannotStart(ANOTHER_STORE) if await is_log_claimed(self.bus.jetstream) else None
 
     async def _start(self, resources: AsyncExitStack) -> None:
         store_id = await persist(self.database.store_id)

@@ -70,8 +70,11 @@ class Database(ABC):
         self.schema = schema
 
     @abstractmethod
-    async def open(self) -> None:
-        """Open or create the store, and bring its format up to date. One that is refused stays as it was."""
+    async def open(self, if_new: CannotStart | None = None) -> None:
+        """Open the store, and bring its format up to date. One that is refused stays as it was.
+
+        One that does not exist is created, unless there is a refusal to raise `if_new`.
+        """
 
     @abstractmethod
     async def close(self) -> None: ...

@@ -106,8 +106,8 @@ def resolve(url: str | None = None, name: str | None = None) -> Context:
 
 def without_secrets(url: str) -> str:
     # A password that was not percent-encoded may hold a comma, so only a scheme is sure to begin another server.
-    servers = re.split(r",(?=\s*\w+://)", re.sub(r"(password=)[^&]*", r"\1...", url))
-    return ",".join(re.sub(r"(?s)^(\s*\w+://)?.*@", r"\1", server) for server in servers)
+    servers = re.split(r",(?=\s*[\w+.-]+://)", re.sub(r"(password=)[^&]*", r"\1...", url))
+    return ",".join(re.sub(r"(?s)^(\s*[\w+.-]+://)?.*@", r"\1", server) for server in servers)
 
 
 def _load(name: str | None, url: str | None) -> Context:

@@ -71,10 +71,12 @@ class Postgres(Database):
         """The URL's query may hold a password, too."""
         return without_secrets(self._location).partition("?")[0]
 
-    async def open(self) -> None:
+    async def open(self, if_new: CannotStart | None = None) -> None:
         self._readers, self._writers = await self._pool(_READERS), await self._pool(_WRITERS)
         try:
             async with self._writers.acquire() as connection, connection.transaction():
+                if if_new and not await connection.fetchval("SELECT to_regnamespace($1)", self.namespace):
+                    raise if_new
                 await self._migrate(connection)
         except BaseException as error:
             await self.close()

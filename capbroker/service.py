@@ -58,12 +58,13 @@ class Service(ABC):
             # Every check comes before the first change, so that a refused start leaves all as it was.
             await self.bus.open(self._nats_url, f"capbroker {self.database.schema.owner}")
             resources.push_async_callback(self.bus.close)
-            await self.database.open()
-            resources.push_async_callback(self.database.close)
             try:
+                await self.database.open(await self._objection_to_a_new_store())
+                resources.push_async_callback(self.database.close)
                 await self.bus.ensure_streams()
             except BUS_ERRORS as error:
-                raise CannotStart(f"cannot set up the JetStream streams: {error}") from None
+                advice = "; stream_replicas needs a cluster of that many nodes" if "replicas" in str(error) else ""
+                raise CannotStart(f"cannot set up the JetStream streams: {error}{advice}") from None
 
             name = f"capbroker-{self.database.schema.owner.lower()}"
             self.tracer = await resources.enter_async_context(open_tracer(name))
@@ -91,6 +92,9 @@ class Service(ABC):
         except (*BUS_ERRORS, StoreError):
             return False
         return True
+
+    async def _objection_to_a_new_store(self) -> CannotStart | None:
+        return None
 
     async def _take_ownership(self, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.ownership.give_up)

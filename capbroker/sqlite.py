@@ -1,6 +1,8 @@
 """The default store: one SQLite file, which one process holds by a lock."""
 
 import asyncio
+import os
+import re
 import sqlite3
 import time
 from collections.abc import Iterable, Sequence
@@ -40,8 +42,10 @@ class Sqlite(Database):
         self._writers_turn = asyncio.Lock()
         self._last_commit_s = 0.0
 
-    async def open(self) -> None:
+    async def open(self, if_new: CannotStart | None = None) -> None:
         path = store_path(self._location)
+        if if_new and not os.path.exists(path):
+            raise if_new
         try:
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -136,7 +140,8 @@ class Sqlite(Database):
 
 def store_path(location: str) -> Path:
     path = location.removeprefix("sqlite:///")
-    if "://" in path or path in ("", ":memory:"):
+    # The last is libpq's other way to name a database, which would make a file with the password in its name.
+    if "://" in path or path in ("", ":memory:") or re.search(r"(^|\s)(host|dbname|user|password)\s*=", path):
         raise CannotStart(
             f"the store {without_secrets(location)!r} is not supported; give a file's path, or a postgresql:// URL"
         )

@@ -21,6 +21,10 @@ ALL_PARTITIONS = frozenset(range(PARTITIONS))
 # Room for every unexpired envelope of a domain, so that a submission can still name one after a restart.
 ENVELOPES_KEPT = 256
 DEFAULT_RETENTION_S = 86400.0
+ANOTHER_STORE = (
+    f"the stream {LOG} belongs to another Broker's store; check --store. If that store is lost for good,"
+    f" start afresh with `nats stream rm {LOG}`"
+)
 
 _DUPLICATE_WINDOW_S = 120.0
 _NAME_IN_USE = 10058
@@ -112,10 +116,14 @@ async def claim_log(jetstream: JetStreamContext, store_id: str) -> None:
     if owner is None:
         await jetstream.update_stream(replace(config, metadata={**(config.metadata or {}), _OWNER: store_id}))
     elif owner != store_id:
-        raise CannotStart(
-            f"the stream {LOG} belongs to another Broker's store; check --store. If that store is lost for good,"
-            f" start afresh with `nats stream rm {LOG}`"
-        )
+        raise CannotStart(ANOTHER_STORE)
+
+
+async def is_log_claimed(jetstream: JetStreamContext) -> bool:
+    try:
+        return _OWNER in ((await jetstream.stream_info(LOG)).config.metadata or {})
+    except NotFoundError:
+        return False
 
 
 async def _existing(jetstream: JetStreamContext, wanted: StreamConfig) -> StreamConfig | None:

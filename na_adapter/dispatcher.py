@@ -247,19 +247,22 @@ class Dispatcher:
             if not (is_same_flow and call.booking.schedule):
                 self._claim_flow(session, Session(command.commitment_id, *ends))
             if not (is_same_flow and carried <= {each for stage in call.booking.schedule for each in stage.modes}):
-                self.require_term()
+                self._require_right_to(command)
                 await self.driver.prepare(session, carried)
         if applies:
             stage = call.schedule[0]
             async with self._lane(session):
-                # I1 holds at the moment of action, and the wait for the lane may have been long.
-                if command.not_after and command.not_after.timestamp() < time.time():
-                    raise Unavailable("the command's not_after passed while it waited for the network")
                 if rival := next((each for each in self._rivals(session) if each.is_open), None):
                     raise Unavailable(f"the flow of {rival.commitment_id} has yet to leave the network")
-                self.require_term()
+                self._require_right_to(command)
                 session.is_open = True
                 await self.driver.apply(session, stage.profile, [each for each in stage.fallbacks if each in profiles])
+
+    def _require_right_to(self, command: PolicyCommand) -> None:
+        """I1 holds at the moment of action. An earlier call, or the wait for the lane, may have been long."""
+        self.require_term()
+        if command.not_after and command.not_after.timestamp() < time.time():
+            raise Unavailable("the command's not_after passed while it waited for the network")
 
     def _claim_flow(self, session: Session, wanted: Session) -> None:
         """Whatever their times: a workflow may start early or overrun, and would then be refused in mid-run."""

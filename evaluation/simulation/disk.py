@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from capbroker.connection import CannotStart
 from capbroker.database import Row, Schema, Statement, StoreError
 from capbroker.sqlite import Sqlite
 from evaluation.simulation.faults import Faults
@@ -46,7 +47,7 @@ class SimulatedDatabase(Sqlite):
         self._faults = faults
         self._on_commit = on_commit
 
-    async def open(self) -> None:
+    async def open(self, if_new: CannotStart | None = None) -> None:
         await self._migrate(Path())
 
     async def read(self, sql: str, parameters: Row = ()) -> list[Row]:

@@ -9,6 +9,7 @@ from capbroker.connection import CannotStart
 from capbroker.database import Migration, Schema, database_at
 from capbroker.nats_context import without_secrets
 from capbroker.streams import LOG
+from tests.support.postgres import fetch
 from tests.support.samples import inspection
 
 FIRST = Migration("CREATE TABLE things (name TEXT); INSERT INTO things VALUES ('kept')")
@@ -100,7 +101,13 @@ async def test_a_newer_or_foreign_store_is_refused_untouched(tmp_path, schema, a
 
 async def test_what_is_no_store_is_refused_in_one_line(tmp_path):
     (tmp_path / "notes.txt").write_text("not a database, but long enough to be looked at " * 9)
-    for location in (tmp_path / "notes.txt", tmp_path, ":memory:", "mysql://user:secret@host/db"):
+    for location in (
+        tmp_path / "notes.txt",
+        tmp_path,
+        ":memory:",
+        "mysql://user:secret@host/db",
+        "host=db password=secret",
+    ):
         with pytest.raises(CannotStart) as refused:
             await contents(location, OLD)
         assert "\n" not in str(refused.value)
@@ -125,9 +132,22 @@ async def test_a_broker_with_another_store_is_refused_until_the_log_is_removed(s
         path.unlink()
     with pytest.raises(CannotStart, match="another Broker's store"):
         await stack.start_broker()
+    assert not list(stack.directory.glob("broker.db*"))
     await stack.raw.jetstream().delete_stream(LOG)
     await stack.start_broker()
     assert [(each.kind, each.action) for each in (await stack.client.sync()).findings] == [("orphan", "reported")]
+
+
+async def test_a_broker_that_is_refused_leaves_a_database_empty(stack, postgres_url):
+    stack.postgres_url = postgres_url
+    with pytest.raises(CannotStart, match="another Broker's store"):
+        await stack.start_broker()
+    assert await fetch(postgres_url, "SELECT 1 FROM pg_namespace WHERE nspname LIKE 'capbroker%'") == []
+
+
+async def test_stream_replicas_on_a_single_server_are_refused_by_name(bare):
+    with pytest.raises(CannotStart, match="stream_replicas needs a cluster"):
+        await bare.start_broker(stream_replicas=3)
 
 
 async def test_a_log_with_other_partitions_is_refused_before_a_store_is_made(bare):
@@ -143,6 +163,7 @@ async def test_a_log_with_other_partitions_is_refused_before_a_store_is_made(bar
         ("nats://u:p@a:1,nats://b:2,tls://t@c", "nats://a:1,nats://b:2,tls://c"),
         ("u:p@w@a", "a"),
         ("nats://a", "nats://a"),
+        ("postgresql+asyncpg://u:p@a/db", "postgresql+asyncpg://a/db"),
     ],
 )
 def test_addresses_are_shown_without_their_secrets(url, shown):
