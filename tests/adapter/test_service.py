@@ -1,6 +1,7 @@
 """The adapter on the bus, with the test as its Broker."""
 
 import time
+from unittest.mock import AsyncMock, Mock
 
 import pytest
 from structlog.testing import capture_logs
@@ -13,7 +14,7 @@ class Broker:
     def __init__(self, stack, results):
         self.stack, self.results = stack, results
 
-    async def send(self, key, revision, action, profile="video-4k", device="10.0.0.1"):
+    async def send(self, key, revision, action, profile="video-4k", device="10.0.0.1", **more):
         """Written as the contract gives it, with none of our own additions."""
         now, seen = time.time(), len(self.results)
         slot = {
@@ -29,7 +30,7 @@ class Broker:
             "action": action,
             "from_a_later_release": 1,
         }
-        command |= {"device": {"ipv4": device, "imei": "1"}, "phase": "film", "schedule": [slot]}
+        command |= {"device": {"ipv4": device, "imei": "1"}, "phase": "film", "schedule": [slot]} | more
         await self.stack.ask(f"qos.policy.robot.{key}.default", command)
         return await eventually(
             lambda: next((r for r in self.results[seen:] if r["policy_revision"] == revision), None)
@@ -111,3 +112,16 @@ async def test_envelopes_roll_before_they_expire(bare):
 async def test_a_bad_capacity_request_is_refused_by_name(bare, broker, body, named):
     error = (await bare.ask("qos.na.default.capacity", body))["error"]
     assert (error["code"], named in error["message"]) == ("invalid_request", True)
+
+
+async def test_nothing_is_installed_once_an_earlier_call_has_outlasted_not_after(bare, broker, monkeypatch):
+    await broker.send("job", 1, "activate")
+    driver, not_after, real_time = bare.adapter.domains["default"].driver, time.time() + 600, time.time
+
+    async def remove_slowly(session):
+        monkeypatch.setattr("na_adapter.dispatcher.time", Mock(wraps=time, time=lambda: real_time() + 601))
+
+    monkeypatch.setattr(driver, "remove", remove_slowly)
+    monkeypatch.setattr(driver, "prepare", prepare := AsyncMock())
+    result = await broker.send("job", 2, "switch", device="10.0.0.2", not_after=iso(not_after))
+    assert (result["code"], prepare.call_count) == ("unavailable", 0)
