@@ -39,6 +39,10 @@ class StoreError(Exception):
     """The store is full, locked or away. Nothing was written, and the call may be tried again."""
 
 
+class Deposed(Exception):
+    """This owner may write no more. Its term ends, and the process goes on."""
+
+
 class Migration(NamedTuple):
     """`fill` does for the rows that exist what SQL cannot. It runs on SQLite alone, where format 1 was written."""
 
@@ -108,21 +112,6 @@ class Database(ABC):
     async def copy_id(self) -> str:
         """Tells this store from its own copies too. Only replicas can agree on it, and a file has none."""
         return token_hex(8)
-
-
-def is_postgres(location: str) -> bool:
-    return location.startswith(("postgresql://", "postgres://"))
-
-
-def database_at(location: str, schema: Schema) -> Database:
-    """Not yet open. Only the engine that is named gets loaded."""
-    if is_postgres(location):
-        from capbroker.postgres import Postgres
-
-        return Postgres(location, schema)
-    from capbroker.sqlite import Sqlite
-
-    return Sqlite(location, schema)
 
 
 async def persist(attempt: Callable[[], Awaitable[T]]) -> T:

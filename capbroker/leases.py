@@ -13,10 +13,10 @@ from secrets import token_hex
 from socket import gethostname
 from typing import TYPE_CHECKING
 
-from capbroker.database import StoreError
+from capbroker.database import Deposed, StoreError
 from capbroker.logs import log
 from capbroker.postgres import Postgres
-from capbroker.term import Deposed, Tenure
+from capbroker.term import Tenure
 
 if TYPE_CHECKING:
     from capbroker.postgres import Connection

@@ -2,7 +2,6 @@
 
 import asyncio
 from contextlib import suppress
-from typing import Any
 
 from nats.aio.client import Client
 from nats.errors import Error as NatsError

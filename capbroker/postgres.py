@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any, Self
 import asyncpg
 
 from capbroker.connection import CannotStart
-from capbroker.database import Database, Row, Statement, StoreError
+from capbroker.database import Database, Deposed, Row, Statement, StoreError
 from capbroker.nats_context import without_secrets
-from capbroker.term import Deposed
 
 if TYPE_CHECKING:
     from asyncpg.pool import PoolConnectionProxy

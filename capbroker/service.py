@@ -8,7 +8,8 @@ from typing import Self
 
 from capbroker.bus import BUS_ERRORS, Bus
 from capbroker.connection import CannotStart
-from capbroker.database import Schema, StoreError, database_at, is_postgres
+from capbroker.database import Schema, StoreError
+from capbroker.engines import database_at, is_postgres
 from capbroker.metrics import Metrics
 from capbroker.outbox import Outgoing
 from capbroker.ownership import Ownership

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from nats.aio.msg import Msg
 
 from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.database import Database, persist
+from capbroker.database import Database, Deposed, persist
 from capbroker.logs import log
 from capbroker.outbox import Outbox, Outgoing
 from capbroker.tail import Tail
@@ -24,10 +24,6 @@ _COMMIT_AT_END_S = 1.0
 _FLUSH_AT_END_S = 2.0
 _MAX_FORGET_INTERVAL_S = 60.0
 _FORGET_CHUNK = 128
-
-
-class Deposed(Exception):
-    """The term may write no more. It ends, and the process goes on."""
 
 
 class Tenure(NamedTuple):

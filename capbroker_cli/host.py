@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 from broker.service import Broker
 from broker.store_format import SCHEMA as BROKER_SCHEMA
 from capbroker.connection import CannotStart
-from capbroker.database import database_at
+from capbroker.engines import database_at
 from capbroker.metrics import scrape
 from capbroker.service import Service
 from capbroker.tasks import Tasks

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import asyncpg
 
 from capbroker.connection import CannotStart
-from capbroker.database import Row, is_postgres
+from capbroker.database import Row
+from capbroker.engines import is_postgres
 from capbroker.moved import moved_mark, refuse_if_moved
 from capbroker.postgres import Postgres
 from capbroker.sqlite import Sqlite

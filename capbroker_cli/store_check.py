@@ -8,7 +8,7 @@ from pathlib import Path
 
 from broker import store_format as broker_format
 from capbroker.connection import CannotStart
-from capbroker.database import is_postgres
+from capbroker.engines import is_postgres
 from capbroker.moved import refuse_if_moved
 from capbroker.sqlite import store_path
 from na_adapter import store_format as adapter_format

@@ -5,7 +5,7 @@ import json
 import pytest
 from msgspec import to_builtins
 
-from capbroker.database import database_at
+from capbroker.engines import database_at
 from na_adapter.booking_repository import BookingRepository
 from na_adapter.drivers import flow
 from na_adapter.drivers.holdings import Holdings

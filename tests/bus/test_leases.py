@@ -6,11 +6,11 @@ from contextlib import AsyncExitStack
 import pytest
 
 from broker.store_format import SCHEMA
-from capbroker.database import StoreError, database_at, save_positions
+from capbroker.database import Deposed, StoreError, save_positions
+from capbroker.engines import database_at
 from capbroker.leases import Leases
 from capbroker.streams import LOG, partition_of
 from capbroker.tail import Position
-from capbroker.term import Deposed
 from tests.support.postgres import fetch
 from tests.support.waiting import eventually
 

@@ -6,7 +6,8 @@ from contextlib import asynccontextmanager, closing
 import pytest
 
 from capbroker.connection import CannotStart
-from capbroker.database import Migration, Schema, database_at
+from capbroker.database import Migration, Schema
+from capbroker.engines import database_at
 from capbroker.nats_context import without_secrets
 from capbroker.streams import LOG
 from tests.support.postgres import fetch

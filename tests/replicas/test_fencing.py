@@ -6,9 +6,9 @@ import asyncpg
 import pytest
 
 from broker.store_format import SCHEMA
+from capbroker.database import Deposed
 from capbroker.leases import Leases
 from capbroker.postgres import Postgres
-from capbroker.term import Deposed
 from tests.replicas.fleet import in_every_partition, partitions_of
 from tests.support.postgres import fetch
 from tests.support.samples import filming
