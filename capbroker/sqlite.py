@@ -29,7 +29,7 @@ _QUICK_COMMIT_S = 0.005
 class Sqlite(Database):
     """The writer's statements take microseconds, and run in the event loop: a thread would cost more than they do.
 
-    So does a commit, for as long as the disk is quick. On a slow one it runs in aiosqlite's thread, as does each `read`.
+    So does a commit, while the disk is quick. On a slow one it runs in aiosqlite's thread, as does each `read`.
     """
 
     _writer: aiosqlite.Connection
