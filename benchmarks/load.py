@@ -66,9 +66,11 @@ async def lifecycle(door: Door, agent: str, body: bytes = TRAJECTORY, tag: str =
 
 async def first_admission(door: Door) -> float:
     """Submit until one is admitted, as an agent would after an outage, and return the `perf_counter` of that."""
-    commitment_id = new_id("early")
-    async with asyncio.timeout(PATIENCE_S):
+    commitment_id, deadline = new_id("early"), time.monotonic() + PATIENCE_S
+    async with asyncio.timeout(2 * PATIENCE_S):
         while not is_ok(verdict := await door(commitment_id, "submit", TRAJECTORY)):
+            if time.monotonic() > deadline:
+                raise Refused(f"nothing is admitted: {verdict[:300].decode() or 'nobody listens'}")
             if verdict and not json.loads(verdict)["error"]["retryable"]:
                 commitment_id = new_id("early")
             await asyncio.sleep(0.02)
