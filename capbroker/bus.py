@@ -2,10 +2,11 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import count
+from typing import TypeVar
 
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
@@ -21,6 +22,9 @@ BUS_ERRORS = (NatsError, TimeoutError, OSError)
 _MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that partitions the log.
 _MIN_PAYLOAD_BYTES = 1024 * 1024
 _ACK_TIMEOUT_S = 3.0
+_ELECTION_S, _RETRY_S = 30.0, 0.25
+
+T = TypeVar("T")
 
 # Hears None once a stream has stored the message, or else the reason why it may not have.
 OnOutcome = Callable[[str | None], None]
@@ -65,6 +69,18 @@ class Bus:
 
     async def ensure_streams(self) -> None:
         await ensure_streams(self.jetstream, self._streams)
+
+    async def past_any_election(self, call: Callable[[], Awaitable[T]]) -> T:
+        """For a start, which otherwise fails at once. A cluster that is forming or electing will answer shortly."""
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + _ELECTION_S
+        while True:
+            try:
+                return await call()
+            except BUS_ERRORS as error:
+                if isinstance(error, Denied) or not self.connection.is_in_jetstream_cluster or clock() > deadline:
+                    raise
+            await asyncio.sleep(_RETRY_S)
 
     async def store(self, subject: str, body: bytes, headers: dict[str, str] | None, on_outcome: OnOutcome) -> None:
         """Publish to a stream without waiting for it."""
@@ -111,7 +127,7 @@ class Bus:
         if self.connection.max_payload < _MIN_PAYLOAD_BYTES:
             raise CannotStart(f"{server} has a max_payload below 1 MiB; raise it to its default")
         try:
-            await check_streams(self.jetstream)
+            await self.past_any_election(partial(check_streams, self.jetstream))
         except Denied:
             raise
         except BUS_ERRORS:

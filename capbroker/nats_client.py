@@ -24,6 +24,10 @@ class NatsClient(Client):
         super().__init__()
         self._ps = _Parser(self)
 
+    @property
+    def is_in_jetstream_cluster(self) -> bool:
+        return bool(self._server_info.get("cluster") and self._server_info.get("jetstream"))
+
     async def close(self) -> None:
         """Never fails or hangs, whatever has become of the server."""
         if not self.is_connected:

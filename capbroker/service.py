@@ -60,9 +60,9 @@ class Service(ABC):
             await self.bus.open(self._nats_url, f"capbroker {self.database.schema.owner}")
             resources.push_async_callback(self.bus.close)
             try:
-                await self.database.open(await self._objection_to_a_new_store())
+                await self.database.open(await self.bus.past_any_election(self._objection_to_a_new_store))
                 resources.push_async_callback(self.database.close)
-                await self.bus.ensure_streams()
+                await self.bus.past_any_election(self.bus.ensure_streams)
             except BUS_ERRORS as error:
                 advice = "; stream_replicas needs a cluster of that many nodes" if "replicas" in str(error) else ""
                 raise CannotStart(f"cannot set up the JetStream streams: {error}{advice}") from None

@@ -99,7 +99,7 @@ class Server:
 class Connection:
     connected_server_version = SimpleNamespace(major=2, minor=15)
     max_payload = 2**20
-    is_closed = False
+    is_closed = is_in_jetstream_cluster = False
     refused = None
     _nuid = NUID()
 

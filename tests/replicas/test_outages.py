@@ -1,9 +1,12 @@
 """An election and a restart of the database are waited out. Meanwhile a caller is told to try again."""
 
 import asyncio
+from unittest.mock import AsyncMock
 
 import pytest
 
+from broker.service import Broker
+from broker.settings import BrokerSettings
 from capbroker import Client
 from capbroker.streams import ENVELOPES, EVENTS, LOG, POLICY
 from evaluation.nats_cluster import NatsCluster
@@ -69,3 +72,9 @@ async def test_a_restart_of_postgresql_is_waited_out(bare, end):
         await starting
         await each_was_started_once(bare.client, fleet)
         await fleet.settled()
+
+
+async def test_a_start_waits_for_a_cluster_that_does_not_answer_yet(tmp_path, monkeypatch):
+    monkeypatch.setattr("capbroker.bus.check_streams", check := AsyncMock(side_effect=[TimeoutError, None]))
+    async with NatsCluster(tmp_path) as cluster, Broker(cluster.url, str(tmp_path / "broker.db"), BrokerSettings()):
+        assert check.await_count == 2
