@@ -1,5 +1,6 @@
 """A standby takes over a domain on a real network, and what its predecessor left under way does no lasting harm."""
 
+import asyncio
 from contextlib import AsyncExitStack, aclosing
 from unittest.mock import Mock, PropertyMock, patch
 
@@ -44,6 +45,12 @@ async def take_over(rig, successor, owner=None):
     await eventually(lambda: any(term.has_begun.is_set() for term in successor.ownership.terms) and not owner.domains)
 
 
+def has_looked_up(adapter):
+    """A term's first look-up is due at once. Only when it is over is the next one planned, minutes ahead."""
+    timer = adapter.domains["default"]._dispatcher.watch._timers.get("robot.job")
+    return timer and timer.when() > asyncio.get_running_loop().time() + 60
+
+
 @pytest.mark.parametrize("kind", ["qod", "pcf", "open5gs", "nef"])
 async def test_a_standby_carries_on_with_the_session_and_its_callbacks_and_hands_it_back(rig, standby):
     await rig.start(poll_s=600)
@@ -55,6 +62,8 @@ async def test_a_standby_carries_on_with_the_session_and_its_callbacks_and_hands
 
     await take_over(rig, rig.stack.adapter, successor)
     await rig.hears_callbacks()
+    # A look-up that overtook the callback would find the session vanished, and have it repaired on the same profile.
+    await eventually(lambda: has_looked_up(rig.stack.adapter))
     await rig.network.terminate()
     await job.until(running_on("video-hd"))
     await rig.holds("video-hd")
