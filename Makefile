@@ -21,6 +21,7 @@ bench: setup
 
 evaluate: setup
 	$(BIN)/python -m evaluation
+	$(BIN)/python -m benchmarks.planning
 
 simulation: setup
 	$(BIN)/python -m evaluation.simulation

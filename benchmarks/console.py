@@ -1,4 +1,4 @@
-"""How long the console's requests and a scrape take on a large store: `python -m evaluation.console [COMMITMENTS]`."""
+"""How long the console's requests and a scrape take on a large store: `python -m benchmarks.console [COMMITMENTS]`."""
 
 import asyncio
 import logging
@@ -8,11 +8,11 @@ from statistics import median
 
 import httpx
 
-from capbroker.logs import configure_logging
-from capbroker_cli.host import Host
-from capbroker_cli.settings import Settings
-from evaluation.population import Population
-from evaluation.rig import DOMAIN, NO_PERIODIC_PASS, open_rig, running
+from capbroker_cli.hosting.host import Host
+from capbroker_cli.hosting.settings import Settings
+from capbroker_runtime.telemetry.logs import configure_logging
+from evaluation.rig.population import Population
+from evaluation.rig.rig import DOMAIN, NO_PERIODIC_PASS, open_rig, running
 
 _PATHS = [
     "/api/overview",

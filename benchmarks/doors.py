@@ -9,7 +9,7 @@ from secrets import token_hex
 
 from nats.aio.msg import Msg
 
-from capbroker.connection import Connection, connect
+from capbroker.nats.connection import Connection, connect
 
 # Takes a commitment's ID, a verb and a body, and returns the verdict.
 Door = Callable[[str, str, bytes], Awaitable[bytes]]

@@ -12,7 +12,7 @@ from benchmarks.load import PATIENCE_S, Refused, demand, is_ok, new_id, repeat, 
 from benchmarks.options import Options
 from benchmarks.report import Findings, Target, spread, table
 from benchmarks.systems import ROOM_MBPS, Stack
-from capbroker.connection import Connection
+from capbroker.nats.connection import Connection
 from na_adapter.settings import DomainSettings
 
 DOMAIN = "cell"

@@ -9,7 +9,7 @@ from pathlib import Path
 from sqlite3 import sqlite_version
 
 from benchmarks.report import TARGETS_HEADER, Findings, table
-from evaluation.tables import rewrite
+from evaluation.experiments.tables import rewrite
 
 _RUNS_HEADER = "Part", "Options", "Hardware", "Software", "Took"
 

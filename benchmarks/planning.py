@@ -8,9 +8,9 @@ from time import monotonic, process_time
 from typing import NamedTuple
 
 from capbroker import Demand, Envelope, NoPlan, Segment, Support, plan
-from evaluation.tables import DOCS, durations, publish, run_table, table
-from evaluation.timing import Timing
-from schemas.fields import moment
+from capbroker_schemas.fields import moment
+from evaluation.experiments.tables import DOCS, durations, publish, run_table, table
+from evaluation.rig.timing import Timing
 
 PHASES = 50
 SAMPLES = 20
@@ -55,7 +55,7 @@ def report(docs: Path, seed: int, samples: int = SAMPLES) -> None:
         [name, f"{planned} of {timing.samples}", durations(timing.p50), durations(timing.slowest)]
         for name, (planned, timing) in measure_planning(seed, samples).items()
     ]
-    run = run_table("python -m evaluation.planning", monotonic() - began)
+    run = run_table("python -m benchmarks.planning", monotonic() - began)
     publish(docs / "planner.md", {"Planning": table(["Case", "A plan exists", "Median", "Slowest"], rows), "Run": run})
 
 

@@ -29,7 +29,7 @@ from benchmarks.load import (
 )
 from benchmarks.programs import CannotRun
 from benchmarks.systems import SERVICES, Stack
-from schemas.fields import moment
+from capbroker_schemas.fields import moment
 
 _HOUR_S = 3600
 _SHARE_ACTIVE = 0.1

@@ -20,7 +20,7 @@ from nats.aio.msg import Msg
 from nats.js import JetStreamContext
 from nats.js.api import AckPolicy, ConsumerConfig
 
-from capbroker.streams import LOG, POLICY, StreamSettings, as_published, ensure_streams
+from capbroker_runtime.bus.streams import LOG, POLICY, StreamSettings, as_published, ensure_streams
 
 _SCHEMA = """
 PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;

@@ -13,12 +13,13 @@ from benchmarks.load import PATIENCE_S, closed_loop, first_admission
 from benchmarks.programs import Program, cpu_s, memory_mib
 from benchmarks.report import figure, table
 from benchmarks.systems import ROOM_MBPS, ROOT, System
-from capbroker.streams import DEFAULT_RETENTION_S, EVENTS, LOG, POLICY
 from capbroker_cli.running import run
-from evaluation.nats_cluster import NatsCluster
-from evaluation.postgres_server import PostgresServer, fetch
-from evaluation.processes import CAPBROKER
-from evaluation.tables import publish, run_table
+from capbroker_runtime.bus.streams import EVENTS, LOG, POLICY
+from capbroker_schemas.limits import DEFAULT_RETENTION_S
+from evaluation.experiments.tables import publish, run_table
+from evaluation.rig.nats_cluster import NatsCluster
+from evaluation.rig.postgres_server import PostgresServer, fetch
+from evaluation.rig.processes import CAPBROKER
 
 _MILLION = 1_000_000
 # If each is live for an hour.

@@ -13,7 +13,7 @@ from benchmarks.options import Options
 from benchmarks.programs import peak_memory_mib
 from benchmarks.report import Findings, Goal, Target, figure, percentile_ms, progress, spread, table
 from benchmarks.systems import SERVICES, Stack
-from capbroker.streams import EVENTS, LOG, POLICY
+from capbroker_runtime.bus.streams import EVENTS, LOG, POLICY
 
 _FEW = 100
 

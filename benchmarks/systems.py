@@ -12,8 +12,8 @@ from typing import Self
 
 from benchmarks.doors import Door, nats_door
 from benchmarks.programs import Program, cpu_s, memory_mib, send_signal
-from capbroker_cli.nats_server import NatsServer
-from evaluation.processes import CAPBROKER
+from capbroker_cli.hosting.nats_server import NatsServer
+from evaluation.rig.processes import CAPBROKER
 
 ROOT = Path(__file__).parents[1]
 # Not the system's temporary folder, which may be in memory, where a synced commit costs nothing.

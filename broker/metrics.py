@@ -1,28 +1,34 @@
 """The Broker's metrics. Each label has a fixed set of values, or is a domain."""
 
 import time
-from collections.abc import Awaitable
-from typing import TYPE_CHECKING, get_args
+from collections.abc import Awaitable, Callable
+from typing import get_args
 
 from prometheus_client import Counter, Histogram
 
-from broker.batch import Batch
-from broker.census import Census
-from broker.inputs import Drift
-from capbroker.metrics import LATENCY_BUCKETS_S, Gauges, Metrics
-from schemas.commands import Verb
-from schemas.commitment import EventType
-from schemas.errors import Code
-from schemas.sync import DriftKind
-
-if TYPE_CHECKING:
-    from broker.service import Broker
+from broker.model.inputs import Drift
+from broker.rules.batch import Batch
+from broker.rules.envelope_validator import EnvelopeValidator
+from broker.store.overview import StoreOverview
+from capbroker_runtime.telemetry.metrics import LATENCY_BUCKETS_S, Gauges, Metrics, Vitals
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import EventType
+from capbroker_schemas.errors import Code
+from capbroker_schemas.sync import DriftKind, SyncReport
 
 
 class BrokerMetrics(Metrics):
-    def __init__(self, broker: "Broker") -> None:
-        super().__init__(broker, "broker")
-        self._broker = broker
+    def __init__(
+        self,
+        vitals: Vitals,
+        overview: StoreOverview,
+        validator: EnvelopeValidator,
+        last_sync: Callable[[], Awaitable[tuple[float, SyncReport] | None]],
+    ) -> None:
+        super().__init__(vitals, "broker")
+        self._overview = overview
+        self._validator = validator
+        self._last_sync = last_sync
         registry = self.registry
         events = Counter("capbroker_events", "Events, by type.", ["type"], registry=registry)
         refusals = Counter("capbroker_refusals", "Refused requests, by error code.", ["code"], registry=registry)
@@ -62,11 +68,11 @@ class BrokerMetrics(Metrics):
         return [self._commitments(gauges), self._envelopes(gauges), self._sync(gauges)]
 
     async def _commitments(self, gauges: Gauges) -> None:
-        for state, count in (await Census(self._broker.database).counts()).items():
+        for state, count in (await self._overview.counts()).items():
             gauges.set("capbroker_commitments", "In the store, by state.", count.total, state=state.value)
 
     async def _envelopes(self, gauges: Gauges) -> None:
-        validator, now = self._broker.components.envelopes, time.time()
+        validator, now = self._validator, time.time()
         for domain in validator.domains:
             is_fresh = validator.fresh(domain, now) is not None
             gauges.set("capbroker_envelope_fresh", "1 while the latest is unexpired.", is_fresh, domain=domain)
@@ -75,11 +81,11 @@ class BrokerMetrics(Metrics):
                 gauges.set("capbroker_envelope_age_seconds", "Since the latest was issued.", age_s, domain=domain)
 
     async def _sync(self, gauges: Gauges) -> None:
-        if (last := await self._broker.last_sync()) is None:
+        if (last := await self._last_sync()) is None:
             return
         at, report = last
         gauges.set("capbroker_drift", "What the State Synchronizer's last pass found out of step.", report.drift)
         gauges.set("capbroker_sync_age_seconds", "Since that pass.", time.time() - at)
-        for domain in self._broker.components.envelopes.domains:
+        for domain in self._validator.domains:
             meaning = "1 if the Network Agent did not answer that pass."
             gauges.set("capbroker_sync_unreachable", meaning, domain in report.unreachable, domain=domain)

@@ -6,27 +6,27 @@ from contextlib import AsyncExitStack, suppress
 
 from nats.aio.msg import Msg
 
-from broker import quota, store_format
-from broker.callers import Callers
-from broker.commitment_repository import CommitmentRepository
-from broker.envelope_validator import EnvelopeValidator
-from broker.envelope_watch import EnvelopeWatch
-from broker.front_door import FrontDoor
+from broker.door.callers import Callers
+from broker.door.front_door import FrontDoor
+from broker.door.queries import Queries
+from broker.door.replicas import Replicas
 from broker.metrics import BrokerMetrics
-from broker.owner import Owner
-from broker.queries import Queries
-from broker.replicas import Replicas
-from broker.settings import BrokerSettings
-from broker.step import Components
-from capbroker.bus import BUS_ERRORS
-from capbroker.claim import Claim
-from capbroker.connection import CannotStart, Denied
-from capbroker.database import persist
-from capbroker.service import Service
-from capbroker.streams import ANOTHER_STORE, PARTITIONS, StreamSettings, claim_log, is_log_claimed
-from capbroker.tasks import wait_for
-from capbroker.term import Term
-from schemas.sync import SyncReport
+from broker.model.settings import BrokerSettings
+from broker.rules.envelope_validator import EnvelopeValidator
+from broker.rules.step import Components
+from broker.store import quota, store_format
+from broker.store.commitment_repository import CommitmentRepository
+from broker.store.overview import StoreOverview
+from broker.writer.envelope_watch import EnvelopeWatch
+from broker.writer.owner import Owner
+from capbroker.nats.connection import BUS_ERRORS, CannotStart, Denied
+from capbroker_runtime.bus.streams import ANOTHER_STORE, PARTITIONS, StreamSettings, claim_log, is_log_claimed
+from capbroker_runtime.claim import Claim
+from capbroker_runtime.service import Service
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.tasks import wait_for
+from capbroker_runtime.term import Term
+from capbroker_schemas.sync import SyncReport
 
 _RETRY_S = 0.5
 _CLAIM_S = 5.0
@@ -42,7 +42,10 @@ class Broker(Service):
         super().__init__(nats_url, store, store_format.SCHEMA, [str(each) for each in range(PARTITIONS)], streams)
         self.components = Components(settings, EnvelopeValidator(domains))
         self.queries = Queries(CommitmentRepository(self.database))
-        self.metrics = BrokerMetrics(self)
+        self.envelopes = EnvelopeWatch(self.bus, self.components.envelopes)
+        self.metrics = BrokerMetrics(
+            self.vitals, StoreOverview(self.database), self.components.envelopes, self.last_sync
+        )
         self._callers = Callers(self.bus, self.tasks, self.metrics.count_refusal)
         self._replicas = Replicas(self.bus, self._callers, self.may_have_replicas)
 
@@ -60,7 +63,6 @@ class Broker(Service):
         await self._claim_work()
         if self.components.settings.max_live_per_agent:
             await quota.prepare(self.database)
-        self.envelopes = EnvelopeWatch(self.bus, self.components.envelopes)
         self.envelopes.load(await CommitmentRepository(self.database).envelopes())
         self.tasks.spawn(self.envelopes.tail.run())
         await self.envelopes.tail.caught_up()
@@ -69,12 +71,22 @@ class Broker(Service):
 
         await self._replicas.listen()
         await self._take_ownership(resources)
-        door = FrontDoor(self, self._callers, self._replicas)
-        await door.open()
+        door = FrontDoor(
+            self.bus,
+            self.tasks,
+            self._callers,
+            self.queries,
+            self._replicas,
+            self.metrics,
+            self.envelopes.latest,
+            lambda: self.ownership.reaches_store,
+        )
+        await door.open(self.components.settings)
         resources.push_async_callback(door.close)
 
-    async def _start_term(self, term: Term) -> None:
-        await Owner(term, self.components, self.envelopes, self._replicas, self.metrics, self.tracer).start()
+    def _begin_term(self, term: Term) -> None:
+        owner = Owner(term, self.components, self.envelopes, self._replicas, self.metrics, self.tracer)
+        term.begin(owner.start, owner.alarm.note_late)
 
     async def _claim_work(self) -> None:
         """The log cannot tell its store from a backup of it."""

@@ -6,13 +6,14 @@ from capbroker.client import Client
 from capbroker.planner.demand import Demand, NoPlan, Obstacle
 from capbroker.planner.planning import plan
 from capbroker.workflow import Workflow
-from schemas.commitment import Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
-from schemas.envelope import Envelope, Segment, Support
-from schemas.errors import Code, Error, Refusal
-from schemas.flow import Device, Server, Slice
-from schemas.network import Action, CapChange, PolicyCommand, PolicySlot, Reservation, ReservationPage, Result
-from schemas.sync import Finding, SyncReport
-from schemas.trajectory import Fallback, Phase, Trajectory
+from capbroker_schemas.commitment import Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
+from capbroker_schemas.envelope import Envelope, Segment, Support
+from capbroker_schemas.errors import Code, Error
+from capbroker_schemas.flow import Device, Server, Slice
+from capbroker_schemas.network import Action, CapChange, PolicyCommand, PolicySlot, Reservation, ReservationPage, Result
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sync import Finding, SyncReport
+from capbroker_schemas.trajectory import Fallback, Phase, Trajectory
 
 __version__ = version("capability-broker")
 

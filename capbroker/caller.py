@@ -12,13 +12,13 @@ from nats.errors import ConnectionClosedError, NoRespondersError
 from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
-from capbroker.bus import BUS_ERRORS
-from capbroker.connection import CannotStart, Connection, Denied, NoAccess, connect
-from capbroker.headers import Headers
-from schemas import subjects
-from schemas.commitment import Event, Verdict
-from schemas.decoding import check_size, decode_unbounded
-from schemas.errors import Code, Refusal
+from capbroker.nats.connection import BUS_ERRORS, CannotStart, Connection, Denied, NoAccess, connect
+from capbroker.nats.headers import Headers
+from capbroker_schemas import subjects
+from capbroker_schemas.commitment import Event, Verdict
+from capbroker_schemas.decoding import check_size, decode_unbounded
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 M = TypeVar("M", bound=BaseModel)
 Body = BaseModel | Mapping[str, Any] | bytes | None

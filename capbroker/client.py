@@ -6,14 +6,14 @@ from datetime import datetime
 from typing import Any, Self
 
 from capbroker.caller import Body, Caller, Events, checked, refusal_of
-from capbroker.headers import Headers
+from capbroker.nats.headers import Headers
 from capbroker.workflow import Workflow, read_history
-from schemas import subjects
-from schemas.commands import Verb
-from schemas.commitment import Commitment, CommitmentPage, Event, State, Verdict
-from schemas.envelope import Envelope
-from schemas.sync import SyncReport
-from schemas.trajectory import Trajectory
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import Commitment, CommitmentPage, Event, State, Verdict
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.sync import SyncReport
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Client:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from schemas.errors import Code
+from capbroker_schemas.errors import Code
 
 STANDARD_INPUT = "-"
 

@@ -6,11 +6,12 @@ from contextlib import aclosing, suppress
 from typing import Any, Self
 
 from capbroker.caller import Body, Caller, refusal_of
-from schemas import subjects
-from schemas.commands import Verb
-from schemas.commitment import Commitment, Event, EventType, HistoryPage, State
-from schemas.errors import Code, Refusal
-from schemas.trajectory import Phase
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import Commitment, Event, EventType, HistoryPage, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Phase
 
 # A lost event shows as a gap only when another follows, so silence is checked against the history too.
 _SILENCE_S = 5.0

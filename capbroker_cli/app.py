@@ -6,14 +6,14 @@ from typing import Annotated
 import typer
 
 from capbroker import __version__
-from capbroker_cli import client_commands as client
-from capbroker_cli import service_commands as service
-from capbroker_cli import store_commands as store
-from capbroker_cli.check import check
-from capbroker_cli.enroll import enroll
-from capbroker_cli.plan import plan
-from capbroker_cli.simulate import simulate
-from capbroker_cli.validate import validate
+from capbroker_cli.commands import client
+from capbroker_cli.commands import services as service
+from capbroker_cli.commands import stores as store
+from capbroker_cli.commands.check import check
+from capbroker_cli.commands.enroll import enroll
+from capbroker_cli.commands.plan import plan
+from capbroker_cli.commands.simulate import simulate
+from capbroker_cli.commands.validate import validate
 
 
 def demo(

@@ -11,8 +11,8 @@ from math import inf
 from msgspec import DecodeError, Struct, json
 from nats.aio.msg import Msg
 
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import BUS_ERRORS, CannotStart
+from capbroker_runtime.bus.bus import Bus
 
 # Only a subscriber that stays silent, such as a frozen former owner, makes a start wait this long.
 _ANSWER_S = 0.5

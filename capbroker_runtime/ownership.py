@@ -5,13 +5,14 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from capbroker.database import StoreError
-from capbroker.logs import log
-from capbroker.tasks import Tasks
-from capbroker.term import Tenure, Term
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.tenure import Tenure
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.term import Term
 
 if TYPE_CHECKING:
-    from capbroker.leases import Leases
+    from capbroker_runtime.store.leases import Leases
 
 _LOOK_S = 0.1
 _STORE_S = 2.0
@@ -29,6 +30,12 @@ class Ownership:
     @property
     def reaches_store(self) -> bool:
         return self._leases is None or self._leases.is_member
+
+    def unsent(self) -> int:
+        return sum(term.outbox.depth for term in self.terms)
+
+    async def unread(self) -> int:
+        return sum([await term.unread() for term in self.terms])
 
     def own_all(self, tenure: Tenure) -> None:
         """For a store that no other process can open."""

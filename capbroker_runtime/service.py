@@ -6,17 +6,19 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack
 from typing import Self
 
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.connection import CannotStart
-from capbroker.database import Schema, StoreError
-from capbroker.engines import database_at, is_postgres
-from capbroker.metrics import Metrics
-from capbroker.outbox import Outgoing
-from capbroker.ownership import Ownership
-from capbroker.streams import StreamSettings
-from capbroker.tasks import Tasks
-from capbroker.term import Tenure, Term
-from capbroker.tracing import open_tracer
+from capbroker.nats.connection import BUS_ERRORS, CannotStart
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.bus.streams import StreamSettings
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.ownership import Ownership
+from capbroker_runtime.store.database import Schema
+from capbroker_runtime.store.engines import database_at, is_postgres
+from capbroker_runtime.store.tenure import Tenure
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.export import open_tracer
+from capbroker_runtime.telemetry.metrics import Metrics, Vitals
+from capbroker_runtime.term import Term
 
 _HEALTH_TIMEOUT_S = 2.0
 
@@ -40,6 +42,7 @@ class Service(ABC):
         self.database = database_at(store, schema)
         self.may_have_replicas = is_postgres(store)
         self.ownership = Ownership(self._begin, together=self.pools_leases)
+        self.vitals = Vitals(self.is_healthy, self.ownership.unsent, self.ownership.unread)
 
     @staticmethod
     @abstractmethod
@@ -51,8 +54,8 @@ class Service(ABC):
         """Start what runs whether or not anything is owned, and call `_take_ownership` when ready for it."""
 
     @abstractmethod
-    async def _start_term(self, term: Term) -> None:
-        """Spawn the owner's work on the term's tasks, and return once it is being done."""
+    def _begin_term(self, term: Term) -> None:
+        """Call the term's `begin` with the owner's work."""
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as resources:
@@ -100,8 +103,8 @@ class Service(ABC):
     async def _take_ownership(self, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.ownership.give_up)
         if self.may_have_replicas:
-            from capbroker.leases import Leases
-            from capbroker.postgres import Postgres
+            from capbroker_runtime.store.leases import Leases
+            from capbroker_runtime.store.postgres import Postgres
 
             assert isinstance(self.database, Postgres)
             leases = Leases(self.database, self._leases, evenly=self.pools_leases)
@@ -112,5 +115,5 @@ class Service(ABC):
 
     def _begin(self, tenure: Tenure) -> Term:
         term = Term(tenure, self.bus, self.lease_of, self.tasks.fail)
-        term.begin(self._start_term)
+        self._begin_term(term)
         return term

@@ -9,28 +9,24 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import NamedTuple
 
 from nats.aio.msg import Msg
 
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.database import Database, Deposed, persist
-from capbroker.logs import log
-from capbroker.outbox import Outbox, Outgoing
-from capbroker.tail import Tail
-from capbroker.tasks import Tasks
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.outbox import Outbox
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.bus.tail import Tail
+from capbroker_runtime.errors import Deposed
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.store.tenure import Tenure
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.logs import log
 
 _COMMIT_AT_END_S = 1.0
 _FLUSH_AT_END_S = 2.0
 _MAX_FORGET_INTERVAL_S = 60.0
 _FORGET_CHUNK = 128
-
-
-class Tenure(NamedTuple):
-    names: frozenset[str]
-    # Refuses to commit, with `Deposed`, once the leases are lost.
-    database: Database
-    is_held: Callable[[], bool]
 
 
 class Term:
@@ -59,12 +55,16 @@ class Term:
         self._is_deposed = self._is_deposed or not self._tenure.is_held()
         return not self._is_deposed
 
-    def begin(self, start: Callable[["Term"], Awaitable[None]]) -> None:
+    def begin(
+        self, start: Callable[[], Awaitable[None]], on_late: Callable[[Outgoing], None] = lambda message: None
+    ) -> None:
+        """`start` spawns the owner's work on the term's tasks, and returns once it is being done."""
+
         async def run() -> None:
             await persist(self.outbox.load)
-            self._senders.spawn(self.outbox.run())
+            self._senders.spawn(self.outbox.run(on_late))
             self._senders.spawn(self.outbox.keep_swept())
-            await start(self)
+            await start()
             self.has_begun.set()
 
         self.tasks.spawn(run())

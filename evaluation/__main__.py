@@ -1,13 +1,13 @@
-"""Runs the paper's four experiments, the planner's timing and the study, and brings their pages up to date."""
+"""Runs the paper's four experiments and the study, and brings their pages up to date."""
 
 import argparse
 import asyncio
 import sys
 
-from evaluation import planning, plots
-from evaluation.experiments import run_experiments
+from evaluation.experiments import plots
+from evaluation.experiments.run import run_experiments
+from evaluation.experiments.tables import DOCS, publish, tables
 from evaluation.study import report as study
-from evaluation.tables import DOCS, publish, tables
 
 
 def main() -> int:
@@ -19,7 +19,6 @@ def main() -> int:
     results = asyncio.run(run_experiments(seed))
     publish(DOCS / "evaluation.md", tables(results))
     plots.draw(results, DOCS / "figures")
-    planning.report(DOCS, seed)
     study.report(DOCS, seed)
 
     shortfalls = [f"FAILED: {each}" for each in results.shortfalls()]

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from capbroker.planner.demand import Demand, Leeway
-from schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds, Token
-from schemas.flow import IPv4
-from schemas.trajectory import Phases, Priority
+from capbroker_schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds, Token
+from capbroker_schemas.flow import IPv4
+from capbroker_schemas.trajectory import Phases, Priority
 
 # All agents share one process and one connection.
 MAX_AGENTS = 10_000

@@ -1,1 +1,9 @@
-"""The Network Agent: books capacity over time, publishes envelopes, and drives a network."""
+"""The Network Agent: books capacity over time, publishes envelopes, and drives a network.
+
+service.py, domain.py, dispatcher.py  wire the parts together, from a process down to one commitment's network calls
+outlook/    what the network says that it can carry
+store/      SQL, and the journal that commits before anything is sent
+drivers/    one for each kind of network
+transport/  HTTP, credentials and callbacks
+rules/      pure decisions, with no I/O and no clock. Start reading at network_agent.py
+"""

@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, ConfigDict, Field, SecretStr, model_validator
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
 from capbroker.text import read_secret
-from schemas.fields import Label, Request, Seconds
+from capbroker_schemas.fields import Label, Request, Seconds
 
 
 class Table(Request):

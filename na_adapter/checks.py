@@ -6,10 +6,10 @@ from functools import partial
 from types import SimpleNamespace
 from typing import cast
 
+from na_adapter.api_settings import CallbackSettings
 from na_adapter.drivers import make_driver
 from na_adapter.drivers.base import Host
 from na_adapter.settings import DomainSettings, NwdafSettings
-from na_adapter.transport.settings import CallbackSettings
 
 # Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong.
 Check = Callable[[], Awaitable[str]]
@@ -26,7 +26,7 @@ async def check_files(settings: DomainSettings) -> None:
 
         server_context(settings.network.callbacks.tls)
     if settings.nwdaf:
-        from na_adapter.nwdaf import Nwdaf
+        from na_adapter.outlook.nwdaf import Nwdaf
 
         await Nwdaf(settings.nwdaf, settings).api.aclose()
 
@@ -55,7 +55,7 @@ async def _check_callbacks(settings: CallbackSettings) -> str:
 
 
 async def _check_nwdaf(settings: NwdafSettings, domain: DomainSettings) -> str:
-    from na_adapter.nwdaf import Nwdaf
+    from na_adapter.outlook.nwdaf import Nwdaf
 
     nwdaf = Nwdaf(settings, domain)
     async with aclosing(nwdaf.api):

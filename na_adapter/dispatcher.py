@@ -8,28 +8,30 @@ from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakValueDictionary
 
-from capbroker.database import persist
-from capbroker.logs import log
-from capbroker.tail import Delivery, Position
-from capbroker.term import Term
-from capbroker.tracing import Tracer, traceparent_in
-from na_adapter.booking import Booking
-from na_adapter.booking_repository import BookingRepository
+from capbroker_runtime.bus.tail import Delivery
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.telemetry.tracing import Tracer, traceparent_in
+from capbroker_runtime.term import Term
+from capbroker_schemas import subjects
+from capbroker_schemas.decoding import decode_unbounded
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import Action, PolicyCommand
+from capbroker_schemas.refusal import Refusal
 from na_adapter.drivers import make_driver
-from na_adapter.drivers.base import Refused, Session, Unavailable
-from na_adapter.drivers.flow import ends_of
-from na_adapter.flows import FlowsByDevice
-from na_adapter.journal import Journal
 from na_adapter.metrics import NetworkMetrics
-from na_adapter.network_agent import Call, NetworkAgent
-from na_adapter.outlook import Outlook
+from na_adapter.outlook.outlook import Outlook
+from na_adapter.rules.booking import Booking
+from na_adapter.rules.flow import ends_of
+from na_adapter.rules.network_agent import Call, NetworkAgent
+from na_adapter.rules.overlaps import FlowsByDevice
+from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings
+from na_adapter.store.booking_repository import BookingRepository
+from na_adapter.store.journal import Journal
 from na_adapter.tracing import note_answer
 from na_adapter.watch import Watch
-from schemas import subjects
-from schemas.decoding import decode_unbounded
-from schemas.errors import Code, Refusal
-from schemas.network import Action, PolicyCommand
 
 # Past this many commitments at work, further commands wait in their stream.
 _MAX_AT_WORK = 4096
@@ -80,7 +82,6 @@ class Dispatcher:
         self._stopped = asyncio.get_running_loop().create_future()
         self.watch = Watch(self._look_in_turn, term.tasks)
         self.driver = make_driver(settings, self)
-        journal.loses_result = self.driver.loses_message
 
     def resume(self, booking: Booking) -> None:
         """Take up a booking of an earlier run. A call that was cut short is settled by its first look-up."""
@@ -223,6 +224,8 @@ class Dispatcher:
             if not call.booking.is_live:
                 self._flows.discard(command.commitment_id)
                 self._leaving.discard(command.commitment_id)
+        if self.driver.loses_message():
+            self._agent.changes.lose_result(command.commitment_id)
         # After a crash the stream is read again from the oldest command that was not answered.
         job.done = True
         while self._in_stream_order and self._in_stream_order[0].done:

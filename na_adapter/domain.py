@@ -7,34 +7,35 @@ from functools import partial
 
 from nats.aio.msg import Msg
 
-from capbroker.bus import BUS_ERRORS
-from capbroker.claim import Claim
-from capbroker.connection import CannotStart
-from capbroker.database import StoreError, persist
-from capbroker.logs import log
-from capbroker.streams import POLICY
-from capbroker.tail import Delivery, Tail
-from capbroker.tasks import wait_for
-from capbroker.term import Term
-from capbroker.tracing import Tracer
-from na_adapter.booking_repository import BookingRepository
-from na_adapter.capacity import Capacity
+from capbroker.nats.connection import BUS_ERRORS, CannotStart
+from capbroker_runtime.bus.streams import POLICY
+from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.claim import Claim
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.tasks import wait_for
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.telemetry.tracing import Tracer
+from capbroker_runtime.term import Term
+from capbroker_schemas import subjects
+from capbroker_schemas.commitment import Verdict
+from capbroker_schemas.decoding import decode
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import CapacityChange, ReservationQuery
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.usage import UsageQuery
 from na_adapter.dispatcher import Dispatcher
-from na_adapter.envelopes import Forecast, derive_envelope
-from na_adapter.journal import Journal
-from na_adapter.ledger import Ledger
 from na_adapter.metrics import NetworkMetrics
-from na_adapter.network_agent import NetworkAgent
-from na_adapter.outlook import Outlook
+from na_adapter.outlook.outlook import Outlook
+from na_adapter.rules.capacity import Capacity
+from na_adapter.rules.envelopes import Forecast, derive_envelope
+from na_adapter.rules.ledger import Ledger
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.settings import DomainSettings
-from na_adapter.transport.callbacks import Listeners
+from na_adapter.store.booking_repository import BookingRepository
+from na_adapter.store.journal import Journal
+from na_adapter.transport.listeners import Listeners
 from na_adapter.usage import UsageMeter
-from schemas import subjects
-from schemas.commitment import Verdict
-from schemas.decoding import decode
-from schemas.errors import Code, Refusal
-from schemas.network import CapacityChange, ReservationQuery
-from schemas.usage import UsageQuery
 
 _TICK_S = 0.25
 _BREATH_S = 0.01

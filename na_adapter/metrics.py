@@ -1,24 +1,22 @@
 """The adapter's metrics. Each label has a fixed set of values, or comes from the settings."""
 
 import time
-from collections.abc import Awaitable
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable, Mapping
 
 from prometheus_client import Counter, Histogram
 
-from capbroker.metrics import LATENCY_BUCKETS_S, Gauges, Metrics
-from na_adapter.capacity import UNIT
-from na_adapter.drivers.base import Refused, Unavailable
-from schemas.network import Action
-
-if TYPE_CHECKING:
-    from na_adapter.service import Adapter
+from capbroker_runtime.telemetry.metrics import LATENCY_BUCKETS_S, Gauges, Metrics, Vitals
+from capbroker_schemas.network import Action
+from na_adapter.rules.capacity import UNIT
+from na_adapter.rules.session import Refused, Unavailable
+from na_adapter.usage import UsageMeter
 
 
 class AdapterMetrics(Metrics):
-    def __init__(self, adapter: "Adapter") -> None:
-        super().__init__(adapter, "adapter")
-        self._adapter = adapter
+    def __init__(self, vitals: Vitals, meters: Callable[[], Mapping[str, UsageMeter]]) -> None:
+        """`meters` gives those of the domains that are served now, by name."""
+        super().__init__(vitals, "adapter")
+        self._meters = meters
         self._seconds = Histogram(
             "capbroker_network_call_seconds",
             "How long the network took over a policy command.",
@@ -41,8 +39,8 @@ class AdapterMetrics(Metrics):
 
     async def _usage(self, gauges: Gauges) -> None:
         now = time.time()
-        for name, domain in self._adapter.domains.items():
-            for resource, (booked, capacity) in (domain.meter.levels(now) if domain.meter else {}).items():
+        for name, meter in self._meters().items():
+            for resource, (booked, capacity) in meter.levels(now).items():
                 labels = {"domain": name, "resource": resource}
                 gauges.set("capbroker_booked", "What is booked now, in the resource's unit.", booked / UNIT, **labels)
                 gauges.set("capbroker_capacity", "What the domain can carry now.", capacity / UNIT, **labels)

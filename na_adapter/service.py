@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
+from functools import partial
 
-from capbroker.connection import CannotStart
-from capbroker.database import persist
-from capbroker.service import Service
-from capbroker.streams import DEFAULT_RETENTION_S, StreamSettings
-from capbroker.term import Term
-from na_adapter import store_format
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.bus.streams import StreamSettings
+from capbroker_runtime.service import Service
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.term import Term
+from capbroker_schemas.limits import DEFAULT_RETENTION_S
 from na_adapter.checks import check_files
 from na_adapter.domain import Domain
 from na_adapter.metrics import AdapterMetrics
 from na_adapter.settings import DomainSettings
-from na_adapter.transport.callbacks import Listeners
+from na_adapter.store import store_format
+from na_adapter.transport.listeners import Listeners
 
 
 class Adapter(Service):
@@ -30,7 +32,9 @@ class Adapter(Service):
         stream_replicas: int | None = None,
     ) -> None:
         super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
-        self.metrics = AdapterMetrics(self)
+        self.metrics = AdapterMetrics(
+            self.vitals, lambda: {name: domain.meter for name, domain in self.domains.items() if domain.meter}
+        )
         self._settings = domains
         self._retention_s = retention_s
         self._listeners = Listeners(waits_for_port=self.may_have_replicas)
@@ -46,7 +50,10 @@ class Adapter(Service):
                 raise CannotStart(f"domain {name!r}: {error}") from None
         await self._take_ownership(resources)
 
-    async def _start_term(self, term: Term) -> None:
+    def _begin_term(self, term: Term) -> None:
+        term.begin(partial(self._serve_domain, term))
+
+    async def _serve_domain(self, term: Term) -> None:
         [name] = term.names
         self.domains[name] = Domain(name, self._settings[name], term, self._holder)
         term.resources.callback(self.domains.pop, name)

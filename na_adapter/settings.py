@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from na_adapter.transport.settings import ApiSettings, CallbackSettings, Table
-from schemas.fields import Amount, Label, Name, Probability, Request, Seconds
+from capbroker_schemas.fields import Amount, Label, Name, Probability, Request, Seconds
+from na_adapter.api_settings import ApiSettings, CallbackSettings, Table
 
 # With this many, an envelope still has room for a few segments.
 MAX_PROFILES = 256

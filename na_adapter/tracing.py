@@ -1,8 +1,8 @@
 """The adapter's part in a trace: a span for each policy command. `transport/api.py` puts its requests under it."""
 
-from capbroker.tracing import Span
-from na_adapter.booking import Booking
-from schemas.network import PolicyCommand
+from capbroker_runtime.telemetry.tracing import Span
+from capbroker_schemas.network import PolicyCommand
+from na_adapter.rules.booking import Booking
 
 
 def note_answer(span: Span, command: PolicyCommand, booking: Booking) -> None:

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from na_adapter.capacity import UNIT
-from na_adapter.ledger import Ledger
-from schemas.fields import moment
-from schemas.usage import Level, Usage, UsageQuery
+from capbroker_schemas.fields import moment
+from capbroker_schemas.usage import Level, Usage, UsageQuery
+from na_adapter.rules.capacity import UNIT
+from na_adapter.rules.ledger import Ledger
 
 # A sample is kept only where something has changed, so these hold an hour at the least.
 _SAMPLE_S, _SAMPLES = 1.0, 3600

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 
-from capbroker.tasks import Tasks, wait_for
+from capbroker_runtime.tasks import Tasks, wait_for
 
 # Half of a driver's usual connections, so that polling never crowds out a command.
 _MAX_LOOKS = 4

@@ -6,10 +6,10 @@ from typing import Any
 from pydantic import BaseModel
 
 from capbroker import __version__
-from schemas import subjects
-from schemas.commands import BODIES
-from schemas.commitment import EventType
-from schemas.limits import MAX_BODY_BYTES, MAX_REQUEST_ID_CHARS
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import BODIES
+from capbroker_schemas.commitment import EventType
+from capbroker_schemas.limits import MAX_BODY_BYTES, MAX_REQUEST_ID_CHARS
 from spec.exchanges import EXCHANGES, IA, MODELS, NA, OPERATOR, Exchange
 from spec.payloads import REFERENCE, Schema
 

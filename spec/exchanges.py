@@ -5,15 +5,22 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from capbroker import streams
-from schemas import subjects
-from schemas.commands import BODIES, Empty, HistoryQuery, ListQuery, Verb
-from schemas.commitment import CommitmentPage, Event, HistoryPage, Verdict
-from schemas.envelope import Envelope
-from schemas.errors import Error
-from schemas.network import CapacityChange, CapChange, PolicyCommand, ReservationPage, ReservationQuery, Result
-from schemas.sync import SyncReport
-from schemas.usage import Usage, UsageQuery
+from capbroker_runtime.bus import streams
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import BODIES, Empty, HistoryQuery, ListQuery, Verb
+from capbroker_schemas.commitment import CommitmentPage, Event, HistoryPage, Verdict
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Error
+from capbroker_schemas.network import (
+    CapacityChange,
+    CapChange,
+    PolicyCommand,
+    ReservationPage,
+    ReservationQuery,
+    Result,
+)
+from capbroker_schemas.sync import SyncReport
+from capbroker_schemas.usage import Usage, UsageQuery
 
 IA, NA, OPERATOR = "industrial-agent", "network-agent", "operator"
 

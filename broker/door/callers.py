@@ -11,16 +11,17 @@ from msgspec import Struct
 from msgspec.structs import replace
 from nats.aio.msg import Msg
 
-from broker import wire
-from broker.inputs import Command, Input, Malformed
-from broker.intake import CALLER_HEADER
-from broker.record import Failure
-from broker.step import Decision
-from broker.wire import Verdict
-from capbroker.bus import Bus
-from capbroker.tasks import Tasks
-from schemas import subjects
-from schemas.errors import Code, Refusal
+from broker.door.intake import CALLER_HEADER
+from broker.model import wire
+from broker.model.inputs import Command, Input, Malformed
+from broker.model.record import Failure
+from broker.model.wire import Verdict
+from broker.rules.step import Decision
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.tasks import Tasks
+from capbroker_schemas import subjects
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 _SWEEP_S = 0.5
 # By then its outcome may have been lost with an owner, and it says nothing more about the log's queue.

@@ -1,30 +1,32 @@
 """The Broker's requests. A command on `qos.api` enters the same log as one on `qos.cmd`, and waits for its verdict."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from nats import micro
 from nats.aio.msg import Msg
 from nats.micro.request import Request
 
-from broker.callers import Callers, unavailable
-from broker.intake import read_verb
-from broker.replicas import Replicas
+from broker.door.callers import Callers, unavailable
+from broker.door.intake import read_verb
+from broker.door.queries import Queries
+from broker.door.replicas import Replicas
+from broker.metrics import BrokerMetrics
+from broker.model.settings import BrokerSettings
 from capbroker import __version__
-from capbroker.bus import BUS_ERRORS
-from capbroker.database import StoreError
-from capbroker.headers import Headers
-from capbroker.logs import log
-from schemas import subjects
-from schemas.commands import Empty, HistoryQuery, ListQuery, Verb
-from schemas.commitment import Verdict
-from schemas.decoding import check_size, decode
-from schemas.errors import Code, Refusal
-
-if TYPE_CHECKING:
-    from broker.service import Broker
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker.nats.headers import Headers
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.logs import log
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Empty, HistoryQuery, ListQuery, Verb
+from capbroker_schemas.commitment import Verdict
+from capbroker_schemas.decoding import check_size, decode
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 # Past the first, no new work is taken, but what frees the network still is. Past the second, nothing is.
 _MAX_WAITING_FOR_SUBMIT = 4096
@@ -46,17 +48,30 @@ _ENDPOINTS = {
 
 
 class FrontDoor:
-    def __init__(self, broker: "Broker", callers: Callers, replicas: Replicas) -> None:
-        self._broker = broker
-        self._bus = broker.bus
+    def __init__(
+        self,
+        bus: Bus,
+        tasks: Tasks,
+        callers: Callers,
+        queries: Queries,
+        replicas: Replicas,
+        metrics: BrokerMetrics,
+        latest_envelope: Callable[[str], Awaitable[bytes]],
+        reaches_store: Callable[[], bool],
+    ) -> None:
+        self._bus = bus
+        self._tasks = tasks
         self._callers = callers
+        self._queries = queries
         self._replicas = replicas
+        self._metrics = metrics
+        self._latest_envelope = latest_envelope
+        self._reaches_store = reaches_store
         self._reading = 0
 
-    async def open(self) -> None:
-        settings, ownership = self._broker.components.settings, self._broker.ownership
+    async def open(self, settings: BrokerSettings) -> None:
         patience_s = max(settings.admission_timeout_s, settings.recovery_timeout_s) + _MARGIN_S
-        self._broker.tasks.spawn(self._callers.keep_watch(patience_s, lambda: ownership.reaches_store))
+        self._tasks.spawn(self._callers.keep_watch(patience_s, self._reaches_store))
         description = "Capability Broker: QoS commitments for multi-phase workflows"
         service = await micro.add_service(
             self._bus.connection, name="capbroker", version=__version__, description=description
@@ -83,11 +98,11 @@ class FrontDoor:
                 case ["api", agent, key, verb] if verb not in ("get", "history"):
                     commitment_id, verb = subjects.commitment_id(agent, key), read_verb(verb)
                     check_size(message.data)
-                    if not self._broker.ownership.reaches_store:
+                    if not self._reaches_store():
                         raise unavailable("the Broker cannot reach its store")
                     await self._callers.enter(message, commitment_id, verb, headers.write())
                 case _:
-                    self._broker.tasks.spawn(self._serve(message, tokens))
+                    self._tasks.spawn(self._serve(message, tokens))
         except Refusal as refusal:
             await self._bus.reply(message, self._refuse(refusal))
 
@@ -120,7 +135,7 @@ class FrontDoor:
         await self._bus.reply(message, answer)
 
     def _route(self, tokens: list[str], body: bytes) -> Awaitable[bytes]:
-        queries = self._broker.queries
+        queries = self._queries
         match tokens:
             case ["api", agent, key, "get"]:
                 decode(Empty, body)
@@ -135,7 +150,7 @@ class FrontDoor:
                 decode(Empty, body)
                 return self._synchronize()
             case ["query", "envelope", domain]:
-                return self._envelope(subjects.token(domain, "domain"))
+                return self._latest_envelope(subjects.token(domain, "domain"))
         raise Refusal(Code.INVALID_REQUEST, f"subject: is none of {_ENDPOINTS[tokens[0]][1]}")
 
     async def _synchronize(self) -> bytes:
@@ -143,13 +158,6 @@ class FrontDoor:
         assert report is not None
         return report.encode()
 
-    async def _envelope(self, domain: str) -> bytes:
-        envelopes = self._broker.envelopes
-        await envelopes.tail.caught_up()
-        if domain not in envelopes.published:
-            raise envelopes.validator.why_not_fresh(domain)
-        return envelopes.published[domain]
-
     def _refuse(self, refusal: Refusal) -> bytes:
-        self._broker.metrics.count_refusal(refusal.code)
+        self._metrics.count_refusal(refusal.code)
         return Verdict.refusing(refusal).encode()

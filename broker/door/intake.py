@@ -4,19 +4,20 @@ from collections.abc import Mapping
 from functools import lru_cache
 from secrets import token_hex
 
-from broker.admission_controller import fingerprint
-from broker.inputs import Command, FromNetwork, Input, Malformed
-from broker.record import Asked
-from capbroker.headers import Headers
-from capbroker.logs import log
-from capbroker.streams import as_published
-from capbroker.tracing import as_sent, traceparent_in
-from schemas import subjects
-from schemas.commands import BODIES, Verb
-from schemas.decoding import decode, decode_unbounded
-from schemas.errors import Code, Refusal
-from schemas.fields import Request
-from schemas.network import CapChange, Result
+from broker.model.inputs import Command, FromNetwork, Input, Malformed
+from broker.model.record import Asked
+from broker.rules.admission_controller import fingerprint
+from capbroker.nats.headers import Headers
+from capbroker_runtime.bus.streams import as_published
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.telemetry.tracing import as_sent, traceparent_in
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import BODIES, Verb
+from capbroker_schemas.decoding import decode, decode_unbounded
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import Request
+from capbroker_schemas.network import CapChange, Result
+from capbroker_schemas.refusal import Refusal
 
 # Set by the front door. It is a random name and not a subject, so forging it steers no reply anywhere.
 CALLER_HEADER = "Capbroker-Caller"

@@ -1,10 +1,10 @@
 """The read-only requests. They see what is committed, so they agree with every verdict already given."""
 
-from broker import wire
-from broker.commitment_repository import CommitmentRepository
-from broker.decide import unknown_commitment
-from schemas.commands import HistoryQuery, ListQuery
-from schemas.limits import MAX_PAGE_BYTES
+from broker.model import wire
+from broker.rules.decide import unknown_commitment
+from broker.store.commitment_repository import CommitmentRepository
+from capbroker_schemas.commands import HistoryQuery, ListQuery
+from capbroker_schemas.limits import MAX_PAGE_BYTES
 
 # Records are read a few at a time, since a page of large ones is full long before its limit.
 _CHUNK = 50

@@ -7,15 +7,17 @@ from secrets import token_hex
 from msgspec import DecodeError, json
 from nats.aio.msg import Msg
 
-from broker import wire
-from broker.callers import Callers, Outcome
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.streams import ALL_PARTITIONS
-from capbroker.term import Term
-from schemas.errors import Code, Refusal
-from schemas.fields import Message
-from schemas.limits import MAX_PAGE_BYTES, MAX_PAGE_ITEMS
-from schemas.sync import SyncReport
+from broker.door.callers import Callers, Outcome
+from broker.model import wire
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.streams import ALL_PARTITIONS
+from capbroker_runtime.term import Term
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import Message
+from capbroker_schemas.limits import MAX_PAGE_BYTES, MAX_PAGE_ITEMS
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sync import SyncReport
 
 _OUTCOMES = "qos.broker.outcomes"
 _SYNC = "qos.broker.sync"

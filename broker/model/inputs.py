@@ -2,11 +2,11 @@
 
 from msgspec import Struct
 
-from broker.record import Asked
-from schemas.errors import Refusal
-from schemas.fields import Request
-from schemas.network import CapChange, Result
-from schemas.sync import DriftKind
+from broker.model.record import Asked
+from capbroker_schemas.fields import Request
+from capbroker_schemas.network import CapChange, Result
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sync import DriftKind
 
 
 class Input(Struct, frozen=True):

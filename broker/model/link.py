@@ -7,8 +7,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from broker.plan import Address, ByPhase
-from schemas.network import Action
+from broker.model.plan import Address, ByPhase
+from capbroker_schemas.network import Action
 
 
 class Enforcement(Struct, frozen=True, gc=False):

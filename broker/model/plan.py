@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from schemas.trajectory import Trajectory, end_after_switch
+from capbroker_schemas.trajectory import Trajectory, end_after_switch
 
 # Profiles, by the name of a phase.
 ByPhase = dict[str, list[str]]

@@ -7,12 +7,13 @@ changed in place.
 from msgspec import Raw, Struct, json
 from msgspec.structs import replace
 
-from broker.link import Link
-from broker.plan import ByPhase, Plan, merged
-from schemas.commands import Verb
-from schemas.commitment import State
-from schemas.errors import Code, Refusal
-from schemas.trajectory import Trajectory
+from broker.model.link import Link
+from broker.model.plan import ByPhase, Plan, merged
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Terms(Struct, frozen=True):

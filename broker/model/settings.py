@@ -4,8 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from capbroker.streams import DEFAULT_RETENTION_S
-from schemas.fields import Delay, Request, Seconds
+from capbroker_schemas.fields import Delay, Request, Seconds
+from capbroker_schemas.limits import DEFAULT_RETENTION_S
 
 
 class BrokerSettings(Request):

@@ -9,11 +9,11 @@ from typing import Any
 
 from msgspec import Raw, Struct, json
 
-from broker.link import Enforcement, Link
-from broker.record import Failure, Record
-from schemas.commitment import EventType, State
-from schemas.fields import moment
-from schemas.network import Action
+from broker.model.link import Enforcement, Link
+from broker.model.record import Failure, Record
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.fields import moment
+from capbroker_schemas.network import Action
 
 NULL = Raw(b"null")
 

@@ -8,15 +8,16 @@ from typing import Any
 from msgspec import Struct, json
 from msgspec.structs import replace
 
-from broker import wire
-from broker.record import Asked, Record
-from broker.wire import Verdict
-from schemas.commands import Verb
-from schemas.commitment import State
-from schemas.errors import Code, Refusal
-from schemas.fields import Request
-from schemas.flow import Device
-from schemas.trajectory import Trajectory
+from broker.model import wire
+from broker.model.record import Asked, Record
+from broker.model.wire import Verdict
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import Request
+from capbroker_schemas.flow import Device
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Remembered(Struct, frozen=True):

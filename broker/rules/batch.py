@@ -4,16 +4,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from broker.admission_controller import Remembered
-from broker.decide import decide, refuse
-from broker.inputs import Command, Input
-from broker.record import Asked, Record
-from broker.step import Components, Decision
-from broker.wire import Verdict, encode
-from capbroker.logs import log
-from capbroker.outbox import Outgoing
-from schemas import subjects
-from schemas.errors import Code, Refusal
+from broker.model.inputs import Command, Input
+from broker.model.record import Asked, Record
+from broker.model.wire import Verdict, encode
+from broker.rules.admission_controller import Remembered
+from broker.rules.decide import decide, refuse
+from broker.rules.step import Components, Decision
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_schemas import subjects
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 
 class RequestKey(NamedTuple):
@@ -45,6 +45,7 @@ class Batch:
     history: list[HistoryRow] = field(default_factory=list)
     requests: dict[RequestKey, Remembered] = field(default_factory=dict)
     messages: list[Outgoing] = field(default_factory=list)
+    faults: list[tuple[str, Exception]] = field(default_factory=list)
 
     def decide(self, inputs: Iterable[Input]) -> None:
         for given in inputs:
@@ -55,9 +56,9 @@ class Batch:
         key = request_key(given.commitment_id, given.asked) if isinstance(given, Command) else None
         try:
             return decide(record, given, self.components, self.now, self.remembered.get(key) if key else None)
-        except Exception:
+        except Exception as fault:
             # A fault in the rules must cost one input, not every commitment behind it.
-            log.exception("passed over an input that could not be decided", commitment_id=given.commitment_id)
+            self.faults.append((given.commitment_id, fault))
             if not isinstance(given, Command):
                 return Decision()
             refusal = Refusal(Code.UNAVAILABLE, "the Broker failed on this request and changed nothing; see its log")

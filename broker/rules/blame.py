@@ -1,11 +1,11 @@
 """Which profiles a Network Agent's refusal or report rules out, and which its good news rules back in."""
 
-from broker.link import Link
-from broker.plan import ByPhase, PhaseModes, Plan, merged
-from broker.record import Record
-from broker.step import Step
-from schemas.network import CapChange, Supportable
-from schemas.trajectory import ruled_out
+from broker.model.link import Link
+from broker.model.plan import ByPhase, PhaseModes, Plan, merged
+from broker.model.record import Record
+from broker.rules.step import Step
+from capbroker_schemas.network import CapChange, Supportable
+from capbroker_schemas.trajectory import ruled_out
 
 
 def refused_plan(link: Link, plan: Plan, supportable: Supportable | None, suspect: int | None = None) -> None:

@@ -1,15 +1,17 @@
 """The Broker's rules as one pure function: a record and an input go in, and a decision comes out."""
 
-from broker import on_clock, on_command, on_network, policy, wire
-from broker.admission_controller import Lookup, Remembered
-from broker.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed, NewEnvelope
-from broker.reconcile import reconcile
-from broker.record import Failure, Record
-from broker.step import Components, Decision, Step
-from broker.wire import Verdict
-from schemas.errors import Code, Refusal
-from schemas.network import Action, CapChange, PolicyCommand, Result
-from schemas.trajectory import Trajectory
+from broker.model import wire
+from broker.model.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed, NewEnvelope
+from broker.model.record import Failure, Record
+from broker.model.wire import Verdict
+from broker.rules import on_clock, on_command, on_network, policy
+from broker.rules.admission_controller import Lookup, Remembered
+from broker.rules.reconcile import reconcile
+from broker.rules.step import Components, Decision, Step
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import Action, CapChange, PolicyCommand, Result
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Trajectory
 
 
 def decide(

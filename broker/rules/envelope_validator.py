@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from capbroker.streams import ENVELOPES_KEPT
-from schemas.envelope import Envelope
-from schemas.errors import Code, Refusal
-from schemas.fields import clock_time
-from schemas.limits import MAX_CLOCK_SKEW_S
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import clock_time
+from capbroker_schemas.limits import ENVELOPES_KEPT, MAX_CLOCK_SKEW_S
+from capbroker_schemas.refusal import Refusal
 
 
 class Stretch(NamedTuple):

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from msgspec import Struct
 
-from broker.envelope_validator import Capability
-from broker.plan import ByPhase, PhaseModes, Plan
-from schemas.fields import clock_time
+from broker.model.plan import ByPhase, PhaseModes, Plan
+from broker.rules.envelope_validator import Capability
+from capbroker_schemas.fields import clock_time
 
 # A slower mode shifts the later phases, so the search for a plan backtracks. This keeps it to milliseconds.
 _MAX_TRIES = 10_000

@@ -6,16 +6,16 @@ domain its policy. That is sent under a new revision, and changes nothing where 
 
 from msgspec import Raw
 
-from broker import policy
-from broker.admission_controller import fingerprint
-from broker.link import Enforcement, Link, Policy
-from broker.plan import PhaseModes, Plan
-from broker.record import Asked, Failure, Record, Terms
-from broker.settings import BrokerSettings
-from schemas.commands import Verb
-from schemas.commitment import Commitment, Event, EventType, State
-from schemas.errors import Code
-from schemas.network import Action
+from broker.model.link import Enforcement, Link, Policy
+from broker.model.plan import PhaseModes, Plan
+from broker.model.record import Asked, Failure, Record, Terms
+from broker.model.settings import BrokerSettings
+from broker.rules import policy
+from broker.rules.admission_controller import fingerprint
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import Commitment, Event, EventType, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import Action
 
 _ADMISSION_ERRORS = {EventType.COMMIT_FAIL: Code.NETWORK_REFUSED, EventType.TIMEOUT: Code.TIMEOUT}
 

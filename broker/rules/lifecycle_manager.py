@@ -2,16 +2,17 @@
 
 A row says where an event leads, and which policy action the network is then owed. The action is sent only while
 the plan is fresh, so "owed" and "sent" differ; `reconcile.py` closes that gap. An event with no row is refused and
-changes nothing. The diagram in docs/lifecycle.md is drawn from this table: `python -m broker.lifecycle_manager`.
+changes nothing. The diagram in docs/lifecycle.md is drawn from this table: `python -m broker.rules.lifecycle_manager`.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from schemas.commitment import EventType as On
-from schemas.commitment import State
-from schemas.errors import Code, Refusal
-from schemas.network import Action
+from capbroker_schemas.commitment import EventType as On
+from capbroker_schemas.commitment import State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import Action
+from capbroker_schemas.refusal import Refusal
 
 
 class Rule(NamedTuple):

@@ -1,11 +1,12 @@
 """What the passing of time does to a commitment: deadlines and resends."""
 
-from broker import policy, recovery
-from broker.link import Link
-from broker.reconcile import reconcile
-from broker.step import Step
-from schemas.commitment import EventType, State
-from schemas.errors import Code, Refusal
+from broker.model.link import Link
+from broker.rules import policy, recovery
+from broker.rules.reconcile import reconcile
+from broker.rules.step import Step
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 
 def on_due(step: Step, at: float) -> None:

@@ -2,19 +2,20 @@
 
 from msgspec import Raw
 
-from broker import recovery
-from broker.fit import Fit, Objection
-from broker.inputs import Command
-from broker.plan import PhaseModes, Plan
-from broker.reconcile import reconcile
-from broker.record import Asked, Record, Terms
-from broker.step import Components, Step
-from schemas.commands import Abort, Adaptation, NextPhase, Verb
-from schemas.commitment import EventType
-from schemas.errors import Code, Refusal
-from schemas.fields import clock_time
-from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
-from schemas.trajectory import Phase, Trajectory
+from broker.model.inputs import Command
+from broker.model.plan import PhaseModes, Plan
+from broker.model.record import Asked, Record, Terms
+from broker.rules import recovery
+from broker.rules.fit import Fit, Objection
+from broker.rules.reconcile import reconcile
+from broker.rules.step import Components, Step
+from capbroker_schemas.commands import Abort, Adaptation, NextPhase, Verb
+from capbroker_schemas.commitment import EventType
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import clock_time
+from capbroker_schemas.limits import MAX_BODY_BYTES, MAX_PHASES
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Phase, Trajectory
 
 
 def submit(command: Command, trajectory: Trajectory, components: Components, now: float) -> Step:

@@ -2,13 +2,14 @@
 
 from msgspec.structs import replace
 
-from broker import blame, policy, recovery
-from broker.inputs import Drift
-from broker.link import Enforcement, Issued, Link
-from broker.step import Step
-from schemas.commitment import EventType, State
-from schemas.errors import Code, Refusal
-from schemas.network import Action, CapChange, Result
+from broker.model.inputs import Drift
+from broker.model.link import Enforcement, Issued, Link
+from broker.rules import blame, policy, recovery
+from broker.rules.step import Step
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.network import Action, CapChange, Result
+from capbroker_schemas.refusal import Refusal
 
 
 def on_result(step: Step, link: Link, result: Result) -> None:

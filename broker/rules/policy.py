@@ -2,12 +2,12 @@
 
 from msgspec.structs import replace
 
-from broker import wire
-from broker.link import Issued, Link, Policy
-from broker.record import Record
-from broker.step import Step
-from schemas.commitment import State
-from schemas.network import Action
+from broker.model import wire
+from broker.model.link import Issued, Link, Policy
+from broker.model.record import Record
+from broker.rules.step import Step
+from capbroker_schemas.commitment import State
+from capbroker_schemas.network import Action
 
 # Steady at first, so that even a lossy path gets an admission through in time. Then slower, for a long outage.
 _RESEND_S = 1.0

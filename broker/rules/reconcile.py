@@ -4,11 +4,12 @@ It looks at what is true, not at what just happened. So a change that came too e
 needs no path of its own, and running it again is harmless.
 """
 
-from broker import policy, recovery
-from broker.fit import Objection
-from broker.step import Step
-from schemas.commitment import EventType, State
-from schemas.errors import Code, Refusal
+from broker.rules import policy, recovery
+from broker.rules.fit import Objection
+from broker.rules.step import Step
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 
 def reconcile(step: Step, *, starting: bool = False) -> None:

@@ -4,13 +4,13 @@ from typing import Any
 
 from msgspec import Raw
 
-from broker.link import Link
-from broker.plan import ByPhase, Plan
-from broker.record import Proposal
-from broker.step import Step
-from schemas.commitment import EventType, State
-from schemas.errors import Refusal
-from schemas.fields import moment
+from broker.model.link import Link
+from broker.model.plan import ByPhase, Plan
+from broker.model.record import Proposal
+from broker.rules.step import Step
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.fields import moment
+from capbroker_schemas.refusal import Refusal
 
 
 def announce_loss(step: Step, link: Link, kind: str, reason: str) -> None:

@@ -6,19 +6,20 @@ from dataclasses import dataclass, field
 from msgspec import Struct
 from msgspec.structs import replace
 
-from broker import wire
-from broker.admission_controller import AdmissionController
-from broker.envelope_validator import Capability, EnvelopeValidator
-from broker.fit import Fit, Objection
-from broker.lifecycle_manager import LifecycleManager
-from broker.link import Enforcement, Link
-from broker.plan import Plan
-from broker.record import Asked, Failure, Record
-from broker.settings import BrokerSettings
-from broker.wire import Event, Verdict
-from schemas.commands import Verb
-from schemas.commitment import EventType, State
-from schemas.errors import Code, Refusal
+from broker.model import wire
+from broker.model.link import Enforcement, Link
+from broker.model.plan import Plan
+from broker.model.record import Asked, Failure, Record
+from broker.model.settings import BrokerSettings
+from broker.model.wire import Event, Verdict
+from broker.rules.admission_controller import AdmissionController
+from broker.rules.envelope_validator import Capability, EnvelopeValidator
+from broker.rules.fit import Fit, Objection
+from broker.rules.lifecycle_manager import LifecycleManager
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import EventType, State
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,14 +6,14 @@ from functools import partial
 
 from msgspec import Struct, json
 
-from broker.admission_controller import Remembered
-from broker.batch import Batch, RequestKey
-from broker.link import Link
-from broker.record import Record, load
-from broker.store_format import is_downgraded
-from capbroker.database import Database, Row, Statement, persist, placeholders
-from capbroker.streams import ALL_PARTITIONS, partition_of
-from schemas.commitment import State
+from broker.model.link import Link
+from broker.model.record import Record, load
+from broker.rules.admission_controller import Remembered
+from broker.rules.batch import Batch, RequestKey
+from broker.store.store_format import is_downgraded
+from capbroker_runtime.bus.streams import ALL_PARTITIONS, partition_of
+from capbroker_runtime.store.database import Database, Row, Statement, persist, placeholders
+from capbroker_schemas.commitment import State
 
 _RECENT, _RECENT_BYTES = 1024, 8192
 _SAVE_RECORD = f"""

@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from capbroker.database import Database
-from schemas.commitment import State
+from capbroker_runtime.store.database import Database
+from capbroker_schemas.commitment import State
 
 _PART_OF_AN_ID = re.compile(r"[A-Za-z0-9_.-]*")
 # One that crosses domains has none in its own row, and a link for each.
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     downgraded: bool
 
 
-class Census:
+class StoreOverview:
     def __init__(self, database: Database) -> None:
         self._database = database
 

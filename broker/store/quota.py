@@ -3,11 +3,12 @@
 from collections.abc import Container, Sequence
 from typing import TypeGuard
 
-from broker.batch import RequestKey, request_key
-from broker.inputs import Command, Input, Malformed
-from capbroker.database import Database
-from schemas.commands import Verb
-from schemas.errors import Code, Refusal
+from broker.model.inputs import Command, Input, Malformed
+from broker.rules.batch import RequestKey, request_key
+from capbroker_runtime.store.database import Database
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 # No part of the format: keeping it costs every commit, so only a Broker with a limit makes it.
 _INDEX = "CREATE INDEX IF NOT EXISTS live_by_agent ON commitments (commitment_id, ended_at) WHERE ended_at IS NULL"

@@ -2,10 +2,11 @@
 
 import sqlite3
 
-from broker.record import Record, load
-from capbroker.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
-from capbroker.outbox import Outgoing, split_by_lease
-from capbroker.streams import LOG, PARTITIONS, partition_of
+from broker.model.record import Record, load
+from capbroker_runtime.bus.outbox import split_by_lease
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.bus.streams import LOG, PARTITIONS, partition_of
+from capbroker_runtime.store.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
 
 # The columns beside `record` repeat parts of it, so that nothing has to read every record to find a few.
 # Keys begin with `created_at`, so that a commit's rows lie on a few pages, and not on one for each agent.

@@ -5,19 +5,20 @@ import time
 from collections.abc import Iterable
 from functools import partial
 
-from broker.commitment_repository import CommitmentRepository
-from broker.envelope_validator import Capability, EnvelopeValidator
-from broker.inputs import NewEnvelope
-from broker.notification_manager import NotificationManager
-from capbroker.bus import Bus
-from capbroker.database import persist
-from capbroker.logs import log
-from capbroker.streams import ENVELOPES
-from capbroker.tail import Delivery, Tail
-from schemas import subjects
-from schemas.decoding import decode
-from schemas.envelope import Envelope
-from schemas.errors import Code, Refusal
+from broker.model.inputs import NewEnvelope
+from broker.rules.envelope_validator import Capability, EnvelopeValidator
+from broker.store.commitment_repository import CommitmentRepository
+from broker.writer.notification_manager import NotificationManager
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.streams import ENVELOPES
+from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.telemetry.logs import log
+from capbroker_schemas import subjects
+from capbroker_schemas.decoding import decode
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 _CHUNK = 128
 
@@ -36,6 +37,13 @@ class EnvelopeWatch:
         """The stream may have been wiped."""
         for body in stored:
             self._take(subjects.envelope(decode(Envelope, body).domain), body)
+
+    async def latest(self, domain: str) -> bytes:
+        """As it was published, even if it has expired."""
+        await self.tail.caught_up()
+        if domain not in self.published:
+            raise self.validator.why_not_fresh(domain)
+        return self.published[domain]
 
     async def _receive(self, deliveries: list[Delivery]) -> None:
         for delivery in deliveries:

@@ -6,22 +6,23 @@ speaks. A commit serves all that was waiting, and nothing in it waits for the ne
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from broker import quota
-from broker.batch import Batch, request_key
-from broker.callers import outcomes
-from broker.commitment_repository import CommitmentRepository
-from broker.inputs import Command, FromNetwork, Input
+from broker.door.callers import outcomes
+from broker.door.replicas import Replicas
 from broker.metrics import BrokerMetrics
-from broker.replicas import Replicas
-from broker.step import Components, Decision
-from broker.tracing import trace
-from capbroker.database import Statement, persist
-from capbroker.logs import log
-from capbroker.term import Term
-from capbroker.tracing import Tracer
-from schemas.commitment import EventType
+from broker.model.inputs import Command, FromNetwork, Input
+from broker.rules.batch import Batch, request_key
+from broker.rules.step import Components, Decision
+from broker.store import quota
+from broker.store.commitment_repository import CommitmentRepository
+from broker.writer.alarm import Alarm
+from broker.writer.tracing import trace
+from capbroker_runtime.store.database import Statement, persist
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.telemetry.tracing import Tracer
+from capbroker_runtime.term import Term
+from capbroker_schemas.commitment import EventType
 
 
 class NotificationManager:
@@ -30,6 +31,7 @@ class NotificationManager:
         repository: CommitmentRepository,
         term: Term,
         components: Components,
+        alarm: Alarm,
         replicas: Replicas,
         metrics: BrokerMetrics,
         tracer: Tracer,
@@ -42,7 +44,7 @@ class NotificationManager:
         self._metrics = metrics
         self._tracer = tracer
         self._writer = term.outbox.writing
-        self.on_due: Callable[[float], None] = lambda at: None
+        self._alarm = alarm
 
     async def apply(self, inputs: Sequence[Input], *alongside: Statement) -> list[Decision]:
         """Returns once the decisions are durable. A store that is full, locked or away is waited out."""
@@ -54,7 +56,7 @@ class NotificationManager:
                 _log(given, decision, batch)
             await self._replicas.tell(outcomes(batch.decisions))
         if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
-            self.on_due(min(times))
+            self._alarm.note(min(times))
         return [decision for _, decision in batch.decisions]
 
     async def forget(self, ended_before: float, limit: int) -> int:
@@ -69,6 +71,8 @@ class NotificationManager:
             inputs = await quota.limited(inputs, limit, self._database, records, remembered)
         batch = Batch(self._components, time.time(), records, remembered)
         batch.decide(inputs)
+        for commitment_id, fault in batch.faults:
+            log.error("passed over an input that could not be decided", commitment_id=commitment_id, exc_info=fault)
         spans = trace(batch, self._tracer)
         if alongside or batch.changed or batch.messages:
             await self._repository.commit(batch, *self._outbox.stage(batch.messages), *alongside)

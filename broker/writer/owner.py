@@ -2,26 +2,28 @@
 
 import time
 
-from broker import intake
-from broker.commitment_repository import CommitmentRepository
-from broker.envelope_watch import EnvelopeReview, EnvelopeWatch
-from broker.inputs import Command, FromNetwork, Input
+from broker.door import intake
+from broker.door.replicas import Pass, Replicas
 from broker.metrics import BrokerMetrics
-from broker.notification_manager import NotificationManager
-from broker.replicas import Pass, Replicas
-from broker.roll_forward import RollForward
-from broker.state_synchronizer import StateSynchronizer
-from broker.step import Components
-from broker.store_format import reader_of
-from broker.timekeeper import Timekeeper
-from capbroker.database import Statement, persist, save_positions
-from capbroker.streams import LOG, log_subjects, partition_of
-from capbroker.tail import Delivery, Position, Tail
-from capbroker.term import Term
-from capbroker.tracing import Tracer
-from schemas.commands import Adaptation
-from schemas.network import CapChange
-from schemas.trajectory import Trajectory
+from broker.model.inputs import Command, FromNetwork, Input
+from broker.rules.step import Components
+from broker.store.commitment_repository import CommitmentRepository
+from broker.store.store_format import reader_of
+from broker.writer.alarm import Alarm
+from broker.writer.envelope_watch import EnvelopeReview, EnvelopeWatch
+from broker.writer.notification_manager import NotificationManager
+from broker.writer.roll_forward import RollForward
+from broker.writer.state_synchronizer import StateSynchronizer
+from broker.writer.timekeeper import Timekeeper
+from capbroker_runtime.bus.streams import LOG, log_subjects, partition_of
+from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.store.database import Statement, persist, save_positions
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.telemetry.tracing import Tracer
+from capbroker_runtime.term import Term
+from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.network import CapChange
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Owner:
@@ -43,15 +45,13 @@ class Owner:
         # One consumer reads from the hindmost partition's position. These are the others', until it has passed them.
         self._ahead: dict[int, Position] = {}
         self._repository = CommitmentRepository(term.database, self._partitions)
-        self._order = NotificationManager(self._repository, term, components, replicas, metrics, tracer)
+        self.alarm = Alarm()
+        self._order = NotificationManager(self._repository, term, components, self.alarm, replicas, metrics, tracer)
         self._synchronizer = StateSynchronizer(term.bus, self._repository, self._order, components)
 
     async def start(self) -> None:
         """Envelopes first, then the log, and only then do deadlines fire."""
         term, repository = self._term, self._repository
-        timekeeper = Timekeeper(repository, self._order, self._catch_up)
-        self._order.on_due = timekeeper.note
-        term.outbox.on_late = timekeeper.note_late  # Before the first wait, in which the outbox begins to send.
         await RollForward(term, repository, self._components).run()
 
         self._log = Tail(term.bus, LOG, self._apply, await persist(self._hindmost), log_subjects(self._partitions))
@@ -59,7 +59,7 @@ class Owner:
         term.follow(self._log)
         await self._log.caught_up()
         term.tasks.spawn(EnvelopeReview(self._envelopes, repository, self._order, self._log).run())
-        term.tasks.spawn(timekeeper.run())
+        term.tasks.spawn(Timekeeper(repository, self._order, self.alarm, self._catch_up).run())
         term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
         term.tasks.spawn(self._synchronizer.run())
         await self._replicas.offer_passes(term, self._partitions, self._pass)

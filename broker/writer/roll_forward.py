@@ -16,25 +16,26 @@ from functools import partial
 from msgspec import DecodeError, Struct, json
 from msgspec.structs import replace
 
-from broker.batch import Batch, HistoryRow
-from broker.commitment_repository import CommitmentRepository
-from broker.from_events import rebuilt
-from broker.record import Record
-from broker.step import Components
-from broker.store_format import reader_of
-from capbroker.bus import BUS_ERRORS
-from capbroker.database import Statement, persist, save_positions
-from capbroker.logs import log
-from capbroker.streams import EVENTS, LOG, as_published, log_subjects, partition_of
-from capbroker.tail import Delivery, Position, Tail
-from capbroker.tasks import Tasks
-from capbroker.term import Term
-from schemas import subjects
-from schemas.commitment import Event, EventType, State
-from schemas.decoding import decode_unbounded
-from schemas.errors import Refusal
-from schemas.fields import clock_time
-from schemas.limits import MAX_CLOCK_SKEW_S
+from broker.model.record import Record
+from broker.rules.batch import Batch, HistoryRow
+from broker.rules.from_events import rebuilt
+from broker.rules.step import Components
+from broker.store.commitment_repository import CommitmentRepository
+from broker.store.store_format import reader_of
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.bus.streams import EVENTS, LOG, as_published, log_subjects, partition_of
+from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.store.database import Statement, persist, save_positions
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.term import Term
+from capbroker_schemas import subjects
+from capbroker_schemas.commitment import Event, EventType, State
+from capbroker_schemas.decoding import decode_unbounded
+from capbroker_schemas.fields import clock_time
+from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
+from capbroker_schemas.refusal import Refusal
 
 # The log and the events may have their times from two servers.
 _MARGIN_NS = 10**8

@@ -11,18 +11,19 @@ from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct, json
 
-from broker.commitment_repository import CommitmentRepository, Expectation
-from broker.inputs import Drift
-from broker.notification_manager import NotificationManager
-from broker.step import Components
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.database import persist
-from capbroker.logs import log
-from capbroker.streams import ALL_PARTITIONS, partition_of
-from schemas import subjects
-from schemas.limits import MAX_PAGE_ITEMS
-from schemas.network import ReservationQuery
-from schemas.sync import DriftKind, Finding, SyncReport
+from broker.model.inputs import Drift
+from broker.rules.step import Components
+from broker.store.commitment_repository import CommitmentRepository, Expectation
+from broker.writer.notification_manager import NotificationManager
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.streams import ALL_PARTITIONS, partition_of
+from capbroker_runtime.store.database import persist
+from capbroker_runtime.telemetry.logs import log
+from capbroker_schemas import subjects
+from capbroker_schemas.limits import MAX_PAGE_ITEMS
+from capbroker_schemas.network import ReservationQuery
+from capbroker_schemas.sync import DriftKind, Finding, SyncReport
 
 T = TypeVar("T")
 

@@ -2,12 +2,12 @@
 
 from itertools import islice
 
-from broker.batch import Batch
-from broker.inputs import Command, Drift, FromNetwork, Input, Malformed, NewEnvelope
-from broker.step import Decision
-from capbroker.tracing import Span, Tracer
-from schemas.commitment import EventType
-from schemas.network import Result
+from broker.model.inputs import Command, Drift, FromNetwork, Input, Malformed, NewEnvelope
+from broker.rules.batch import Batch
+from broker.rules.step import Decision
+from capbroker_runtime.telemetry.tracing import Span, Tracer
+from capbroker_schemas.commitment import EventType
+from capbroker_schemas.network import Result
 
 
 def trace(batch: Batch, tracer: Tracer) -> list[Span]:

@@ -13,11 +13,14 @@ from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 from nats.errors import SecureConnWantedError
 
-from capbroker.nats_client import NatsClient
-from capbroker.nats_context import BadContext, Context, resolve, without_secrets
-from capbroker.nats_login import describe, login_options
+from capbroker.nats.client import NatsClient
+from capbroker.nats.context import BadContext, Context, resolve, without_secrets
+from capbroker.nats.login import describe, login_options
 
 T = TypeVar("T")
+
+# What a call to NATS raises when the server is away, slow or unwilling.
+BUS_ERRORS = (NatsError, TimeoutError, OSError)
 
 _MAX_INBOX_CHARS = 256
 _CONFIRM_S = 2

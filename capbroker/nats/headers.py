@@ -2,20 +2,20 @@
 
 import re
 from collections.abc import Mapping
+from typing import NamedTuple
 
-from msgspec import Struct
-
-from capbroker.nats_client import MALFORMED_HEADER
-from schemas import subjects
-from schemas.errors import Code, Refusal
-from schemas.limits import MAX_REQUEST_ID_CHARS
+from capbroker.nats.client import MALFORMED_HEADER
+from capbroker_schemas import subjects
+from capbroker_schemas.errors import Code
+from capbroker_schemas.limits import MAX_REQUEST_ID_CHARS
+from capbroker_schemas.refusal import Refusal
 
 _TRACEPARENT = re.compile(
     r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}(-[!-~]{1,200})?"
 )
 
 
-class Headers(Struct, frozen=True, gc=False):
+class Headers(NamedTuple):
     request_id: str | None = None
     traceparent: str | None = None
 

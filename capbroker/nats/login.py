@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from capbroker.nats_context import BadContext, Context
+from capbroker.nats.context import BadContext, Context
 from capbroker.text import Unreadable, clean_pem, read_secret
-from schemas.fields import TOKEN
+from capbroker_schemas.fields import TOKEN
 
 _JWT = r"eyJ[\w-]+\.[\w-]+\.[\w-]+"
 _SEED = r"\bSU[A-Z2-7]{56}\b"

@@ -3,9 +3,10 @@
 from datetime import datetime
 from typing import Annotated, Literal
 
-from schemas.errors import Code, Refusal
-from schemas.fields import OMIT_NONE, Delay, Message, Request, Seconds, Time
-from schemas.trajectory import Trajectory
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import OMIT_NONE, Delay, Message, Request, Seconds, Time
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Leeway(Request):

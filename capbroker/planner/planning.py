@@ -11,11 +11,12 @@ from pydantic import ValidationError
 from capbroker.planner.demand import Demand, NoPlan, Obstacle
 from capbroker.planner.search import Found, Mode, search, stretches
 from capbroker.planner.windows import NEVER, SECOND, Windows, ticks, time_of
-from schemas.decoding import code_of, explain
-from schemas.envelope import Envelope
-from schemas.errors import Code, Refusal
-from schemas.fields import clock_time
-from schemas.trajectory import Fallback, Phase, Trajectory
+from capbroker_schemas.decoding import code_of, explain
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import clock_time
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Fallback, Phase, Trajectory
 
 # The Broker moves a start that is past, and all phases with it. This is time enough to submit first.
 LEAD_S = 2.0

@@ -14,7 +14,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from schemas.errors import Code, Refusal
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 # A set of whole-numbered times, as the edges of its stretches. [2, 5, 8, 9] holds 2, 3, 4 and 8.
 Times = list[int]

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from capbroker.planner.search import Times, stretches
-from schemas.envelope import Envelope, Segment
+from capbroker_schemas.envelope import Envelope, Segment
 
 # The planner counts whole microseconds, as times on the wire do.
 SECOND = 1_000_000

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, NoReturn
 
 from typer import Option
 
-from capbroker.bus import Bus
-from capbroker.connection import CannotStart
-from capbroker.nats_context import DEFAULT_URL, without_secrets
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import DEFAULT_URL, without_secrets
 from capbroker.printable import printable
-from capbroker.streams import StreamSettings
-from capbroker_cli.options import DEFAULT_DATA, AsJson, Config, NatsUrl
+from capbroker_cli.commands.options import DEFAULT_DATA, AsJson, Config, NatsUrl
 from capbroker_cli.running import run
-from schemas.errors import Refusal
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.streams import StreamSettings
+from capbroker_schemas.refusal import Refusal
 
 # Both services are imported inside the functions, as every other command loads this module too.
 if TYPE_CHECKING:
@@ -41,8 +41,8 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Try NATS, the stores, and each network's address and credentials. Changes nothing."""
-    from capbroker_cli.settings import load_settings
-    from capbroker_cli.store_check import check_store
+    from capbroker_cli.hosting.settings import load_settings
+    from capbroker_cli.stores.store_check import check_store
     from na_adapter.checks import checks_of
 
     try:
@@ -69,7 +69,7 @@ def _report(findings: list[_Finding], as_json: bool) -> NoReturn:
 
 
 async def _try_all(checks: list[tuple[str, "Check"]]) -> list[_Finding]:
-    from na_adapter.drivers.base import Refused, Unavailable
+    from na_adapter.rules.session import Refused, Unavailable
 
     async def attempt(subject: str, work: "Check") -> _Finding:
         try:

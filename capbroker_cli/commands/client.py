@@ -11,19 +11,19 @@ from typer import Argument, Option
 
 from capbroker import Client, Code, Refusal, State, Trajectory, Verdict
 from capbroker.caller import Body
-from capbroker.nats_context import DEFAULT_URL
+from capbroker.nats.context import DEFAULT_URL
 from capbroker.printable import printable
-from capbroker_cli import views
+from capbroker_cli.commands.options import AsJson, NatsUrl
 from capbroker_cli.files.loading import load
-from capbroker_cli.options import AsJson, NatsUrl
-from capbroker_cli.outcome import reporting
+from capbroker_cli.output import views
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import fail, show, show_json
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail, show, show_json
-from schemas import subjects
-from schemas.commands import Adaptation, Verb
-from schemas.commitment import CommitmentPage, HistoryPage
-from schemas.decoding import explain
-from schemas.network import CapacityChange
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Adaptation, Verb
+from capbroker_schemas.commitment import CommitmentPage, HistoryPage
+from capbroker_schemas.decoding import explain
+from capbroker_schemas.network import CapacityChange
 
 M = TypeVar("M", bound=BaseModel)
 T = TypeVar("T")

@@ -10,9 +10,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from capbroker.printable import printable
-from capbroker_cli.outcome import reporting
-from capbroker_cli.terminal import fail
-from schemas import subjects
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import fail
+from capbroker_schemas import subjects
 
 _ACCOUNT = Template("""
 "agent-$agent" {

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from capbroker.nats_context import BadContext, resolve
+from capbroker.nats.context import BadContext, resolve
 
 DEFAULT_DATA = Path("capbroker-data")
 

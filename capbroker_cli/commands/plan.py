@@ -7,15 +7,15 @@ from rich.console import RenderableType
 from typer import Argument, Option
 
 from capbroker import Client, Demand, Envelope, Error, NoPlan, Obstacle, Trajectory
-from capbroker.nats_context import DEFAULT_URL
+from capbroker.nats.context import DEFAULT_URL
 from capbroker.planner.planning import plan as find_plan
-from capbroker_cli.client_commands import call
+from capbroker_cli.commands.client import call
+from capbroker_cli.commands.options import AsJson, NatsUrl
 from capbroker_cli.files.loading import load
-from capbroker_cli.options import AsJson, NatsUrl
-from capbroker_cli.outcome import reporting
-from capbroker_cli.terminal import Screen, show_json
-from capbroker_cli.views import table
-from schemas.fields import Message
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import Screen, show_json
+from capbroker_cli.output.views import table
+from capbroker_schemas.fields import Message
 
 
 class _Refused(Message):

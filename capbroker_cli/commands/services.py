@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from capbroker.connection import CannotStart
-from capbroker.logs import configure_logging, log
-from capbroker.nats_context import DEFAULT_URL, without_secrets
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import DEFAULT_URL, without_secrets
 from capbroker.printable import printable
-from capbroker_cli.options import DEFAULT_DATA, Config, NatsUrl
+from capbroker_cli.commands.options import DEFAULT_DATA, Config, NatsUrl
+from capbroker_cli.output.terminal import fail
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail
-from schemas.errors import Refusal
+from capbroker_runtime.telemetry.logs import configure_logging, log
+from capbroker_schemas.refusal import Refusal
 
 if TYPE_CHECKING:
-    from capbroker_cli.host import Host
+    from capbroker_cli.hosting.host import Host
 
 Store = Annotated[
     str,
@@ -109,8 +109,8 @@ def _ip_address(given: str) -> str:
 
 async def _serve(start: Start, config: str | None, http_port: int | None, http_host: str, console: bool) -> None:
     # Imported late, so that a client command does not wait for the services and their drivers to load.
-    from capbroker_cli.host import Host
-    from capbroker_cli.settings import load_settings
+    from capbroker_cli.hosting.host import Host
+    from capbroker_cli.hosting.settings import load_settings
 
     async def work() -> None:
         http = ""

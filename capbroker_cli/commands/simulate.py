@@ -9,14 +9,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 from typer import Argument, Option
 
 from capbroker import Event, EventType
-from capbroker.nats_context import DEFAULT_URL
-from capbroker_cli.client_commands import call
+from capbroker.nats.context import DEFAULT_URL
+from capbroker_cli.commands.client import call
+from capbroker_cli.commands.options import AsJson, NatsUrl
 from capbroker_cli.files.loading import load
-from capbroker_cli.options import AsJson, NatsUrl
-from capbroker_cli.outcome import reporting
-from capbroker_cli.terminal import Screen, plain, show, show_json
-from capbroker_cli.views import table
-from capbroker_cli.wording import describe
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import Screen, plain, show, show_json
+from capbroker_cli.output.views import table
+from capbroker_cli.output.wording import describe
 from ia_simulator import simulation
 from ia_simulator.scenario import MAX_AGENTS, Drop, Scenario
 from ia_simulator.summary import Outcome, Summary

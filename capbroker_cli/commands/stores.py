@@ -7,11 +7,11 @@ from typing import Annotated
 
 from typer import Argument
 
-from capbroker.connection import CannotStart
-from capbroker.nats_context import without_secrets
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import without_secrets
 from capbroker.printable import printable
+from capbroker_cli.output.terminal import fail
 from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_cli.terminal import fail
 
 Stored = Annotated[str, Argument(metavar="STORE", help="A service's SQLite file, or the data folder of `up`.")]
 
@@ -20,7 +20,7 @@ def backup(
     store: Stored, target: Annotated[str, Argument(metavar="BACKUP", help="The file or folder to create.")]
 ) -> None:
     """Copy a SQLite store, or the stores of `up`, while they are in use."""
-    from capbroker_cli import backups
+    from capbroker_cli.stores import backups
 
     with _failing_in_one_line():
         backups.back_up(_path(store), _path(target))
@@ -31,7 +31,7 @@ def restore(
     source: Annotated[str, Argument(metavar="BACKUP", help="What `capbroker backup` made.")], store: Stored
 ) -> None:
     """Put a backup in the place of a stopped store, which is kept beside it."""
-    from capbroker_cli import backups
+    from capbroker_cli.stores import backups
 
     with _failing_in_one_line():
         replaced = backups.restore(_path(source), _path(store))
@@ -42,7 +42,7 @@ def restore(
 
 def move(store: Stored, url: Annotated[str, Argument(metavar="URL", help="postgresql://user@host/database")]) -> None:
     """Move a stopped SQLite store, or the stores of `up`, to PostgreSQL."""
-    from capbroker_cli.moving import move_stores
+    from capbroker_cli.stores.moving import move_stores
 
     with _failing_in_one_line():
         moved = run(until_stopped(move_stores(_path(store), url)))

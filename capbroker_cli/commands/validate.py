@@ -11,21 +11,22 @@ from pydantic import BaseModel
 from typer import Argument, Option
 
 from capbroker.planner.demand import Demand
+from capbroker_cli.commands.options import AsJson
 from capbroker_cli.files.loading import File
 from capbroker_cli.files.syntax import Location
-from capbroker_cli.options import AsJson
-from capbroker_cli.outcome import reporting
-from capbroker_cli.terminal import plain, show
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import plain, show
+from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Code
+from capbroker_schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Fallback, Phase, Trajectory
 from ia_simulator.scenario import Scenario
-from schemas.commands import Adaptation
-from schemas.envelope import Envelope
-from schemas.errors import Code, Refusal
-from schemas.limits import MAX_BODY_BYTES
-from schemas.trajectory import Fallback, Phase, Trajectory
 
 # The settings load both services, so they are imported only where they are used.
 if TYPE_CHECKING:
-    from capbroker_cli.settings import Settings
+    from capbroker_cli.hosting.settings import Settings
 
 
 class Kind(StrEnum):
@@ -55,7 +56,7 @@ def validate(
     as_json: AsJson = False,
 ) -> None:
     """Check a file, offline."""
-    from capbroker_cli.settings import Settings, load_settings
+    from capbroker_cli.hosting.settings import Settings, load_settings
 
     with reporting(as_json):
         source = File(file)

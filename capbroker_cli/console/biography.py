@@ -7,10 +7,10 @@ from typing import Any
 from broker.service import Broker
 from capbroker_cli.console.explanation import explain
 from capbroker_cli.console.listing import read_commitment, summary
-from capbroker_cli.wording import describe
-from schemas import subjects
-from schemas.commands import HistoryQuery
-from schemas.commitment import Commitment, Event, EventType, HistoryPage, State
+from capbroker_cli.output.wording import describe
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import HistoryQuery
+from capbroker_schemas.commitment import Commitment, Event, EventType, HistoryPage, State
 
 # Each event repeats the trajectory, and the page asks every second. So of a long history, only the end is read.
 _MAX_EVENTS, _MAX_BYTES, _MIN_EVENTS = 200, 2**20, 8

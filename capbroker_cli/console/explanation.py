@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from schemas.commitment import Commitment, Event, EventType, State
+from capbroker_schemas.commitment import Commitment, Event, EventType, State
 
 _NOTES_SHOWN = 3
 

@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
-from broker.census import Census, Entry
 from broker.service import Broker
-from schemas.commitment import Commitment, State, Verdict
-from schemas.errors import Refusal
-from schemas.fields import TOKEN, Token
+from broker.store.overview import Entry, StoreOverview
+from capbroker_schemas.commitment import Commitment, State, Verdict
+from capbroker_schemas.fields import TOKEN, Token
+from capbroker_schemas.refusal import Refusal
 
 PAGE = 15
 
@@ -29,7 +29,7 @@ class Filter(BaseModel):
 
 async def listing(broker: Broker, asked: Filter) -> dict[str, Any]:
     created_at, _, commitment_id = (asked.before or "").partition("~")
-    entries = await Census(broker.database).newest(
+    entries = await StoreOverview(broker.database).newest(
         asked.states,
         PAGE + 1,
         before=(float(created_at), commitment_id) if asked.before else None,

@@ -8,13 +8,13 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, Field
 
-from broker.census import Census
 from broker.service import Broker
-from capbroker.bus import BUS_ERRORS
-from schemas import subjects
-from schemas.envelope import Envelope
-from schemas.errors import Refusal
-from schemas.usage import Usage, UsageQuery
+from broker.store.overview import StoreOverview
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_schemas import subjects
+from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.usage import Usage, UsageQuery
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ class Overview:
 
     async def read(self, window: Window) -> dict[str, Any]:
         broker = self._broker
-        counts = await self._share("counts", Census(broker.database).counts)
+        counts = await self._share("counts", StoreOverview(broker.database).counts)
         names = broker.components.envelopes.domains
         return {
             "connected": broker.bus.connection.is_connected,

@@ -13,11 +13,11 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 
 from broker.service import Broker
-from capbroker.database import StoreError
 from capbroker_cli.console.biography import biography
 from capbroker_cli.console.listing import Filter, listing
 from capbroker_cli.console.overview import Overview, Window
-from schemas.errors import Refusal
+from capbroker_runtime.errors import StoreError
+from capbroker_schemas.refusal import Refusal
 
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 

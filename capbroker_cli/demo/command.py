@@ -9,16 +9,16 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from capbroker import Client, Refusal
-from capbroker.connection import CannotStart
-from capbroker.logs import configure_logging
+from capbroker.nats.connection import CannotStart
 from capbroker_cli.demo.factory import factory_settings, keep_busy
 from capbroker_cli.demo.story import Story, StoryBroke
 from capbroker_cli.demo.timeline import Timeline
-from capbroker_cli.host import Host
-from capbroker_cli.outcome import reporting
+from capbroker_cli.hosting.host import Host
+from capbroker_cli.hosting.settings import Settings
+from capbroker_cli.output.outcome import reporting
+from capbroker_cli.output.terminal import fail
 from capbroker_cli.running import run, until_stopped
-from capbroker_cli.settings import Settings
-from capbroker_cli.terminal import fail
+from capbroker_runtime.telemetry.logs import configure_logging
 from na_adapter.settings import DomainSettings
 
 # The first envelope expires while the story runs.

@@ -4,7 +4,7 @@ import asyncio
 from importlib.resources import files
 
 from capbroker import Client, Event
-from capbroker_cli.settings import Settings, load_settings
+from capbroker_cli.hosting.settings import Settings, load_settings
 from ia_simulator.scenario import Drop, Scenario
 from ia_simulator.simulation import simulate
 from ia_simulator.summary import Outcome

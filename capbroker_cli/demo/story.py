@@ -10,8 +10,8 @@ from rich.text import Text
 
 from capbroker import Client, Code, Commitment, Envelope, Event, EventType, State
 from capbroker.caller import Body
-from capbroker_cli import views
 from capbroker_cli.demo.timeline import Timeline
+from capbroker_cli.output import views
 
 _ID = "robot-7.job-42"
 _TRAJECTORY: dict[str, Any] = {

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 from rich.text import Text
 
 from capbroker import Commitment, Event, EventType
-from capbroker_cli import views
-from capbroker_cli.terminal import Screen, plain
-from capbroker_cli.wording import describe, enforcement
+from capbroker_cli.output import views
+from capbroker_cli.output.terminal import Screen, plain
+from capbroker_cli.output.wording import describe, enforcement
 
 _MAX_WIDTH = 100
 _ROBOTS = (EventType.SUBMIT, EventType.START, EventType.PHASE, EventType.ADAPT, EventType.DONE)

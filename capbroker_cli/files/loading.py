@@ -9,9 +9,9 @@ from pydantic import BaseModel, ValidationError
 
 from capbroker.text import STANDARD_INPUT, Unreadable, read_text
 from capbroker_cli.files.syntax import Lines, Location, parse_json, parse_toml
-from schemas.commands import Adaptation
-from schemas.decoding import code_of, explain
-from schemas.errors import Refusal
+from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.decoding import code_of, explain
+from capbroker_schemas.refusal import Refusal
 
 M = TypeVar("M", bound=BaseModel)
 

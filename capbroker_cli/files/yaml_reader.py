@@ -13,7 +13,7 @@ import yaml
 
 from capbroker.text import Unreadable, line_at
 from capbroker_cli.files.syntax import MAX_DEPTH, NO_BREAK_SPACE, Lines, Location
-from schemas.errors import Code
+from capbroker_schemas.errors import Code
 
 Schema = dict[str, Any]
 

@@ -14,18 +14,18 @@ from typing import Self
 from filelock import FileLock, Timeout
 
 from broker.service import Broker
-from broker.store_format import SCHEMA as BROKER_SCHEMA
-from capbroker.connection import CannotStart
-from capbroker.engines import database_at
-from capbroker.metrics import scrape
-from capbroker.service import Service
-from capbroker.tasks import Tasks
+from broker.store.store_format import SCHEMA as BROKER_SCHEMA
+from capbroker.nats.connection import CannotStart
 from capbroker_cli.console.routes import Console, page_routes
-from capbroker_cli.http_server import application, health_routes, metrics_route, read_token, serving
-from capbroker_cli.nats_server import NatsServer
-from capbroker_cli.settings import Settings
+from capbroker_cli.hosting.http_server import application, health_routes, metrics_route, read_token, serving
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_cli.hosting.settings import Settings
+from capbroker_runtime.service import Service
+from capbroker_runtime.store.engines import database_at
+from capbroker_runtime.tasks import Tasks
+from capbroker_runtime.telemetry.metrics import scrape
 from na_adapter.service import Adapter
-from na_adapter.store_format import SCHEMA as ADAPTER_SCHEMA
+from na_adapter.store.store_format import SCHEMA as ADAPTER_SCHEMA
 
 _LOOPBACK = "127.0.0.1"
 _BROKER_STORE = "broker.db"

@@ -19,7 +19,7 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
 
 TOKEN_VARIABLE = "CAPBROKER_HTTP_TOKEN"
 

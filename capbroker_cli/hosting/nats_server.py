@@ -12,8 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from capbroker.connection import CannotStart
-from capbroker.nats_context import OwnServer
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import OwnServer
 
 _START_TIMEOUT_S = 60.0
 _STOP_TIMEOUT_S = 10.0

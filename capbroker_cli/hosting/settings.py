@@ -2,10 +2,10 @@
 
 from pydantic import field_validator
 
-from broker.settings import BrokerSettings
+from broker.model.settings import BrokerSettings
 from capbroker_cli.files.loading import File
+from capbroker_schemas.fields import Request, Token
 from na_adapter.settings import DomainSettings
-from schemas.fields import Request, Token
 
 
 class Settings(Request):

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from capbroker import Refusal, Verdict
+from capbroker_cli.output.terminal import fail, show_json
 from capbroker_cli.running import Stopped
-from capbroker_cli.terminal import fail, show_json
 
 _CLOSED_PIPE = 141  # What a shell reports for a program that SIGPIPE has ended.
 

@@ -8,9 +8,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from capbroker import Commitment, Envelope, Event, State, Support, SyncReport, Verdict
-from capbroker_cli.terminal import plain
-from capbroker_cli.wording import describe, enforcement
-from schemas.commitment import CommitmentPage, HistoryPage
+from capbroker_cli.output.terminal import plain
+from capbroker_cli.output.wording import describe, enforcement
+from capbroker_schemas.commitment import CommitmentPage, HistoryPage
 
 _COLOURS = {
     State.PENDING: "yellow",

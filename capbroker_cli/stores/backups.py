@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 
 from filelock import FileLock, Timeout
 
-from broker import store_format as broker_format
-from capbroker.connection import CannotStart
-from capbroker.database import Schema
-from na_adapter import store_format as adapter_format
+from broker.store import store_format as broker_format
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.store.database import Schema
+from na_adapter.store import store_format as adapter_format
 
 # In the order of their copying. The Broker can repair an adapter that is behind it, but only reports one ahead.
 _IN_DATA_FOLDER = {"adapter.db": adapter_format.SCHEMA, "broker.db": broker_format.SCHEMA}

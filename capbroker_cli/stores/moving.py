@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import asyncpg
 
-from capbroker.connection import CannotStart
-from capbroker.database import Row
-from capbroker.engines import is_postgres
-from capbroker.moved import moved_mark, refuse_if_moved
-from capbroker.postgres import Postgres
-from capbroker.sqlite import Sqlite
-from capbroker_cli.backups import copy_store, stopped, stores_in
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.stores.backups import copy_store, stopped, stores_in
+from capbroker_runtime.store.database import Row
+from capbroker_runtime.store.engines import is_postgres
+from capbroker_runtime.store.moved import moved_mark, refuse_if_moved
+from capbroker_runtime.store.postgres import Postgres
+from capbroker_runtime.store.sqlite import Sqlite
 
 if TYPE_CHECKING:
     Connection = asyncpg.Connection[asyncpg.Record]

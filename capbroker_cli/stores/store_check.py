@@ -6,12 +6,12 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from broker import store_format as broker_format
-from capbroker.connection import CannotStart
-from capbroker.engines import is_postgres
-from capbroker.moved import refuse_if_moved
-from capbroker.sqlite import store_path
-from na_adapter import store_format as adapter_format
+from broker.store import store_format as broker_format
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.store.engines import is_postgres
+from capbroker_runtime.store.moved import refuse_if_moved
+from capbroker_runtime.store.sqlite import store_path
+from na_adapter.store import store_format as adapter_format
 
 _SCHEMAS = {each.application_id: each for each in (broker_format.SCHEMA, adapter_format.SCHEMA)}
 _ANSWER_S = 5.0
@@ -32,7 +32,7 @@ async def _inspect_database(url: str) -> str:
     """Either service's role may be barred from the other's schema, so one that can be used is enough."""
     import asyncpg
 
-    from capbroker.postgres import RIGHTS, Postgres, explain
+    from capbroker_runtime.store.postgres import RIGHTS, Postgres, explain
 
     stores = [Postgres(url, schema) for schema in _SCHEMAS.values()]
     shown, usable, barred = stores[0].shown, [], []

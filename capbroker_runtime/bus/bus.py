@@ -9,15 +9,11 @@ from itertools import count
 from typing import TypeVar
 
 from nats.aio.msg import Msg
-from nats.errors import Error as NatsError
 
-from capbroker.connection import CannotStart, Connection, Denied, connect
-from capbroker.logs import log
-from capbroker.nats_context import without_secrets
-from capbroker.streams import StreamSettings, check_streams, ensure_streams
-
-# What a call to NATS raises when the server is away, slow or unwilling.
-BUS_ERRORS = (NatsError, TimeoutError, OSError)
+from capbroker.nats.connection import BUS_ERRORS, CannotStart, Connection, Denied, connect
+from capbroker.nats.context import without_secrets
+from capbroker_runtime.bus.streams import StreamSettings, check_streams, ensure_streams
+from capbroker_runtime.telemetry.logs import log
 
 _MIN_SERVER_VERSION = (2, 10)  # Older servers ignore the subject transform that partitions the log.
 _MIN_PAYLOAD_BYTES = 1024 * 1024

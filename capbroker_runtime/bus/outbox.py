@@ -6,15 +6,16 @@ from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from itertools import islice
-from random import getrandbits
 from secrets import token_hex
 
-from msgspec import Struct, msgpack
+from msgspec import msgpack
 
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.database import Database, Row, Statement, StoreError, placeholders
-from capbroker.logs import log
-from schemas import subjects
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.database import Database, Row, Statement, placeholders
+from capbroker_runtime.telemetry.logs import log
 
 _WAVE = 1024
 _RETRY_S = 0.2
@@ -22,31 +23,6 @@ _SWEEP_S = 1.0
 # Writers wait while this many messages are unsent, so that a slow bus cannot fill the memory.
 _MAX_UNSENT = 8192
 _INSERT = "INSERT INTO outbox VALUES (?, ?, ?)"
-
-
-class Outgoing(Struct, array_like=True):
-    """A message about one commitment: its subject is `qos.<kind>.<agent>.<key>...`."""
-
-    subject: str
-    body: bytes
-    trace_id: str | None = None
-    number: int = 0
-    message_id: str = ""
-    # Without it, the message goes in the trace `trace_id`, under no span that exists.
-    traceparent: str | None = None
-
-    @property
-    def commitment_id(self) -> str:
-        return ".".join(self.subject.split(".", 4)[2:4])
-
-    @property
-    def headers(self) -> dict[str, str]:
-        headers = {subjects.MESSAGE_ID: self.message_id}
-        if self.traceparent:
-            headers[subjects.TRACEPARENT] = self.traceparent
-        elif self.trace_id:
-            headers[subjects.TRACEPARENT] = f"00-{self.trace_id}-{getrandbits(64) or 1:016x}-01"
-        return headers
 
 
 class Outbox:
@@ -74,8 +50,6 @@ class Outbox:
         self._progress = asyncio.Event()
         # Held from `stage` to `send`, so that messages are sent in the order of their numbers.
         self.writing = asyncio.Lock()
-        # Hears of each message that was held up by an outage, once it is out.
-        self.on_late: Callable[[Outgoing], None] = lambda message: None
         self._late_up_to = 0
 
     @property
@@ -111,7 +85,8 @@ class Outbox:
         while self._unsent and self._unsent[0].number <= target:
             await self._progressed()
 
-    async def run(self) -> None:
+    async def run(self, on_late: Callable[[Outgoing], None]) -> None:
+        """`on_late` hears of each message that was held up by an outage, once it is out."""
         failing = False
         while True:
             while not self._unsent:
@@ -119,7 +94,7 @@ class Outbox:
                 await self._work.wait()
             if not self._is_held():
                 return  # What is left is the successor's to send.
-            failure = await self._publish_wave()
+            failure = await self._publish_wave(on_late)
             if failure:
                 if not failing:
                     log.warning("cannot publish; retrying", reason=failure, unsent=len(self._unsent))
@@ -152,7 +127,7 @@ class Outbox:
         self._progress.clear()
         await self._progress.wait()
 
-    async def _publish_wave(self) -> str | None:
+    async def _publish_wave(self, on_late: Callable[[Outgoing], None]) -> str | None:
         """Publish at most one message for each commitment and stream, so that a loss cannot reorder any."""
         head = list(islice(self._unsent, _WAVE))
         lanes: dict[tuple[str, str, str], Outgoing] = {}
@@ -170,7 +145,7 @@ class Outbox:
             if message.number > self._last_sent:
                 self._last_sent = message.number
             if message.number <= self._late_up_to:
-                self.on_late(message)
+                on_late(message)
         self._to_sweep.set()
         self._progress.set()
         return next(filter(None, failures), None)

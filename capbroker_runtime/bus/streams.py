@@ -8,7 +8,8 @@ from nats.js import JetStreamContext
 from nats.js.api import DiscardPolicy, StreamConfig, SubjectTransform
 from nats.js.errors import APIError, NotFoundError
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
+from capbroker_schemas.limits import DEFAULT_RETENTION_S, ENVELOPES_KEPT
 
 LOG = "QOS_LOG"
 EVENTS = "QOS_EVENTS"
@@ -18,9 +19,6 @@ ENVELOPES = "QOS_ENVELOPES"
 # Fixed: with another count, one commitment's messages would lie in two partitions.
 PARTITIONS = 16
 ALL_PARTITIONS = frozenset(range(PARTITIONS))
-# Room for every unexpired envelope of a domain, so that a submission can still name one after a restart.
-ENVELOPES_KEPT = 256
-DEFAULT_RETENTION_S = 86400.0
 ANOTHER_STORE = (
     f"the stream {LOG} belongs to another Broker's store; check --store. If that store is lost for good,"
     f" start afresh with `nats stream rm {LOG}`"

@@ -2,6 +2,7 @@
 
 The consumer on the server is disposable and takes no acknowledgements. After any gap, error or reconnect, a new
 one starts from the last message handled, so nothing is skipped, doubled or reordered. The pull requests are sent
+from capbroker_runtime.store.position import Position
 from here because nats-py's `fetch` mistakes a stored message with a `Status` header for the server's own.
 """
 
@@ -12,35 +13,24 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
 from secrets import token_hex
-from typing import NamedTuple
 
 from msgspec import Struct
 from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 from nats.js.errors import NotFoundError
 
-from capbroker.bus import BUS_ERRORS, Bus
-from capbroker.connection import Denied
-from capbroker.logs import log
-from capbroker.tasks import wait_for
-from schemas.fields import moment
-from schemas.limits import MAX_CLOCK_SKEW_S
+from capbroker.nats.connection import BUS_ERRORS, Denied
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.tasks import wait_for
+from capbroker_runtime.telemetry.logs import log
+from capbroker_schemas.fields import moment
+from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
 
 _PULL_MESSAGES = 512
 _PULL_S = 5
 _PULL = json.dumps({"batch": _PULL_MESSAGES, "max_bytes": 16 * 2**20, "expires": _PULL_S * 10**9}).encode()
 _RETRY_S = 0.2
-
-
-class Position(NamedTuple):
-    """A message's place in its stream. The time tells it from another that has its number after a wipe."""
-
-    sequence: int
-    time_ns: int
-
-    def covers(self, other: "Position") -> bool:
-        """Numbers start anew after a wipe, and time can step back with a new leader. Never do both."""
-        return other.sequence <= self.sequence and other.time_ns <= self.time_ns
 
 
 class Delivery(Struct, gc=False):

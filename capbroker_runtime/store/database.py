@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from secrets import token_hex
 from typing import Any, NamedTuple, TypeVar
 
-from capbroker.connection import CannotStart
-from capbroker.logs import log
-from capbroker.tail import Position
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.telemetry.logs import log
 
 T = TypeVar("T")
 Row = Sequence[Any]
@@ -33,14 +34,6 @@ DROP TABLE outbox;
 ALTER TABLE leased_outbox RENAME TO outbox;
 CREATE UNIQUE INDEX one_identity ON identity ((store_id IS NULL));
 """
-
-
-class StoreError(Exception):
-    """The store is full, locked or away. Nothing was written, and the call may be tried again."""
-
-
-class Deposed(Exception):
-    """This owner may write no more. Its term ends, and the process goes on."""
 
 
 class Migration(NamedTuple):

@@ -1,6 +1,6 @@
 """Which engine a store's location names."""
 
-from capbroker.database import Database, Schema
+from capbroker_runtime.store.database import Database, Schema
 
 
 def is_postgres(location: str) -> bool:
@@ -10,9 +10,9 @@ def is_postgres(location: str) -> bool:
 def database_at(location: str, schema: Schema) -> Database:
     """Not yet open. Only the engine that is named gets loaded."""
     if is_postgres(location):
-        from capbroker.postgres import Postgres
+        from capbroker_runtime.store.postgres import Postgres
 
         return Postgres(location, schema)
-    from capbroker.sqlite import Sqlite
+    from capbroker_runtime.store.sqlite import Sqlite
 
     return Sqlite(location, schema)

@@ -13,13 +13,13 @@ from secrets import token_hex
 from socket import gethostname
 from typing import TYPE_CHECKING
 
-from capbroker.database import Deposed, StoreError
-from capbroker.logs import log
-from capbroker.postgres import Postgres
-from capbroker.term import Tenure
+from capbroker_runtime.errors import Deposed, StoreError
+from capbroker_runtime.store.postgres import Postgres
+from capbroker_runtime.store.tenure import Tenure
+from capbroker_runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
-    from capbroker.postgres import Connection
+    from capbroker_runtime.store.postgres import Connection
 
 LEASE_S = 3.0
 _RENEW_S = 0.5

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
 
 
 def moved_mark(store: Path) -> Path:

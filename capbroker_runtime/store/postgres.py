@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 
 import asyncpg
 
-from capbroker.connection import CannotStart
-from capbroker.database import Database, Deposed, Row, Statement, StoreError
-from capbroker.nats_context import without_secrets
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import without_secrets
+from capbroker_runtime.errors import Deposed, StoreError
+from capbroker_runtime.store.database import Database, Row, Statement
 
 if TYPE_CHECKING:
     from asyncpg.pool import PoolConnectionProxy

@@ -12,10 +12,11 @@ from pathlib import Path
 import aiosqlite
 from filelock import FileLock, Timeout
 
-from capbroker.connection import CannotStart
-from capbroker.database import Database, Row, Schema, Statement, StoreError
-from capbroker.moved import refuse_if_moved
-from capbroker.nats_context import without_secrets
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import without_secrets
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.database import Database, Row, Schema, Statement
+from capbroker_runtime.store.moved import refuse_if_moved
 
 # The last three only spare the disk: a page that many commits touch is copied once, a freed one is not zeroed, and
 # the upper pages of a large store's indexes stay in memory.

@@ -2,20 +2,17 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from prometheus_client import CollectorRegistry, ProcessCollector, disable_created_metrics, generate_latest
 from prometheus_client.metrics_core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from capbroker.bus import BUS_ERRORS
-from capbroker.database import StoreError
-from schemas.errors import Refusal
-
-if TYPE_CHECKING:
-    from capbroker.service import Service
+from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime.errors import StoreError
+from capbroker_schemas.refusal import Refusal
 
 # From a simulated network to an operator's cold profile, and on to the default admission timeout.
 LATENCY_BUCKETS_S = (0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 20)
@@ -38,12 +35,20 @@ class Gauges(Collector):
         return self._families.values()
 
 
+class Vitals(NamedTuple):
+    """How to read what every service reports."""
+
+    is_healthy: Callable[[], Awaitable[bool]]
+    unsent: Callable[[], int]
+    unread: Callable[[], Awaitable[int]]
+
+
 class Metrics(ABC):
     """A registry for each service, since one process may run several."""
 
-    def __init__(self, service: "Service", role: str) -> None:
+    def __init__(self, vitals: Vitals, role: str) -> None:
         self.registry = CollectorRegistry()
-        self._service = service
+        self._vitals = vitals
         self._role = role
 
     @abstractmethod
@@ -55,14 +60,13 @@ class Metrics(ABC):
         await asyncio.gather(*map(_if_possible, [self._ready(gauges), self._backlog(gauges), *self._readings(gauges)]))
 
     async def _ready(self, gauges: Gauges) -> None:
-        is_ready = await self._service.is_healthy()
+        is_ready = await self._vitals.is_healthy()
         gauges.set("capbroker_ready", "1 while JetStream and the store answer.", is_ready, role=self._role)
 
     async def _backlog(self, gauges: Gauges) -> None:
-        terms = self._service.ownership.terms
-        unsent = sum(term.outbox.depth for term in terms)
+        unsent = self._vitals.unsent()
         gauges.set("capbroker_outbox_messages", "Stored, and not yet published.", unsent, role=self._role)
-        unread = sum([await term.unread() for term in terms])
+        unread = await self._vitals.unread()
         gauges.set("capbroker_log_lag_messages", "In the stream, and not yet handled.", unread, role=self._role)
 
 

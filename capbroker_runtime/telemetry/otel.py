@@ -14,9 +14,9 @@ from opentelemetry.sdk.trace.id_generator import RandomIdGenerator
 from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 
 from capbroker import __version__
-from capbroker.logs import log
-from capbroker.tracing import Attributes, Span, Tracer
-from schemas.subjects import TRACEPARENT
+from capbroker_runtime.telemetry.logs import log
+from capbroker_runtime.telemetry.tracing import Attributes, Span, Tracer
+from capbroker_schemas.subjects import TRACEPARENT
 
 # A collector that is away must not hold up a stop for long.
 _FLUSH_AT_STOP_S = 2.0

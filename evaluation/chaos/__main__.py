@@ -15,7 +15,7 @@ from evaluation.chaos.replicated import Replicated
 from evaluation.chaos.report import replicated_checks, replicated_faults, single_faults, tables, too_slow
 from evaluation.chaos.run import run
 from evaluation.chaos.schedule import Fault, replicated_schedule, schedule
-from evaluation.tables import publish, run_table
+from evaluation.experiments.tables import publish, run_table
 
 _COMMAND = "python -m evaluation.chaos"
 _FAILURES_SHOWN = 20

@@ -11,15 +11,15 @@ from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig
 from nats.js.errors import ServiceUnavailableError
 
-from capbroker import streams
-from capbroker.connection import Connection, connect
-from capbroker_cli.nats_server import NatsServer
+from capbroker.nats.connection import Connection, connect
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_runtime.bus import streams
+from capbroker_schemas import subjects
 from evaluation.chaos.checks import Evidence, disagreements
 from evaluation.chaos.load import Load
 from evaluation.chaos.set_up import PATIENCE_S, SetUp
-from evaluation.checker import Json
-from evaluation.rig import DOMAIN
-from schemas import subjects
+from evaluation.experiments.checker import Json
+from evaluation.rig.rig import DOMAIN
 
 _QUIET_S = 2
 _LIVE = """SELECT commitment_id, (SELECT event FROM history

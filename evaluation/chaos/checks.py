@@ -4,10 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from evaluation import checker
+from capbroker_schemas.commitment import Commitment, Verdict
 from evaluation.chaos.load import Command
-from evaluation.checker import Json
-from schemas.commitment import Commitment, Verdict
+from evaluation.experiments import checker
+from evaluation.experiments.checker import Json
 
 
 @dataclass

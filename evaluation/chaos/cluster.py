@@ -18,13 +18,13 @@ from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import IO, Any
 
-from capbroker.connection import CannotStart
-from capbroker_cli.nats_server import NatsServer
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.hosting.nats_server import NatsServer
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import SERVICES, Fault
 from evaluation.chaos.set_up import SETTINGS, Broken, SetUp
-from evaluation.processes import Process
-from evaluation.rig import query
+from evaluation.rig.processes import Process
+from evaluation.rig.rig import query
 
 _PILE_UP_S = 0.5
 

@@ -9,12 +9,11 @@ from random import Random
 from typing import NamedTuple
 
 from capbroker import Client
-from capbroker.bus import BUS_ERRORS
-from capbroker.connection import Connection
-from capbroker.streams import PARTITIONS, partition_of
-from evaluation.checker import Json
-from schemas import subjects
-from schemas.commitment import Verdict
+from capbroker.nats.connection import BUS_ERRORS, Connection
+from capbroker_runtime.bus.streams import PARTITIONS, partition_of
+from capbroker_schemas import subjects
+from capbroker_schemas.commitment import Verdict
+from evaluation.experiments.checker import Json
 
 # Arrivals do not wait for earlier robots, which a fault stalls for seconds: the next fault must meet work too.
 _ARRIVALS_PER_S = 20

@@ -8,14 +8,14 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any
 
-from capbroker.streams import LOG, PARTITIONS
+from capbroker_runtime.bus.streams import LOG, PARTITIONS
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import Fault
 from evaluation.chaos.set_up import SETTINGS, Broken, SetUp
 from evaluation.chaos.witness import Witness
-from evaluation.nats_cluster import NatsCluster
-from evaluation.postgres_server import PostgresServer, fetch
-from evaluation.processes import Process
+from evaluation.rig.nats_cluster import NatsCluster
+from evaluation.rig.postgres_server import PostgresServer, fetch
+from evaluation.rig.processes import Process
 
 BROKERS = ("broker-1", "broker-2", "broker-3")
 ADAPTERS = ("adapter-1", "adapter-2")

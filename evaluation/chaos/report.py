@@ -10,7 +10,7 @@ from rich.table import Table
 from evaluation.chaos.checks import destroyed, work
 from evaluation.chaos.run import Outcome
 from evaluation.chaos.schedule import PROCESSES, TRIALS, Kind, Trial
-from evaluation.tables import table
+from evaluation.experiments.tables import table
 
 
 def replicated_faults(outcome: Outcome) -> str:

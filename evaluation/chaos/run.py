@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from capbroker import Client, Refusal
-from capbroker.connection import connect
+from capbroker.nats.connection import connect
 from evaluation.chaos.audit import collect
 from evaluation.chaos.checks import CHECKS, Evidence
 from evaluation.chaos.cluster import Cluster

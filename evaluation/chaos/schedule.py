@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from random import Random
 from typing import Literal, NamedTuple
 
-from capbroker.leases import LEASE_S
+from capbroker_runtime.store.leases import LEASE_S
 
 SERVICES = ("broker", "adapter")
 PROCESSES = (*SERVICES, "nats")

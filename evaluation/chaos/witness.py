@@ -8,10 +8,10 @@ from urllib.parse import urlsplit
 
 import asyncpg
 
-from broker import store_format as broker_format
-from capbroker.postgres import Postgres
-from evaluation.postgres_server import fetch
-from na_adapter import store_format as adapter_format
+from broker.store import store_format as broker_format
+from capbroker_runtime.store.postgres import Postgres
+from evaluation.rig.postgres_server import fetch
+from na_adapter.store import store_format as adapter_format
 
 # The tables that an owner writes to, and the column of each that names the lease.
 _WATCHED = {

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from broker.admission_controller import AdmissionController, Lookup, Remembered
-from broker.batch import Batch
-from broker.envelope_validator import Capability, EnvelopeValidator
-from broker.inputs import Input
-from broker.lifecycle_manager import TRANSITIONS, LifecycleManager, Rule
-from broker.record import Asked, Record
-from broker.wire import Verdict
-from schemas.commitment import EventType, State
+from broker.model.inputs import Input
+from broker.model.record import Asked, Record
+from broker.model.wire import Verdict
+from broker.rules.admission_controller import AdmissionController, Lookup, Remembered
+from broker.rules.batch import Batch
+from broker.rules.envelope_validator import Capability, EnvelopeValidator
+from broker.rules.lifecycle_manager import TRANSITIONS, LifecycleManager, Rule
+from capbroker_schemas.commitment import EventType, State
 
 
 class NoIdempotency(AdmissionController):

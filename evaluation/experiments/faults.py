@@ -13,19 +13,19 @@ from random import Random
 from typing import NamedTuple
 from unittest.mock import patch
 
-from broker.settings import BrokerSettings
-from capbroker import streams
-from capbroker.bus import Bus
-from capbroker.tail import Delivery, Tail
-from capbroker.tasks import Tasks
-from evaluation import ablations
-from evaluation.agent import run_all
-from evaluation.checker import Evidence, Failures, Json, check
-from evaluation.rig import DOMAIN, TRAJECTORY, Rig, open_rig, query, running
-from schemas import subjects
-from schemas.envelope import Envelope, Segment, Support
-from schemas.fields import moment
-from schemas.network import CapChange
+from broker.model.settings import BrokerSettings
+from capbroker_runtime.bus import streams
+from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.tasks import Tasks
+from capbroker_schemas import subjects
+from capbroker_schemas.envelope import Envelope, Segment, Support
+from capbroker_schemas.fields import moment
+from capbroker_schemas.network import CapChange
+from evaluation.experiments import ablations
+from evaluation.experiments.checker import Evidence, Failures, Json, check
+from evaluation.rig.agent import run_all
+from evaluation.rig.rig import DOMAIN, TRAJECTORY, Rig, open_rig, query, running
 
 _EXPIRED = "expired"
 _AGAINST_EXPIRED = TRAJECTORY.model_copy(update={"envelope_id": _EXPIRED})
@@ -79,7 +79,7 @@ async def _broker(rig: Rig, variant: Variant) -> AsyncIterator[None]:
             case Variant.NO_LIFECYCLE_MANAGER:
                 broker.components = replace(broker.components, lifecycle=ablations.NoLifecycleManager())
             case Variant.NO_NOTIFICATION_MANAGER:
-                stack.enter_context(patch("broker.notification_manager.Batch", ablations.NoNotificationManager))
+                stack.enter_context(patch("broker.writer.notification_manager.Batch", ablations.NoNotificationManager))
         await stack.enter_async_context(running(broker))
         if variant in (Variant.NO_IDEMPOTENCY, Variant.NO_NOTIFICATION_MANAGER):
             # The history's primary key is a second defence: it would stop the Broker at the first doubled revision.

@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from random import Random
 
-from capbroker.bus import Bus, OnOutcome
-from evaluation.rig import DOMAIN
-from schemas import subjects
-from schemas.network import Action, PolicyCommand, Result
+from capbroker_runtime.bus.bus import Bus, OnOutcome
+from capbroker_schemas import subjects
+from capbroker_schemas.network import Action, PolicyCommand, Result
+from evaluation.rig.rig import DOMAIN
 
 Store = Callable[[str, bytes, dict[str, str] | None, OnOutcome], Awaitable[None]]
 

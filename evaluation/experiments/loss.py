@@ -5,10 +5,10 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from broker.settings import BrokerSettings
-from evaluation.agent import run_all
-from evaluation.links import LossyLink, OneAttemptLink
-from evaluation.rig import DOMAIN, NO_PERIODIC_PASS, TRAJECTORY, Rig, open_rig, query, running
+from broker.model.settings import BrokerSettings
+from evaluation.experiments.links import LossyLink, OneAttemptLink
+from evaluation.rig.agent import run_all
+from evaluation.rig.rig import DOMAIN, NO_PERIODIC_PASS, TRAJECTORY, Rig, open_rig, query, running
 from na_adapter.drivers.sim import SimDriver
 from na_adapter.service import Adapter
 

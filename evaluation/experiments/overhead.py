@@ -5,18 +5,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from random import Random
 
-from broker import intake
-from broker.batch import Batch, RequestKey
-from broker.commitment_repository import CommitmentRepository
-from broker.inputs import Command
-from broker.record import Asked, Record
-from broker.step import Components
-from evaluation.population import REQUEST_ID, Population
-from evaluation.rig import DOMAIN, NO_PERIODIC_PASS, TRAJECTORY, open_rig, running
-from evaluation.timing import Timing, timed
-from schemas import subjects
-from schemas.commands import Verb
-from schemas.commitment import EventType
+from broker.door import intake
+from broker.model.inputs import Command
+from broker.model.record import Asked, Record
+from broker.rules.batch import Batch, RequestKey
+from broker.rules.step import Components
+from broker.store.commitment_repository import CommitmentRepository
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.commitment import EventType
+from evaluation.rig.population import REQUEST_ID, Population
+from evaluation.rig.rig import DOMAIN, NO_PERIODIC_PASS, TRAJECTORY, open_rig, running
+from evaluation.rig.timing import Timing, timed
 
 ADMISSION = "Admission"
 VALIDATION = "Envelope validation"

@@ -4,9 +4,9 @@ Qize Guo, Yan Chen, Tarik Taleb, Bjoern Riemer, Hemant Zope and Hao Yu:
 "A Capability Broker for Workflow-Network QoS Coordination in B5G/6G Industrial Services".
 """
 
-from evaluation import overhead
-from evaluation.checker import Failures
-from evaluation.faults import Variant
+from evaluation.experiments import overhead
+from evaluation.experiments.checker import Failures
+from evaluation.experiments.faults import Variant
 
 FAILURES = {
     Variant.NO_IDEMPOTENCY: Failures(1500, 0, 0, 0),

@@ -8,10 +8,10 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from evaluation import paper
-from evaluation.checker import Failures
-from evaluation.experiments import Results
-from evaluation.overhead import OPERATIONS
+from evaluation.experiments import paper
+from evaluation.experiments.checker import Failures
+from evaluation.experiments.overhead import OPERATIONS
+from evaluation.experiments.run import Results
 
 _GREY = "0.55"
 

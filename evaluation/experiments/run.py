@@ -15,12 +15,12 @@ from typing import TypeVar
 
 import uvloop
 
-from capbroker.logs import configure_logging
-from evaluation.checker import Failures
-from evaluation.faults import Mix, Variant, inject_faults
-from evaluation.loss import OneAttempt, Shipped, Sweep, as_shipped, sweep, with_one_attempt
-from evaluation.overhead import Overhead, measure_overhead
-from evaluation.synchronizer import Synchronizer, measure_synchronizer
+from capbroker_runtime.telemetry.logs import configure_logging
+from evaluation.experiments.checker import Failures
+from evaluation.experiments.faults import Mix, Variant, inject_faults
+from evaluation.experiments.loss import OneAttempt, Shipped, Sweep, as_shipped, sweep, with_one_attempt
+from evaluation.experiments.overhead import Overhead, measure_overhead
+from evaluation.experiments.synchronizer import Synchronizer, measure_synchronizer
 
 K = TypeVar("K")
 T = TypeVar("T")

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import uvloop
 
-from capbroker.logs import configure_logging
-from evaluation.population import Population
-from evaluation.rig import NO_PERIODIC_PASS, Rig, open_rig, roomy_adapter, running
-from evaluation.timing import Timing
+from capbroker_runtime.telemetry.logs import configure_logging
+from evaluation.rig.population import Population
+from evaluation.rig.rig import NO_PERIODIC_PASS, Rig, open_rig, roomy_adapter, running
+from evaluation.rig.timing import Timing
 
 _PROBE_PAUSE_S = 0.002
 

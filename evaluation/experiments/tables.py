@@ -8,11 +8,11 @@ from importlib.metadata import version
 from pathlib import Path
 from sqlite3 import sqlite_version
 
-from evaluation import paper
-from evaluation.experiments import Results
-from evaluation.overhead import OPERATIONS
+from evaluation.experiments import paper
+from evaluation.experiments.overhead import OPERATIONS
+from evaluation.experiments.run import Results
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def tables(results: Results) -> dict[str, str]:

@@ -10,8 +10,8 @@ from nats.aio.msg import Msg
 
 from capbroker import Client
 from capbroker.caller import Body, refusal_of
-from capbroker.connection import Connection
-from schemas import subjects
+from capbroker.nats.connection import Connection
+from capbroker_schemas import subjects
 
 T = TypeVar("T")
 

@@ -9,11 +9,10 @@ from typing import Self
 
 from nats.js.api import StreamConfig
 
-from capbroker.bus import BUS_ERRORS
-from capbroker.connection import connect
-from capbroker.nats_context import OwnServer
-from capbroker_cli.nats_server import NatsServer
-from evaluation.ports import lasting_port
+from capbroker.nats.connection import BUS_ERRORS, connect
+from capbroker.nats.context import OwnServer
+from capbroker_cli.hosting.nats_server import NatsServer
+from evaluation.rig.ports import lasting_port
 
 _PATIENCE_S = 120
 

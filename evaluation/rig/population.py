@@ -6,8 +6,8 @@ from contextlib import closing
 from itertools import islice
 from pathlib import Path
 
-from capbroker.database import placeholders
-from evaluation.rig import TRAJECTORY, Rig
+from capbroker_runtime.store.database import placeholders
+from evaluation.rig.rig import TRAJECTORY, Rig
 
 _ACTIVE, _ENDED = "active.original", "ended.original"
 REQUEST_ID = "the-submission"

@@ -17,9 +17,9 @@ from typing import Any, Self
 
 import asyncpg
 
-from capbroker.connection import CannotStart
-from capbroker_cli.nats_server import die_with_parent
-from evaluation.ports import lasting_port
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.hosting.nats_server import die_with_parent
+from evaluation.rig.ports import lasting_port
 
 _PATIENCE_S = 120
 # PostgreSQL refuses to run as root.

@@ -9,17 +9,17 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Literal
 
+from broker.model.settings import BrokerSettings
 from broker.service import Broker
-from broker.settings import BrokerSettings
 from capbroker import Client
-from capbroker.connection import connect
-from capbroker.service import Service
-from capbroker_cli.nats_server import NatsServer
-from evaluation.agent import Agent
+from capbroker.nats.connection import connect
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_runtime.service import Service
+from capbroker_schemas.limits import MAX_DURATION_S
+from capbroker_schemas.trajectory import Trajectory
+from evaluation.rig.agent import Agent
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings, SimSettings
-from schemas.limits import MAX_DURATION_S
-from schemas.trajectory import Trajectory
 
 DOMAIN = "default"
 # The phases outlast any run, so that no deadline and no overrun joins in.

@@ -7,8 +7,8 @@ from concurrent.futures import ProcessPoolExecutor
 
 from rich.progress import track
 
+from capbroker_schemas.commitment import EventType
 from evaluation.simulation.world import simulate
-from schemas.commitment import EventType
 
 
 def main() -> int:

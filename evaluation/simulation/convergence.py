@@ -8,7 +8,7 @@ from evaluation.simulation.disk import Disk
 from evaluation.simulation.invariants import Invariants
 from evaluation.simulation.network import Network
 from evaluation.simulation.violation import require
-from na_adapter.network_agent import NetworkAgent
+from na_adapter.rules.network_agent import NetworkAgent
 
 
 def require_agreement(

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from capbroker.connection import CannotStart
-from capbroker.database import Row, Schema, Statement, StoreError
-from capbroker.sqlite import Sqlite
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.database import Row, Schema, Statement
+from capbroker_runtime.store.sqlite import Sqlite
 from evaluation.simulation.faults import Faults
 from evaluation.simulation.machines import Process
 

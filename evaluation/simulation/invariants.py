@@ -6,11 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 
-from evaluation.checker import LEGAL
+from evaluation.experiments.checker import LEGAL
 from evaluation.simulation.handovers import Handovers, parts
 from evaluation.simulation.violation import Json, require
-from na_adapter.booking import Booking
-from na_adapter.capacity import UNIT, Capacity
+from na_adapter.rules.booking import Booking
+from na_adapter.rules.capacity import UNIT, Capacity
 
 
 def seconds(text: str) -> float:

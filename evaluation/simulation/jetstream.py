@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from nats.js.api import ConsumerConfig, DeliverPolicy, StreamConfig
 
+from capbroker_schemas.fields import moment
 from evaluation.simulation.machines import EPOCH
-from schemas.fields import moment
 
 Headers = dict[str, str] | None
 # Takes an inbox, a subject, a reply subject, a body and headers.

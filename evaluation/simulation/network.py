@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from random import Random
 
 from evaluation.simulation.faults import Faults
-from na_adapter.drivers.base import Driver, Host, Refused, Report, Session, Unavailable
+from na_adapter.drivers.base import Driver, Host
+from na_adapter.rules.session import Refused, Report, Session, Unavailable
 
 
 @dataclass

@@ -8,14 +8,15 @@ from unittest.mock import AsyncMock, patch
 
 from msgspec import json
 
-from broker import wire
-from broker.envelope_validator import Capability, EnvelopeValidator
-from broker.link import Link
-from broker.record import Record
-from broker.step import Components, Step
-from capbroker.database import Statement
-from capbroker.outbox import Outbox, Outgoing
-from evaluation import ablations
+from broker.model import wire
+from broker.model.link import Link
+from broker.model.record import Record
+from broker.rules.envelope_validator import Capability, EnvelopeValidator
+from broker.rules.step import Components, Step
+from capbroker_runtime.bus.outbox import Outbox
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.store.database import Statement
+from evaluation.experiments import ablations
 
 _policy_command, _stage, _owe, _fresh = wire.policy_command, Outbox.stage, Step.owe, EnvelopeValidator.fresh
 
@@ -58,19 +59,21 @@ BUGS = {
         "broker.service.Components", partial(Components, lifecycle=ablations.NoLifecycleManager()), "I3"
     ),
     "no notification manager": _replacing(
-        "broker.notification_manager.Batch", ablations.NoNotificationManager, "order"
+        "broker.writer.notification_manager.Batch", ablations.NoNotificationManager, "order"
     ),
     "no memory of releases": _replacing(
-        "na_adapter.booking_repository.BookingRepository.find", AsyncMock(return_value=[]), "leak"
+        "na_adapter.store.booking_repository.BookingRepository.find", AsyncMock(return_value=[]), "leak"
     ),
-    "sending before the commit": _replacing("capbroker.outbox.Outbox.stage", _stage_and_send, "durability"),
-    "no not_after": _replacing("broker.wire.policy_command", _without_not_after, "I1"),
+    "sending before the commit": _replacing("capbroker_runtime.bus.outbox.Outbox.stage", _stage_and_send, "durability"),
+    "no not_after": _replacing("broker.model.wire.policy_command", _without_not_after, "I1"),
     "no admission against the ledger": _replacing(
-        "na_adapter.ledger.Ledger.shortfall", lambda *_, **__: None, "capacity"
+        "na_adapter.rules.ledger.Ledger.shortfall", lambda *_, **__: None, "capacity"
     ),
-    "no resends": _replacing("broker.policy._pause_s", lambda attempts: 1e6, "convergence"),
-    "admission on the first answer": _replacing("broker.record.Record.is_reserved", True, "all or nothing"),
-    "release in one domain only": _replacing("broker.step.Step.owe", _release_only_the_current, "all or nothing"),
-    "any domain's envelope will do": _replacing("broker.envelope_validator.EnvelopeValidator.fresh", _any_fresh, "I1"),
-    "break before make": _replacing("broker.policy.must_wait", lambda record, link: False, "make before break"),
+    "no resends": _replacing("broker.rules.policy._pause_s", lambda attempts: 1e6, "convergence"),
+    "admission on the first answer": _replacing("broker.model.record.Record.is_reserved", True, "all or nothing"),
+    "release in one domain only": _replacing("broker.rules.step.Step.owe", _release_only_the_current, "all or nothing"),
+    "any domain's envelope will do": _replacing(
+        "broker.rules.envelope_validator.EnvelopeValidator.fresh", _any_fresh, "I1"
+    ),
+    "break before make": _replacing("broker.rules.policy.must_wait", lambda record, link: False, "make before break"),
 }

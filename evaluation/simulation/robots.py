@@ -8,7 +8,7 @@ from random import Random
 from typing import Any
 
 from capbroker import Client, Refusal, State, Workflow
-from schemas.fields import moment
+from capbroker_schemas.fields import moment
 
 PROFILES = ("video-4k", "video-hd", "video-sd", "telemetry")
 _FOR_GOOD_S = 600

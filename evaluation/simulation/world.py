@@ -16,13 +16,14 @@ from unittest.mock import patch
 import structlog
 from msgspec import msgpack
 
+from broker.model.settings import BrokerSettings
 from broker.service import Broker
-from broker.settings import BrokerSettings
 from capbroker import Client, Refusal
-from capbroker.connection import CannotStart
-from capbroker.database import Schema, Statement
-from capbroker.outbox import Outgoing
-from capbroker.service import Service
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.service import Service
+from capbroker_runtime.store.database import Schema, Statement
+from capbroker_schemas.fields import moment
 from evaluation.simulation.convergence import require_agreement, require_no_leak
 from evaluation.simulation.disk import Disk, SimulatedDatabase
 from evaluation.simulation.faults import Faults
@@ -32,10 +33,9 @@ from evaluation.simulation.network import Network, NetworkDriver
 from evaluation.simulation.robots import run_robot
 from evaluation.simulation.server import Server
 from evaluation.simulation.violation import Violation, require
-from na_adapter.network_agent import NetworkAgent
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
-from schemas.fields import moment
 
 # Short, so that deadlines and expiries fall inside the storm.
 BROKER = BrokerSettings(admission_timeout_s=6, recovery_timeout_s=6, grace_s=5, sync_interval_s=3)
@@ -64,9 +64,9 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
         for target, replacement in {
             "time.time": loop.wall_time,
             "time.monotonic": loop.time,
-            "capbroker.bus.connect": world.server.connect,
+            "capbroker_runtime.bus.bus.connect": world.server.connect,
             "capbroker.caller.connect": world.server.connect,
-            "capbroker.service.database_at": world.open_database,
+            "capbroker_runtime.service.database_at": world.open_database,
             "na_adapter.dispatcher.make_driver": lambda settings, host: NetworkDriver(world.networks[_whose()], host),
         }.items():
             patches.enter_context(patch(target, replacement))

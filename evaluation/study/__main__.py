@@ -2,8 +2,8 @@
 
 import argparse
 
+from evaluation.experiments.tables import DOCS
 from evaluation.study.report import report
-from evaluation.tables import DOCS
 
 parser = argparse.ArgumentParser(prog="python -m evaluation.study", description=__doc__)
 parser.add_argument("--seed", type=int, default=1, help="the first of the ten seeds")

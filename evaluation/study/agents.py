@@ -6,12 +6,12 @@ from functools import partial
 from itertools import count
 from typing import NamedTuple
 
-from broker.record import Record
+from broker.model.record import Record
 from capbroker import Demand, Device, NoPlan, State, Trajectory, plan
+from capbroker_schemas.commands import NextPhase, Verb
+from capbroker_schemas.fields import moment
 from evaluation.study.cell import EPOCH, Cell
 from evaluation.study.scenario import MARGIN_S, PATIENCE_S, RETRY_S, Job, scaled
-from schemas.commands import NextPhase, Verb
-from schemas.fields import moment
 
 _DEVICE = Device(ipv4="10.45.0.2")
 

@@ -6,22 +6,22 @@ from collections.abc import Callable
 from functools import partial
 from itertools import count
 
-from broker import intake
-from broker.batch import Batch
-from broker.envelope_validator import EnvelopeValidator
-from broker.inputs import Due, FromNetwork, Input, NewEnvelope
-from broker.record import Record
-from broker.settings import BrokerSettings
-from broker.step import Components
+from broker.door import intake
+from broker.model.inputs import Due, FromNetwork, Input, NewEnvelope
+from broker.model.record import Record
+from broker.model.settings import BrokerSettings
+from broker.rules.batch import Batch
+from broker.rules.envelope_validator import EnvelopeValidator
+from broker.rules.step import Components
 from capbroker import Action, Envelope, PolicyCommand
-from na_adapter.capacity import Capacity
-from na_adapter.envelopes import derive_envelope
-from na_adapter.ledger import Ledger
-from na_adapter.network_agent import NetworkAgent
+from capbroker_schemas.commands import Verb
+from capbroker_schemas.fields import Request, moment
+from capbroker_schemas.network import CapacityChange
+from na_adapter.rules.capacity import Capacity
+from na_adapter.rules.envelopes import derive_envelope
+from na_adapter.rules.ledger import Ledger
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.settings import DomainSettings
-from schemas.commands import Verb
-from schemas.fields import Request, moment
-from schemas.network import CapacityChange
 
 EPOCH = 1_900_000_000.0
 

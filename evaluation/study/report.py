@@ -7,10 +7,10 @@ from statistics import fmean, stdev
 from time import monotonic
 from typing import NamedTuple
 
-from evaluation.plots import drawing
+from evaluation.experiments.plots import drawing
+from evaluation.experiments.tables import publish, run_table, table
 from evaluation.study.runs import WAYS, Measures, Study, Way, run_study
 from evaluation.study.scenario import SIZES
-from evaluation.tables import publish, run_table, table
 
 # Student's t for a two-sided 95% interval, by the number of seeds.
 _T = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}

@@ -7,12 +7,12 @@ from math import nan
 from statistics import fmean
 from typing import NamedTuple
 
+from capbroker_schemas.fields import moment
+from capbroker_schemas.network import CapacityChange
 from evaluation.study import scenario
 from evaluation.study.agents import Agent, Committing, PhaseByPhase
 from evaluation.study.cell import EPOCH, Cell
 from na_adapter.settings import UPLINK, DomainSettings
-from schemas.fields import moment
-from schemas.network import CapacityChange
 
 
 class Way(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import BaseModel
 
-from na_adapter.drivers.base import Session
+from na_adapter.rules.session import Session
 
 
 class Qos(NamedTuple):

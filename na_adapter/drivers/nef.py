@@ -6,9 +6,10 @@ from urllib.parse import quote
 
 from msgspec import to_builtins
 
-from na_adapter.drivers.base import Host, Refused, Session
+from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Qos, Resource
 from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
+from na_adapter.rules.session import Refused, Session
 from na_adapter.settings import DomainSettings, NefSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Answer

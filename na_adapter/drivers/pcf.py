@@ -5,9 +5,10 @@ from typing import Any
 
 from msgspec import to_builtins
 
-from na_adapter.drivers.base import Host, Refused, Session, Unavailable
+from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
+from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings, PcfSettings
 from na_adapter.transport.api import Api, Conflict
 from na_adapter.transport.connections import Answer, OutcomeUnknown

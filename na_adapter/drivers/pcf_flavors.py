@@ -9,10 +9,11 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
-from na_adapter.drivers.base import Host, Refused, Session, Unavailable
+from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.pcf import PcfDriver
 from na_adapter.drivers.threegpp import filters
+from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings, PcfSettings
 from na_adapter.transport.documents import Json, text
 

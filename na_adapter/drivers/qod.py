@@ -7,11 +7,12 @@ from math import ceil
 from typing import Any
 from uuid import uuid4
 
-from na_adapter.drivers.base import Host, Refused, Session, Unavailable
+from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.qod_catalogue import Catalogue
 from na_adapter.drivers.remote import RemoteDriver
-from na_adapter.flows import share_traffic
+from na_adapter.rules.overlaps import share_traffic
+from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings, QodSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.documents import Json, member, number, objects, present, text, timestamp

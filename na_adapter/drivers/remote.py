@@ -15,14 +15,16 @@ from secrets import token_urlsafe
 from typing import Any
 from urllib.parse import quote
 
-from capbroker.logs import log
-from capbroker.tasks import wait_for
-from na_adapter.drivers.base import Driver, Host, Refused, Report, Session, Unavailable
+from capbroker_runtime.tasks import wait_for
+from capbroker_runtime.telemetry.logs import log
+from na_adapter.drivers.base import Driver, Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
+from na_adapter.rules.session import Refused, Report, Session, Unavailable
 from na_adapter.settings import DomainSettings, NetworkSettings
 from na_adapter.transport.api import Api, Conflict, NotYet
-from na_adapter.transport.callbacks import Callbacks, Listeners
+from na_adapter.transport.callbacks import Callbacks
 from na_adapter.transport.connections import OutcomeUnknown
+from na_adapter.transport.listeners import Listeners
 
 # A session that was just deleted may block its successor for a moment.
 _CONFLICT_PAUSES_S = (0.2, 0.5, 1.0)

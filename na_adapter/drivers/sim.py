@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Collection, Sequence
 from random import Random
 
-from na_adapter.drivers.base import Driver, Host, Session
+from na_adapter.drivers.base import Driver, Host
+from na_adapter.rules.session import Session
 from na_adapter.settings import SimSettings
 
 WARM_S = (0.062, 0.214)

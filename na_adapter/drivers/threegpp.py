@@ -7,10 +7,11 @@ from itertools import product
 from typing import Any
 from urllib.parse import unquote
 
-from na_adapter.drivers.base import Host, Refused, Session, Unavailable
+from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource, Shortfall
 from na_adapter.drivers.remote import RemoteDriver
-from na_adapter.flows import share_traffic
+from na_adapter.rules.overlaps import share_traffic
+from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DOWNLINK, UPLINK, DomainSettings, ThreeGppSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Answer, OutcomeUnknown

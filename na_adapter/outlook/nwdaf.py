@@ -7,14 +7,14 @@ import json
 import time
 from math import ceil
 
-from na_adapter.drivers.base import Refused
+from capbroker_schemas.fields import clock_time
 from na_adapter.drivers.threegpp import bit_rate
-from na_adapter.envelopes import Forecast, Trouble
+from na_adapter.rules.envelopes import Forecast, Trouble
+from na_adapter.rules.session import Refused
 from na_adapter.settings import DOWNLINK, UPLINK, DomainSettings, NwdafSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Guard
 from na_adapter.transport.documents import Json, member, number, objects, present, timestamp
-from schemas.fields import clock_time
 
 _PATH = "/nnwdaf-analyticsinfo/v1/analytics"
 # The window asked for must lie wholly in the future, also by the NWDAF's clock.

@@ -6,14 +6,15 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
-from capbroker.logs import log
-from capbroker.tasks import Tasks, wait_for
-from na_adapter.drivers.base import Driver, Refused, Unavailable
-from na_adapter.envelopes import Forecast
+from capbroker_runtime.tasks import Tasks, wait_for
+from capbroker_runtime.telemetry.logs import log
+from na_adapter.drivers.base import Driver
+from na_adapter.rules.envelopes import Forecast
+from na_adapter.rules.session import Refused, Unavailable
 from na_adapter.settings import DomainSettings
 
 if TYPE_CHECKING:
-    from na_adapter.nwdaf import Nwdaf
+    from na_adapter.outlook.nwdaf import Nwdaf
 
 # Stands for the catalogue among the sources, which are otherwise named for their profiles.
 _CATALOGUE = ""
@@ -37,7 +38,7 @@ class Outlook:
 
     def start(self, driver: Driver, tasks: Tasks, resources: AsyncExitStack) -> None:
         if self._settings.nwdaf:
-            from na_adapter.nwdaf import Nwdaf
+            from na_adapter.outlook.nwdaf import Nwdaf
 
             nwdaf = Nwdaf(self._settings.nwdaf, self._settings, driver.host.require_term)
             resources.push_async_callback(nwdaf.api.aclose)

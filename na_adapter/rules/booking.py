@@ -8,9 +8,9 @@ from sys import intern
 from msgspec import Struct
 from msgspec.structs import asdict, replace
 
-from na_adapter.drivers.base import Session
-from na_adapter.drivers.flow import shared
-from schemas.network import Action, PolicyCommand, Result, Supportable
+from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
+from na_adapter.rules.flow import shared
+from na_adapter.rules.session import Session
 
 
 class Piece(Struct, frozen=True, gc=False, array_like=True):

@@ -4,7 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from operator import itemgetter
 
-from schemas.errors import Code, Refusal
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 
 FOREVER = float("inf")
 

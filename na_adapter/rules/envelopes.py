@@ -4,18 +4,27 @@ import json
 from collections.abc import Collection, Mapping
 from itertools import pairwise
 from math import ceil
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from na_adapter.capacity import FOREVER
-from na_adapter.ledger import Ledger
-from na_adapter.settings import DomainSettings
-from schemas.envelope import Envelope, Segment, Support
-from schemas.fields import moment
-from schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.envelope import Envelope, Segment, Support
+from capbroker_schemas.fields import moment
+from capbroker_schemas.limits import MAX_BODY_BYTES
+from na_adapter.rules.capacity import FOREVER
+from na_adapter.rules.ledger import Ledger
 
 _BOOKING_BOUNDARIES = 64
 # For a profile that needs nothing of any resource.
 _PLENTY = 1_000_000
+
+
+class Timing(Protocol):
+    """What an envelope needs of a domain's settings."""
+
+    @property
+    def envelope_ttl_s(self) -> float: ...
+
+    @property
+    def planning_window_s(self) -> float: ...
 
 
 class Trouble(NamedTuple):
@@ -41,7 +50,7 @@ class Forecast(NamedTuple):
 def derive_envelope(
     ledger: Ledger,
     domain: str,
-    settings: DomainSettings,
+    settings: Timing,
     offered: Collection[str],
     now: float,
     forecasts: Mapping[str, Forecast] | None = None,

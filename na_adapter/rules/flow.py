@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from schemas.network import PolicyCommand
+from capbroker_schemas.network import PolicyCommand
 
 
 class Slice(Struct, frozen=True, gc=False, omit_defaults=True):

@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
-from na_adapter.booking import Booking, Piece
-from na_adapter.capacity import FOREVER, UNIT, Capacity, units
-from na_adapter.timeline import Timeline
-from schemas.fields import clock_time
+from capbroker_schemas.fields import clock_time
+from na_adapter.rules.booking import Booking, Piece
+from na_adapter.rules.capacity import FOREVER, UNIT, Capacity, units
+from na_adapter.rules.timeline import Timeline
 
 # A resource, a start, an end and an amount.
 Claim = tuple[str, float, float, int]

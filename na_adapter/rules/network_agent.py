@@ -12,16 +12,17 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from na_adapter import rationing
-from na_adapter.booking import Answer, Booking, Piece, Schedule, overrun, pieces_of, schedule_of
-from na_adapter.capacity import FOREVER
-from na_adapter.drivers.base import Refused, Report, Session, Unavailable
-from na_adapter.ledger import Claim, Ledger
-from na_adapter.offers import Obstacle, offer
-from schemas.errors import Code, Refusal
-from schemas.fields import clock_time, moment
-from schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
-from schemas.trajectory import ruled_out
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import clock_time, moment
+from capbroker_schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
+from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import ruled_out
+from na_adapter.rules import rationing
+from na_adapter.rules.booking import Answer, Booking, Piece, Schedule, overrun, pieces_of, schedule_of
+from na_adapter.rules.capacity import FOREVER
+from na_adapter.rules.ledger import Claim, Ledger
+from na_adapter.rules.offers import Obstacle, offer
+from na_adapter.rules.session import Refused, Report, Session, Unavailable
 
 # An overrun is booked ahead by as much as it has lasted, within these bounds: a short one disturbs nobody.
 _LOOKAHEAD_S = (0.05, 2.0)
@@ -35,6 +36,10 @@ class Changes:
     bookings: dict[str, Booking] = field(default_factory=dict)
     messages: list[tuple[str, Result | CapChange]] = field(default_factory=list)
     capacity: bool = False
+
+    def lose_result(self, commitment_id: str) -> None:
+        """For a simulated path that drops messages."""
+        self.messages = [(to, each) for to, each in self.messages if to != commitment_id or isinstance(each, CapChange)]
 
 
 @dataclass(slots=True)

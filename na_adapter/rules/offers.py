@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from na_adapter.booking import Booking, Piece, Schedule, Stage
-from na_adapter.capacity import FOREVER
-from na_adapter.ledger import Ledger
-from schemas.network import Supportable
-from schemas.trajectory import end_after_switch
+from capbroker_schemas.network import Supportable
+from capbroker_schemas.trajectory import end_after_switch
+from na_adapter.rules.booking import Booking, Piece, Schedule, Stage
+from na_adapter.rules.capacity import FOREVER
+from na_adapter.rules.ledger import Ledger
 
 # An obstacle to a phase that an earlier one may move is trusted only this long.
 _UNSURE_S = 1.0

@@ -2,8 +2,8 @@
 
 from ipaddress import ip_network
 
-from na_adapter.drivers.base import Session
-from na_adapter.drivers.flow import Device
+from na_adapter.rules.flow import Device
+from na_adapter.rules.session import Session
 
 _Identity = tuple[str | None, ...]
 

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from functools import cache
 
-from na_adapter.booking import Booking, Piece
-from na_adapter.ledger import Ledger
-from na_adapter.offers import Offer, offer
+from na_adapter.rules.booking import Booking, Piece
+from na_adapter.rules.ledger import Ledger
+from na_adapter.rules.offers import Offer, offer
 
 
 def shed(

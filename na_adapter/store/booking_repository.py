@@ -5,9 +5,9 @@ from functools import partial
 
 from msgspec import Struct, json
 
-from capbroker.database import Database, Statement, persist
-from na_adapter.booking import Booking
-from na_adapter.capacity import Changes
+from capbroker_runtime.store.database import Database, Statement, persist
+from na_adapter.rules.booking import Booking
+from na_adapter.rules.capacity import Changes
 
 # Small, so that neither side is kept from its commands for long by one page.
 _PAGE = 500

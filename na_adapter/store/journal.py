@@ -2,17 +2,17 @@
 
 import asyncio
 import time
-from collections.abc import Callable
 from functools import partial
 
-from capbroker.database import Database, persist, save_positions
-from capbroker.logs import log
-from capbroker.outbox import Outbox, Outgoing
-from capbroker.tail import Position
-from na_adapter.booking_repository import BookingRepository
-from na_adapter.network_agent import Changes, NetworkAgent
-from schemas import subjects
-from schemas.network import CapChange, Result
+from capbroker_runtime.bus.outbox import Outbox
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.store.database import Database, persist, save_positions
+from capbroker_runtime.store.position import Position
+from capbroker_runtime.telemetry.logs import log
+from capbroker_schemas import subjects
+from capbroker_schemas.network import CapChange, Result
+from na_adapter.rules.network_agent import Changes, NetworkAgent
+from na_adapter.store.booking_repository import BookingRepository
 
 
 class Journal:
@@ -28,7 +28,6 @@ class Journal:
         self._next_commit = asyncio.Event()
         # Every policy command up to here has been answered.
         self.position: Position | None = None
-        self.loses_result: Callable[[], bool] = lambda: False
 
     @property
     def reader(self) -> str:
@@ -46,11 +45,7 @@ class Journal:
             self._wanted.clear()
             committed, self._next_commit = self._next_commit, asyncio.Event()
             changes, self._agent.changes = self._agent.changes, Changes()
-            messages = [
-                self._address(commitment_id, message)
-                for commitment_id, message in changes.messages
-                if not (isinstance(message, Result) and self.loses_result())
-            ]
+            messages = [self._address(commitment_id, message) for commitment_id, message in changes.messages]
             statements = [
                 self._repository.save(changes.bookings.values(), time.time()),
                 save_positions([self.reader], self.position),

@@ -2,8 +2,9 @@
 
 from functools import partial
 
-from capbroker.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
-from capbroker.outbox import Outgoing, split_by_lease
+from capbroker_runtime.bus.outbox import split_by_lease
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.store.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
 
 _FORMAT_1 = f"""
 {SHARED_FORMAT_1}

@@ -9,14 +9,14 @@ from uuid import uuid4
 
 import httpx
 
-from capbroker.tracing import current_span
-from na_adapter.drivers.base import Refused, Unavailable
+from capbroker_runtime.telemetry.tracing import current_span
+from capbroker_schemas.subjects import TRACEPARENT
+from na_adapter.api_settings import ApiSettings
+from na_adapter.rules.session import Refused, Unavailable
 from na_adapter.transport.connections import Answer, Connections, Guard, OutcomeUnknown
 from na_adapter.transport.credentials import Credentials
 from na_adapter.transport.documents import Json, objects, text
-from na_adapter.transport.settings import ApiSettings
 from na_adapter.transport.tls import client_context
-from schemas.subjects import TRACEPARENT
 
 _ATTEMPTS = 3
 _BACK_OFF_S = (0.25, 30.0)

@@ -12,7 +12,7 @@ from typing import Any
 import httpx
 from h2.exceptions import H2Error
 
-from na_adapter.drivers.base import Unavailable
+from na_adapter.rules.session import Unavailable
 from na_adapter.transport.documents import parse
 
 _MAX_ANSWER_BYTES = 8 * 2**20

@@ -10,11 +10,11 @@ from uuid import uuid4
 
 import httpx
 
-from capbroker.connection import CannotStart
-from na_adapter.drivers.base import Unavailable
+from capbroker.nats.connection import CannotStart
+from na_adapter.api_settings import ApiSettings, OAuth2Settings
+from na_adapter.rules.session import Unavailable
 from na_adapter.transport.connections import Connections, Guard
 from na_adapter.transport.documents import number, text
-from na_adapter.transport.settings import ApiSettings, OAuth2Settings
 from na_adapter.transport.tls import client_context
 
 # CAMARA allows at most 300.

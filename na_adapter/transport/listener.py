@@ -19,13 +19,13 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from capbroker.connection import CannotStart
-from capbroker.logs import log
-from capbroker.tasks import wait_for
-from na_adapter.drivers.base import Unavailable
+from capbroker.nats.connection import CannotStart
+from capbroker_runtime.tasks import wait_for
+from capbroker_runtime.telemetry.logs import log
+from na_adapter.api_settings import CallbackSettings, TlsSettings
+from na_adapter.rules.session import Unavailable
 from na_adapter.transport.callbacks import Callbacks
 from na_adapter.transport.documents import parse
-from na_adapter.transport.settings import CallbackSettings, TlsSettings
 from na_adapter.transport.tls import server_context
 
 MAX_CALLBACK_BYTES = 64 * 1024

@@ -3,9 +3,9 @@
 import ssl
 from contextlib import nullcontext
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
 from capbroker.text import clean_pem
-from na_adapter.transport.settings import TlsSettings
+from na_adapter.api_settings import TlsSettings
 
 
 def client_context(settings: TlsSettings, url: str) -> ssl.SSLContext:

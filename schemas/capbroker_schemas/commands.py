@@ -5,10 +5,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from schemas.commitment import State
-from schemas.fields import OMIT_NONE, Name, Request, Revision
-from schemas.limits import MAX_PAGE_ITEMS, MAX_PHASES
-from schemas.trajectory import Phases, Trajectory
+from capbroker_schemas.commitment import State
+from capbroker_schemas.fields import OMIT_NONE, Name, Request, Revision
+from capbroker_schemas.limits import MAX_PAGE_ITEMS, MAX_PHASES
+from capbroker_schemas.trajectory import Phases, Trajectory
 
 
 class Verb(StrEnum):

@@ -1,13 +1,13 @@
 """The capability commitment, and what the Broker says about one: verdicts, events and pages."""
 
 from enum import StrEnum
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Protocol
 
 from pydantic import AwareDatetime
 
-from schemas.errors import Error, Refusal
-from schemas.fields import OMIT_NONE, Message, Name
-from schemas.trajectory import Trajectory
+from capbroker_schemas.errors import Error
+from capbroker_schemas.fields import OMIT_NONE, Message, Name
+from capbroker_schemas.trajectory import Trajectory
 
 
 class State(StrEnum):
@@ -106,6 +106,11 @@ class Event(Message):
     detail: Detail
 
 
+class _Refusal(Protocol):
+    @property
+    def error(self) -> Error: ...
+
+
 class Verdict(Message):
     ok: bool
     duplicate: bool = False
@@ -113,7 +118,7 @@ class Verdict(Message):
     commitment: Commitment | None = None
 
     @classmethod
-    def refusing(cls, refusal: Refusal) -> "Verdict":
+    def refusing(cls, refusal: _Refusal) -> "Verdict":
         return cls(ok=False, error=refusal.error)
 
 

@@ -7,9 +7,10 @@ from typing import TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from schemas.errors import Code, Refusal
-from schemas.fields import NO_CONTROLS, TOKEN, Request
-from schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import NO_CONTROLS, TOKEN, Request
+from capbroker_schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.refusal import Refusal
 
 M = TypeVar("M", bound=BaseModel)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from schemas.fields import Label, Message, Probability, Time, Token
+from capbroker_schemas.fields import Label, Message, Probability, Time, Token
 
 
 class Support(Message):

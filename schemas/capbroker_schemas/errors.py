@@ -1,12 +1,8 @@
-"""Why a request is refused: on the wire as an `Error`, in Python as a `Refusal`."""
+"""Why a request is refused, as the wire has it."""
 
 from enum import StrEnum
-from typing import TYPE_CHECKING
 
-from schemas.fields import Message
-
-if TYPE_CHECKING:
-    from schemas.commitment import Commitment
+from capbroker_schemas.fields import Message
 
 
 class Code(StrEnum):
@@ -30,23 +26,3 @@ class Error(Message):
     code: Code
     message: str
     retryable: bool
-
-
-class Refusal(Exception):
-    """A request was not carried out. `retryable` says whether the same request may succeed later."""
-
-    # As the Broker holds it, where the refusal came with one.
-    commitment: "Commitment | None" = None
-
-    def __init__(self, code: Code, message: str, retryable: bool = False) -> None:
-        super().__init__(code, message, retryable)
-        self.code = code
-        self.message = message
-        self.retryable = retryable
-
-    def __str__(self) -> str:
-        return f"{self.code}: {self.message}"
-
-    @property
-    def error(self) -> Error:
-        return Error(code=self.code, message=self.message, retryable=self.retryable)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
-from schemas.limits import MAX_DURATION_S
+from capbroker_schemas.limits import MAX_DURATION_S
 
 
 class Message(BaseModel):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from schemas.fields import OMIT_NONE, Label, Request
+from capbroker_schemas.fields import OMIT_NONE, Label, Request
 
 
 @lru_cache(maxsize=4096)

@@ -17,3 +17,9 @@ MAX_PAGE_BYTES = 768 * 1024
 
 # How far ahead of the Broker's clock an envelope may be dated. One dated later would stay the latest for too long.
 MAX_CLOCK_SKEW_S = 5.0
+
+# Room for every unexpired envelope of a domain, so that a submission can still name one after a restart.
+ENVELOPES_KEPT = 256
+
+# How long an ended commitment, and so its key, is remembered unless the settings say otherwise.
+DEFAULT_RETENTION_S = 86400.0

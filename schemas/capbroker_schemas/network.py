@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, BeforeValidator, ConfigDict, Field, model_validator
 
-from schemas.commitment import Slot
-from schemas.fields import OMIT_NONE, Amount, Message, Name, Revision, Seconds, Time
-from schemas.flow import Device, Server
+from capbroker_schemas.commitment import Slot
+from capbroker_schemas.fields import OMIT_NONE, Amount, Message, Name, Revision, Seconds, Time
+from capbroker_schemas.flow import Device, Server
 
 # Cut, not refused: a long explanation must not cost the message that carries it.
 Reason = Annotated[str, BeforeValidator(lambda value: value[:1024] if isinstance(value, str) else value)]

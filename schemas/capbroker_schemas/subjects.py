@@ -2,8 +2,9 @@
 
 import re
 
-from schemas.errors import Code, Refusal
-from schemas.fields import TOKEN
+from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import TOKEN
+from capbroker_schemas.refusal import Refusal
 
 MESSAGE_ID = "Nats-Msg-Id"
 REQUEST_ID = "Request-Id"

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from schemas.fields import Message
+from capbroker_schemas.fields import Message
 
 DriftKind = Literal["missing", "different", "leaked", "orphan"]
 

@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from schemas.fields import OMIT_NONE, Label, Name, Probability, Request, Seconds, Time, Token
-from schemas.flow import Device, Server
-from schemas.limits import MAX_FALLBACKS, MAX_PHASES
+from capbroker_schemas.fields import OMIT_NONE, Label, Name, Probability, Request, Seconds, Time, Token
+from capbroker_schemas.flow import Device, Server
+from capbroker_schemas.limits import MAX_FALLBACKS, MAX_PHASES
 
 
 def _refuse_repeats(values: Iterable[str], what: str) -> None:

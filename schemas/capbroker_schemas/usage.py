@@ -1,6 +1,6 @@
 """How much of a domain is booked over time. A Network Agent need not answer this: only the console asks."""
 
-from schemas.fields import Delay, Message, Name, Seconds, Time
+from capbroker_schemas.fields import Delay, Message, Name, Seconds, Time
 
 
 class UsageQuery(Message):

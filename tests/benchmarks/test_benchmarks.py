@@ -18,7 +18,7 @@ from benchmarks.peers import systems as peers
 from benchmarks.report import Findings, Target, percentile_ms, spread
 from benchmarks.sampling import growth
 from benchmarks.systems import ROOT, Stack
-from capbroker.streams import partition_of
+from capbroker_runtime.bus.streams import partition_of
 
 TINY = {
     "compare": "--systems capbroker,relay --seconds 0.2",

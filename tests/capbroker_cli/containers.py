@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 
 import yaml
 
-from evaluation.ports import lasting_port
-from evaluation.postgres_server import PostgresServer
+from evaluation.rig.ports import lasting_port
+from evaluation.rig.postgres_server import PostgresServer
 from tests.support.processes import CAPBROKER, environment
 from tests.support.samples import ROOT
 from tests.support.waiting import eventually

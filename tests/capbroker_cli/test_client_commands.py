@@ -7,7 +7,7 @@ import signal
 from subprocess import PIPE
 
 from capbroker import State
-from tests.cli.checks import assert_one_line
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.jobs import started
 from tests.support.processes import CAPBROKER, Process, capbroker, environment
 from tests.support.samples import ROOT, filming, inspection

@@ -10,9 +10,9 @@ import httpx
 import pytest
 
 from capbroker import Client, State
-from capbroker.connection import connect
-from capbroker_cli.enroll import enroll
-from tests.cli.containers import DOCKERFILE, REQUIRED, Project, services_of
+from capbroker.nats.connection import connect
+from capbroker_cli.commands.enroll import enroll
+from tests.capbroker_cli.containers import DOCKERFILE, REQUIRED, Project, services_of
 from tests.support.samples import ROOT, inspection
 
 FILES = ("compose.yaml", "compose.replicated.yaml")

@@ -16,14 +16,13 @@ import pytest
 
 from capbroker_cli.demo.story import Story, StoryBroke
 from capbroker_cli.demo.timeline import Timeline
-from tests.cli.checks import assert_tells_the_story
+from tests.capbroker_cli.checks import assert_tells_the_story
 from tests.support.processes import CAPBROKER, Process, capbroker, environment
 from tests.support.samples import ROOT
 from tests.support.waiting import eventually
 
-PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"][
-    "packages"
-]
+FOLDERS = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+PACKAGES = [Path(folder).name for folder in FOLDERS]
 
 
 def run(*command, cwd, env=None):
@@ -71,8 +70,10 @@ def install_and_play(directory, package):
     where = f"for name in {PACKAGES}: print(__import__('importlib.util').util.find_spec(name).origin)"
     origins = run(python, "-c", where, cwd=scratch).stdout.splitlines()
     assert origins == [str(site / package / "__init__.py") for package in PACKAGES]
-    for file in (each for package in PACKAGES for each in (ROOT / package).rglob("*.*")):
-        assert file.suffix == ".pyc" or (site / file.relative_to(ROOT)).exists()
+    for folder in map(ROOT.joinpath, FOLDERS):
+        for file in folder.rglob("*.*"):
+            assert file.suffix == ".pyc" or (site / file.relative_to(folder.parent)).exists()
+    assert not (site / "schemas").exists()
 
     demo = run(home / "bin/capbroker", "demo", cwd=scratch, env={"TMPDIR": str(scratch), "COLUMNS": "80"})
     assert_tells_the_story(demo.stdout)

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from capbroker import Refusal, Trajectory
 from capbroker.text import Unreadable, clean_pem, read_secret
 from capbroker_cli.files.loading import File, load
-from capbroker_cli.settings import Settings, load_settings
+from capbroker_cli.hosting.settings import Settings, load_settings
+from capbroker_schemas.commands import Adaptation
 from ia_simulator.scenario import Scenario
-from schemas.commands import Adaptation
 from tests.support.samples import ROOT, inspection
 
 YAML = (ROOT / "examples/inspection.yaml").read_text()

@@ -4,7 +4,7 @@ import json
 from datetime import UTC, datetime
 
 from capbroker import Trajectory
-from tests.cli.checks import assert_one_line
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import capbroker
 from tests.support.samples import ROOT, envelope
 from tests.support.waiting import eventually

@@ -14,7 +14,7 @@ import httpx
 import pytest
 
 from capbroker import Client, State, __version__
-from tests.cli.checks import assert_one_line
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import Process, capbroker
 from tests.support.samples import inspection
 from tests.support.waiting import eventually, free_port

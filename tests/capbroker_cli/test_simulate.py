@@ -7,7 +7,7 @@ from capbroker import EventType, State
 from capbroker_cli.files.loading import load
 from ia_simulator.scenario import Scenario
 from ia_simulator.simulation import draw
-from tests.cli.checks import assert_one_line
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import Process
 from tests.support.samples import ROOT, filming
 from tests.support.waiting import eventually

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from capbroker_cli.validate import Kind, validate
-from tests.cli.checks import assert_one_line
+from capbroker_cli.commands.validate import Kind, validate
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import capbroker
 from tests.support.samples import ROOT, envelope, inspection
 

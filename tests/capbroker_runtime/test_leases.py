@@ -1,16 +1,17 @@
-"""The fence on its own, with no service around it. Whole replicas are in tests/replicas."""
+"""The fence on its own, with no service around it. Whole replicas are in tests/system/replicas."""
 
 import asyncio
 from contextlib import AsyncExitStack
 
 import pytest
 
-from broker.store_format import SCHEMA
-from capbroker.database import Deposed, StoreError, save_positions
-from capbroker.engines import database_at
-from capbroker.leases import Leases
-from capbroker.streams import LOG, partition_of
-from capbroker.tail import Position
+from broker.store.store_format import SCHEMA
+from capbroker_runtime.bus.streams import LOG, partition_of
+from capbroker_runtime.errors import Deposed, StoreError
+from capbroker_runtime.store.database import save_positions
+from capbroker_runtime.store.engines import database_at
+from capbroker_runtime.store.leases import Leases
+from capbroker_runtime.store.position import Position
 from tests.support.postgres import fetch
 from tests.support.waiting import eventually
 
@@ -20,7 +21,7 @@ NAMES = ["a", "b"]
 @pytest.fixture
 async def members(postgres_url, monkeypatch):
     """Two members who lapse only when a test says so."""
-    monkeypatch.setattr("capbroker.leases._UNTIL", "clock_timestamp() + interval '1 h'")
+    monkeypatch.setattr("capbroker_runtime.store.leases._UNTIL", "clock_timestamp() + interval '1 h'")
     async with AsyncExitStack() as stack:
         joined = []
         for _ in range(2):

@@ -31,7 +31,7 @@ async def test_an_agent_has_a_limit_on_its_live_commitments(bare):
 
 
 async def test_a_queue_in_the_log_turns_submissions_away_and_nothing_else(stack, monkeypatch):
-    monkeypatch.setattr("broker.front_door._MAX_QUEUED", 3)
+    monkeypatch.setattr("broker.door.front_door._MAX_QUEUED", 3)
     await stack.client.submit(inspection(), agent="robot", key="job")
     [term] = stack.broker.ownership.terms
     async with term.outbox.writing:  # The Broker decides nothing meanwhile.
@@ -46,7 +46,7 @@ async def test_a_queue_in_the_log_turns_submissions_away_and_nothing_else(stack,
 
 
 async def test_too_many_who_wait_for_the_network_turn_submissions_away(bare, monkeypatch):
-    monkeypatch.setattr("broker.front_door._MAX_WAITING_FOR_SUBMIT", 1)
+    monkeypatch.setattr("broker.door.front_door._MAX_WAITING_FOR_SUBMIT", 1)
     await bare.start_broker()
     network = await ThirdParty(bare).start()
     network.answers = False

@@ -8,9 +8,9 @@ import time
 import pytest
 import uvloop
 
-from capbroker.connection import connect
-from capbroker.streams import EVENTS, LOG
-from capbroker_cli.nats_server import NatsServer
+from capbroker.nats.connection import connect
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_runtime.bus.streams import EVENTS, LOG
 from tests.support.samples import PROFILES, envelope, inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually

@@ -5,11 +5,11 @@ from contextlib import asynccontextmanager, closing
 
 import pytest
 
-from capbroker.connection import CannotStart
-from capbroker.database import Migration, Schema
-from capbroker.engines import database_at
-from capbroker.nats_context import without_secrets
-from capbroker.streams import LOG
+from capbroker.nats.connection import CannotStart
+from capbroker.nats.context import without_secrets
+from capbroker_runtime.bus.streams import LOG
+from capbroker_runtime.store.database import Migration, Schema
+from capbroker_runtime.store.engines import database_at
 from tests.support.postgres import fetch
 from tests.support.samples import inspection
 

@@ -7,6 +7,9 @@ from dataclasses import replace
 
 import pytest
 
+from capbroker_schemas.commitment import Verdict
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 from evaluation.chaos import __main__ as command
 from evaluation.chaos import checks
 from evaluation.chaos.checks import Evidence
@@ -14,8 +17,6 @@ from evaluation.chaos.cluster import Cluster
 from evaluation.chaos.load import Command
 from evaluation.chaos.run import run
 from evaluation.chaos.schedule import PROCESSES, SERVICES, schedule
-from schemas.commitment import Verdict
-from schemas.errors import Code, Refusal
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="a store is filled with prlimit")
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from evaluation.checker import Evidence, Failures, check
+from evaluation.experiments.checker import Evidence, Failures, check
 
 ISSUED, MEANWHILE, EXPIRY = (f"2030-01-01T10:{minute}:00Z" for minute in ("00", "01", "02"))
 

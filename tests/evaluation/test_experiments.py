@@ -2,11 +2,11 @@
 
 import pytest
 
-from evaluation.checker import Failures
-from evaluation.faults import Mix, Variant, inject_faults
-from evaluation.loss import Shipped, as_shipped, sweep, with_one_attempt
-from evaluation.overhead import OPERATIONS, READ, measure_overhead
-from evaluation.synchronizer import measure_synchronizer
+from evaluation.experiments.checker import Failures
+from evaluation.experiments.faults import Mix, Variant, inject_faults
+from evaluation.experiments.loss import Shipped, as_shipped, sweep, with_one_attempt
+from evaluation.experiments.overhead import OPERATIONS, READ, measure_overhead
+from evaluation.experiments.synchronizer import measure_synchronizer
 
 MIX = Mix(normal=41, retransmitted=7, expired=6, probes=5, races=10)
 

@@ -7,17 +7,18 @@ from functools import partial
 
 import pytest
 
+from benchmarks import planning
 from evaluation import __main__ as command
-from evaluation import paper, planning
-from evaluation.checker import Failures
-from evaluation.experiments import Results
-from evaluation.faults import Variant
-from evaluation.loss import OneAttempt, Shipped, Sweep
-from evaluation.overhead import OPERATIONS
+from evaluation.experiments import paper
+from evaluation.experiments.checker import Failures
+from evaluation.experiments.faults import Variant
+from evaluation.experiments.loss import OneAttempt, Shipped, Sweep
+from evaluation.experiments.overhead import OPERATIONS
+from evaluation.experiments.run import Results
+from evaluation.experiments.synchronizer import Cost, HoldUp, Synchronizer
+from evaluation.experiments.tables import rewrite
+from evaluation.rig.timing import Timing
 from evaluation.study import report as study
-from evaluation.synchronizer import Cost, HoldUp, Synchronizer
-from evaluation.tables import rewrite
-from evaluation.timing import Timing
 from tests.support.samples import ROOT
 
 TIMING = Timing.of([0.001, 0.002])
@@ -45,12 +46,12 @@ def test_a_run_that_falls_short_is_written_down_and_fails(tmp_path, monkeypatch,
             ),
             "utf-8",
         )
-    monkeypatch.setattr(planning, "report", partial(planning.report, samples=1))
     monkeypatch.setattr(study, "report", partial(study.report, seeds=2, sizes=(3, 6)))
     monkeypatch.setattr(command, "run_experiments", run_experiments)
     monkeypatch.setattr(command, "DOCS", tmp_path)
     monkeypatch.setattr(sys, "argv", ["evaluation"])
 
+    planning.report(tmp_path, seed=1, samples=1)
     assert command.main() == 1
     assert "FAILED: only 99.4% were admitted at 20% loss" in capsys.readouterr().out
     text = "".join(page.read_text("utf-8") for page in pages)

@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import pytest
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from tests.support.waiting import PATIENCE_S
@@ -28,7 +28,7 @@ async def test_another_store_is_refused_until_the_first_has_gone(bare):
 
 
 async def test_of_two_that_missed_each_other_the_later_one_stops(bare):
-    with patch("capbroker.claim._REPEAT_S", 0.05):
+    with patch("capbroker_runtime.claim._REPEAT_S", 0.05):
         await bare.start_adapter()
         later = other(bare)
         with patch.object(later.bus, "request", side_effect=TimeoutError), pytest.raises(CannotStart, match="another"):

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from na_adapter.drivers import sim
-from na_adapter.drivers.base import Session
+from na_adapter.rules.session import Session
 from na_adapter.settings import SimSettings
 from tests.support.samples import inspection
 

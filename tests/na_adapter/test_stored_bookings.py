@@ -5,12 +5,12 @@ import json
 import pytest
 from msgspec import to_builtins
 
-from capbroker.engines import database_at
-from na_adapter.booking_repository import BookingRepository
-from na_adapter.drivers import flow
+from capbroker_runtime.store.engines import database_at
+from capbroker_schemas import flow as contract
 from na_adapter.drivers.holdings import Holdings
-from na_adapter.store_format import SCHEMA
-from schemas import flow as contract
+from na_adapter.rules import flow
+from na_adapter.store.booking_repository import BookingRepository
+from na_adapter.store.store_format import SCHEMA
 
 # With every field set, as the release that wrote format 1 spells it.
 FORMAT_1 = json.loads("""

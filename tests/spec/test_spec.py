@@ -10,9 +10,9 @@ import yaml
 from jsonschema import Draft7Validator
 
 from capbroker import Code, EventType, Refusal, State, Trajectory
-from schemas import subjects
-from schemas.commands import Adaptation, Verb
-from schemas.decoding import decode
+from capbroker_schemas import subjects
+from capbroker_schemas.commands import Adaptation, Verb
+from capbroker_schemas.decoding import decode
 from spec.files import DIRECTORY, generate
 from tests.support.samples import inspection
 

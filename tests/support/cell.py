@@ -2,12 +2,12 @@
 
 from itertools import count
 
-from na_adapter.capacity import UNIT, Capacity
-from na_adapter.envelopes import derive_envelope
-from na_adapter.ledger import Ledger
-from na_adapter.network_agent import NetworkAgent
+from capbroker_schemas.network import CapacityChange, CapChange, PolicyCommand
+from na_adapter.rules.capacity import UNIT, Capacity
+from na_adapter.rules.envelopes import derive_envelope
+from na_adapter.rules.ledger import Ledger
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.settings import DomainSettings
-from schemas.network import CapacityChange, CapChange, PolicyCommand
 from tests.support.samples import iso
 
 

@@ -4,13 +4,14 @@ import json
 
 import msgspec
 
-from broker import intake, wire
-from broker.batch import Batch
-from broker.envelope_validator import EnvelopeValidator
-from broker.inputs import Due, NewEnvelope
-from broker.record import load
-from broker.settings import BrokerSettings
-from broker.step import Components
+from broker.door import intake
+from broker.model import wire
+from broker.model.inputs import Due, NewEnvelope
+from broker.model.record import load
+from broker.model.settings import BrokerSettings
+from broker.rules.batch import Batch
+from broker.rules.envelope_validator import EnvelopeValidator
+from broker.rules.step import Components
 from capbroker import Commitment, Envelope, Event, PolicyCommand, Verdict
 from tests.support.samples import PROFILES, envelope, inspection
 

@@ -4,7 +4,7 @@ import atexit
 
 import pytest
 
-from evaluation.postgres_server import PostgresServer, fetch
+from evaluation.rig.postgres_server import PostgresServer, fetch
 
 __all__ = ["fetch", "postgres_url", "shared_server"]
 

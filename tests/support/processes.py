@@ -3,7 +3,7 @@
 import asyncio
 from subprocess import PIPE, CompletedProcess
 
-from evaluation.processes import CAPBROKER, Process, environment, spawn
+from evaluation.rig.processes import CAPBROKER, Process, environment, spawn
 from tests.support.waiting import PATIENCE_S
 
 __all__ = ["CAPBROKER", "Process", "capbroker", "environment"]

@@ -4,7 +4,7 @@ import json
 import time
 from pathlib import Path
 
-from schemas.fields import moment
+from capbroker_schemas.fields import moment
 
 ROOT = Path(__file__).parents[2]
 PROFILES = ("telemetry", "video-sd", "video-hd", "video-4k")

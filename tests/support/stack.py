@@ -3,11 +3,11 @@
 import asyncio
 import json
 
+from broker.model.settings import BrokerSettings
 from broker.service import Broker
-from broker.settings import BrokerSettings
 from capbroker import Client
-from capbroker.connection import connect
-from capbroker_cli.nats_server import NatsServer
+from capbroker.nats.connection import connect
+from capbroker_cli.hosting.nats_server import NatsServer
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from tests.support.waiting import PATIENCE_S, eventually

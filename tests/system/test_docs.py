@@ -10,9 +10,9 @@ from textwrap import indent
 import pytest
 from typer.main import get_command
 
-from broker.settings import BrokerSettings
+from broker.model.settings import BrokerSettings
 from capbroker import Code, Commitment, EventType, Trajectory
-from capbroker.connection import connect
+from capbroker.nats.connection import connect
 from capbroker_cli.app import app
 from na_adapter.settings import DomainSettings, SimSettings
 from tests.support.processes import Process, environment

@@ -7,15 +7,15 @@ from unittest.mock import patch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from broker import intake
-from broker.admission_controller import fingerprint
-from broker.inputs import Command, Malformed
+from broker.door import intake
+from broker.model.inputs import Command, Malformed
+from broker.rules.admission_controller import fingerprint
 from capbroker import CapChange, Code, Envelope, PolicyCommand, Refusal, Result, Trajectory
-from na_adapter.capacity import UNIT
-from na_adapter.timeline import Timeline
-from schemas.commands import BODIES
-from schemas.decoding import decode
-from schemas.network import CapacityChange, ReservationPage
+from capbroker_schemas.commands import BODIES
+from capbroker_schemas.decoding import decode
+from capbroker_schemas.network import CapacityChange, ReservationPage
+from na_adapter.rules.capacity import UNIT
+from na_adapter.rules.timeline import Timeline
 from tests.support.cell import Cell
 from tests.support.desk import Desk
 from tests.support.samples import PROFILES, envelope, inspection, iso
@@ -137,7 +137,7 @@ spans = st.tuples(st.integers(0, 60), st.integers(0, 20), st.integers(1, 9))
 @given(st.lists(spans | st.integers(0, 99), max_size=80))
 def test_the_timeline_agrees_with_adding_everything_up(operations):
     timeline, booked = Timeline(), []
-    with patch("na_adapter.timeline._BLOCK", 4):  # So that blocks split and empty all the time.
+    with patch("na_adapter.rules.timeline._BLOCK", 4):  # So that blocks split and empty all the time.
         for operation in operations:
             if isinstance(operation, tuple):
                 booked.append(operation)

@@ -100,7 +100,7 @@ async def test_a_time_at_the_end_of_the_calendar_is_refused_and_breaks_nothing(s
 
 
 async def test_a_fault_in_the_rules_costs_one_request(stack, monkeypatch):
-    monkeypatch.setattr("broker.on_command._start", lambda step: json.loads("a bug"))
+    monkeypatch.setattr("broker.rules.on_command._start", lambda step: json.loads("a bug"))
     job = await stack.client.submit(inspection(), agent="robot", key="job")
     assert (await stack.ask("qos.api.robot.job.start"))["error"]["code"] == "unavailable"
     assert (await job.abort()).state == "aborted"

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from capbroker.streams import LOG, PARTITIONS
+from capbroker_runtime.bus.streams import LOG, PARTITIONS
 from tests.support.samples import PROFILES, envelope, inspection
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually

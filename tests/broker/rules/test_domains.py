@@ -2,10 +2,10 @@
 
 import pytest
 
-from broker.admission_controller import fingerprint
-from broker.inputs import Drift
+from broker.model.inputs import Drift
+from broker.rules.admission_controller import fingerprint
 from capbroker import Trajectory
-from capbroker_cli.wording import describe
+from capbroker_cli.output.wording import describe
 from tests.support.desk import ID, Desk
 from tests.support.handover import handover
 from tests.support.samples import PROFILES, inspection

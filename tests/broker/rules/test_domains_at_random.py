@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from broker.inputs import Drift
+from broker.model.inputs import Drift
 from evaluation.simulation.handovers import Handovers
 from tests.support.desk import ID, Desk
 from tests.support.samples import PROFILES, inspection

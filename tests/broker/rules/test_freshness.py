@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.envelope_validator import Capability
+from broker.rules.envelope_validator import Capability
 from capbroker import Code, Envelope, Refusal
 from tests.support.desk import Desk
 from tests.support.samples import PROFILES, envelope, inspection, iso

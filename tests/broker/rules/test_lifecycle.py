@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.lifecycle_manager import LifecycleManager, diagram
+from broker.rules.lifecycle_manager import LifecycleManager, diagram
 from capbroker import Code, EventType, Refusal, State
 from tests.support.desk import Desk
 from tests.support.samples import ROOT, inspection

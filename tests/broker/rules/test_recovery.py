@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.inputs import AnnouncedLate
+from broker.model.inputs import AnnouncedLate
 from capbroker import Code
 from tests.support.desk import ID, Desk
 from tests.support.samples import PROFILES, inspection, iso

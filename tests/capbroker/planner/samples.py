@@ -1,7 +1,7 @@
 """Demands and envelopes in few words. Times are seconds from `NOW`."""
 
 from capbroker import Envelope, plan
-from schemas.fields import moment
+from capbroker_schemas.fields import moment
 from tests.support.samples import envelope, inspection, iso
 
 NOW = 1_900_000_000

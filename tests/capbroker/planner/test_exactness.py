@@ -8,12 +8,12 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from broker.envelope_validator import EnvelopeValidator
-from broker.step import Components
+from broker.rules.envelope_validator import EnvelopeValidator
+from broker.rules.step import Components
 from capbroker import Demand, NoPlan, plan
 from capbroker.planner.search import Found, Mode, search
-from schemas.fields import moment
-from tests.planner.samples import NOW, demand, listing, outline, phase, planned
+from capbroker_schemas.fields import moment
+from tests.capbroker.planner.samples import NOW, demand, listing, outline, phase, planned
 from tests.support.cell import Cell
 from tests.support.desk import Desk
 from tests.support.samples import PROFILES, iso

@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 from capbroker import Code, NoPlan, Refusal, Trajectory, plan
-from schemas.fields import moment
-from schemas.limits import MAX_BODY_BYTES, MAX_PHASES
-from tests.planner.samples import NOW, demand, listing, outline, phase, planned
+from capbroker_schemas.fields import moment
+from capbroker_schemas.limits import MAX_BODY_BYTES, MAX_PHASES
+from tests.capbroker.planner.samples import NOW, demand, listing, outline, phase, planned
 from tests.support.cell import Cell
 from tests.support.samples import inspection, iso
 

@@ -7,8 +7,8 @@ import httpx
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from capbroker_cli.host import Host
-from capbroker_cli.settings import Settings
+from capbroker_cli.hosting.host import Host
+from capbroker_cli.hosting.settings import Settings
 from tests.support.jobs import started
 from tests.support.waiting import PATIENCE_S
 

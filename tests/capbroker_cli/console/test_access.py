@@ -3,9 +3,9 @@
 import httpx
 import pytest
 
-from capbroker.connection import CannotStart
-from capbroker_cli.http_server import read_token
-from tests.cli.checks import assert_one_line
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.hosting.http_server import read_token
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import Process, capbroker
 
 TOKEN = "a-token-of-some-length"

@@ -5,8 +5,8 @@ import re
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from na_adapter.drivers.base import Refused, Unavailable
 from na_adapter.drivers.sim import SimDriver
+from na_adapter.rules.session import Refused, Unavailable
 from tests.support.samples import ROOT, filming
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually

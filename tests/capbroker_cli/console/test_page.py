@@ -4,7 +4,7 @@ import re
 
 from playwright.async_api import expect
 
-from tests.console.conftest import QUICK
+from tests.capbroker_cli.console.conftest import QUICK
 from tests.support.samples import filming, inspection
 from tests.support.third_party import ThirdParty
 

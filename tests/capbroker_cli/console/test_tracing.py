@@ -11,9 +11,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 from structlog.testing import capture_logs
 
-from capbroker.tracing import open_tracer
-from capbroker_cli.http_server import serving
-from tests.networks.rig import rigged
+from capbroker_cli.hosting.http_server import serving
+from capbroker_runtime.telemetry.export import open_tracer
+from tests.na_adapter.networks.rig import rigged
 from tests.support.samples import filming
 from tests.support.waiting import free_port
 
@@ -116,7 +116,7 @@ async def test_a_submission_with_no_header_is_a_root_and_an_unsampled_one_stays_
     ],
 )
 async def test_export_is_off_unless_it_is_set_up_and_installed(monkeypatch, variables, warning):
-    monkeypatch.setitem(sys.modules, "capbroker.otel", None)
+    monkeypatch.setitem(sys.modules, "capbroker_runtime.telemetry.otel", None)
     for name, value in ({"EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{free_port()}"} | variables).items():
         monkeypatch.setenv(f"OTEL_{name}", value)
     with capture_logs() as logs:

@@ -3,10 +3,10 @@
 from itertools import pairwise
 from random import Random
 
-from na_adapter.capacity import Capacity, units
-from na_adapter.ledger import Ledger
+from capbroker_schemas.usage import Usage, UsageQuery
+from na_adapter.rules.capacity import Capacity, units
+from na_adapter.rules.ledger import Ledger
 from na_adapter.usage import UsageMeter
-from schemas.usage import Usage, UsageQuery
 from tests.support.samples import filming
 
 NOW = 1_800_000_000

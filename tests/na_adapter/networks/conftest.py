@@ -1,7 +1,7 @@
 import pytest
 from structlog.testing import capture_logs
 
-from tests.networks.rig import NETWORKS, rigged
+from tests.na_adapter.networks.rig import NETWORKS, rigged
 
 
 @pytest.fixture(params=NETWORKS)

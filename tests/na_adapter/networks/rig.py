@@ -9,11 +9,11 @@ from urllib.parse import urlsplit
 import trustme
 
 from capbroker import Refusal
-from tests.networks.specs import check_calls
-from tests.networks.standins.nef import Nef
-from tests.networks.standins.open5gs import Open5gsCore
-from tests.networks.standins.pcf import Free5gc, Pcf
-from tests.networks.standins.qod import Qod
+from tests.na_adapter.networks.specs import check_calls
+from tests.na_adapter.networks.standins.nef import Nef
+from tests.na_adapter.networks.standins.open5gs import Open5gsCore
+from tests.na_adapter.networks.standins.pcf import Free5gc, Pcf
+from tests.na_adapter.networks.standins.qod import Qod
 from tests.support.samples import filming
 from tests.support.waiting import eventually, free_port
 

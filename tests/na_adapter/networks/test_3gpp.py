@@ -6,10 +6,10 @@ import pytest
 
 from capbroker import State
 from na_adapter.drivers.pcf import PcfDriver
-from tests.networks.rig import DEVICE, N5, OTHER_DEVICE, leaks
-from tests.networks.standins.pcf import problem
-from tests.networks.standins.server import reply
-from tests.networks.standins.smf import Smf
+from tests.na_adapter.networks.rig import DEVICE, N5, OTHER_DEVICE, leaks
+from tests.na_adapter.networks.standins.pcf import problem
+from tests.na_adapter.networks.standins.server import reply
+from tests.na_adapter.networks.standins.smf import Smf
 from tests.support.jobs import recovering, running_on
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually

@@ -9,14 +9,14 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from capbroker.connection import CannotStart
-from capbroker.moved import moved_mark
-from capbroker_cli.store_check import check_store
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.stores.store_check import check_store
+from capbroker_runtime.store.moved import moved_mark
+from na_adapter.api_settings import CallbackSettings, OAuth2Settings, TlsSettings
 from na_adapter.settings import DomainSettings, NefSettings, NwdafSettings, PcfSettings, QodSettings
-from na_adapter.transport.settings import CallbackSettings, OAuth2Settings, TlsSettings
-from tests.networks.rig import NETWORKS, Rig, as_toml
-from tests.networks.specs import check_calls
-from tests.networks.standins.nwdaf import Nwdaf
+from tests.na_adapter.networks.rig import NETWORKS, Rig, as_toml
+from tests.na_adapter.networks.specs import check_calls
+from tests.na_adapter.networks.standins.nwdaf import Nwdaf
 from tests.support.postgres import fetch
 from tests.support.processes import capbroker
 from tests.support.samples import ROOT

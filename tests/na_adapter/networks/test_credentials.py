@@ -11,15 +11,15 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from pydantic import ValidationError
 
-from capbroker.connection import CannotStart
-from na_adapter.drivers.base import Unavailable
+from capbroker.nats.connection import CannotStart
+from na_adapter.api_settings import ApiSettings
+from na_adapter.rules.session import Unavailable
 from na_adapter.settings import DomainSettings
 from na_adapter.transport.api import Api
-from na_adapter.transport.settings import ApiSettings
-from tests.networks.rig import Authority, rigged
-from tests.networks.standins.oauth2 import Authorizer
-from tests.networks.standins.pcf import SESSIONS, Pcf
-from tests.networks.standins.server import reply
+from tests.na_adapter.networks.rig import Authority, rigged
+from tests.na_adapter.networks.standins.oauth2 import Authorizer
+from tests.na_adapter.networks.standins.pcf import SESSIONS, Pcf
+from tests.na_adapter.networks.standins.server import reply
 from tests.support.waiting import eventually
 
 SECRET = "open sesame:+/"

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from capbroker import Code, Refusal
-from tests.networks.rig import DEVICE, N5, OTHER_DEVICE, QOD, as_toml, leaks
-from tests.networks.standins.server import reply
+from tests.na_adapter.networks.rig import DEVICE, N5, OTHER_DEVICE, QOD, as_toml, leaks
+from tests.na_adapter.networks.standins.server import reply
 from tests.support.jobs import recovering, running_on
 from tests.support.processes import Process
 from tests.support.samples import filming, inspection

@@ -8,15 +8,16 @@ from contextlib import AsyncExitStack
 import httpx
 import pytest
 
-from capbroker.connection import CannotStart
+from capbroker.nats.connection import CannotStart
+from na_adapter.api_settings import CallbackSettings, TlsSettings
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
-from na_adapter.transport.callbacks import Callbacks, Listeners
+from na_adapter.transport.callbacks import Callbacks
 from na_adapter.transport.listener import MAX_CALLBACK_BYTES, Listener
-from na_adapter.transport.settings import CallbackSettings, TlsSettings
-from tests.networks.rig import Authority
-from tests.networks.standins.nef import Nef
-from tests.networks.standins.qod import Qod
+from na_adapter.transport.listeners import Listeners
+from tests.na_adapter.networks.rig import Authority
+from tests.na_adapter.networks.standins.nef import Nef
+from tests.na_adapter.networks.standins.qod import Qod
 from tests.support.samples import filming
 from tests.support.waiting import free_port
 

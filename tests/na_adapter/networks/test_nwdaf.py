@@ -6,9 +6,9 @@ from contextlib import suppress
 import pytest
 
 from capbroker import Code, Refusal
-from tests.networks.specs import check_calls
-from tests.networks.standins.nwdaf import Nwdaf
-from tests.networks.standins.server import reply
+from tests.na_adapter.networks.specs import check_calls
+from tests.na_adapter.networks.standins.nwdaf import Nwdaf
+from tests.na_adapter.networks.standins.server import reply
 from tests.support.jobs import running_on
 from tests.support.samples import PROFILES, filming, iso
 from tests.support.waiting import eventually

@@ -11,11 +11,11 @@ import re
 import httpx
 import pytest
 
-from tests.networks.rig import Rig, leaks
-from tests.networks.specs import shared
-from tests.networks.standins.open5gs import Open5gs
-from tests.networks.standins.server import Server, reply
-from tests.networks.standins.smf import Smf
+from tests.na_adapter.networks.rig import Rig, leaks
+from tests.na_adapter.networks.specs import shared
+from tests.na_adapter.networks.standins.open5gs import Open5gs
+from tests.na_adapter.networks.standins.server import Server, reply
+from tests.na_adapter.networks.standins.smf import Smf
 from tests.support.jobs import running_on
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually

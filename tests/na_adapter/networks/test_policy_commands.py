@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from tests.networks.rig import DEVICE, OTHER_DEVICE, QOD
-from tests.networks.standins.server import reply
+from tests.na_adapter.networks.rig import DEVICE, OTHER_DEVICE, QOD
+from tests.na_adapter.networks.standins.server import reply
 from tests.support.samples import iso
 from tests.support.waiting import eventually
 

@@ -6,8 +6,8 @@ import pytest
 
 from capbroker import Code, Refusal
 from na_adapter.drivers import remote
-from tests.networks.rig import DEVICE, QOD
-from tests.networks.standins.qod import error
+from tests.na_adapter.networks.rig import DEVICE, QOD
+from tests.na_adapter.networks.standins.qod import error
 from tests.support.jobs import recovering, running_on
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.networks.specs import problems, shared
-from tests.networks.standins.server import Call
+from tests.na_adapter.networks.specs import problems, shared
+from tests.na_adapter.networks.standins.server import Call
 
 N5 = "/npcf-policyauthorization/v1/app-sessions"
 CONTEXT = {"notifUri": "http://127.0.0.1/x", "suppFeat": "0", "ueIpv4": "10.45.0.2"}

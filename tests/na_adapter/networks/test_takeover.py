@@ -6,14 +6,14 @@ from unittest.mock import Mock, PropertyMock, patch
 
 import pytest
 
-from capbroker.connection import CannotStart
-from na_adapter.drivers.base import Unavailable
+from capbroker.nats.connection import CannotStart
+from na_adapter.api_settings import ApiSettings
+from na_adapter.rules.session import Unavailable
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from na_adapter.transport.api import Api
-from na_adapter.transport.settings import ApiSettings
-from tests.networks.rig import DEVICE, QOD
-from tests.networks.standins.server import Server, reply
+from tests.na_adapter.networks.rig import DEVICE, QOD
+from tests.na_adapter.networks.standins.server import Server, reply
 from tests.support.jobs import running_on
 from tests.support.postgres import fetch
 from tests.support.samples import filming, inspection

@@ -1,6 +1,6 @@
 """The Network Agent's side of the contract: revisions, admission over time, and the network's own reports."""
 
-from na_adapter.drivers.base import Refused, Report, Unavailable
+from na_adapter.rules.session import Refused, Report, Unavailable
 from tests.support.cell import Cell
 from tests.support.samples import iso
 

@@ -3,7 +3,7 @@
 import pytest
 
 from capbroker import Refusal
-from schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.limits import MAX_BODY_BYTES
 from tests.support.cell import Cell
 from tests.support.samples import iso
 

@@ -6,8 +6,8 @@ from unittest.mock import patch
 
 import pytest
 
-from na_adapter.drivers.base import Report
-from na_adapter.timeline import Timeline
+from na_adapter.rules.session import Report
+from na_adapter.rules.timeline import Timeline
 from tests.support.cell import Cell
 from tests.support.samples import iso
 
@@ -21,7 +21,7 @@ PROFILES = {
 
 @pytest.fixture(autouse=True)
 def deep_trees():
-    with patch("na_adapter.timeline._BLOCK", 4):
+    with patch("na_adapter.rules.timeline._BLOCK", 4):
         yield
 
 
@@ -89,8 +89,8 @@ def test_offers_and_losses_are_those_of_asking_the_ledger_about_everybody_every_
 
     quickly = busy_day(seed, same_durations)
     with (
-        patch("na_adapter.offers.Obstacle.stands", return_value=False),
-        patch("na_adapter.rationing._Shortage._scarce_in", ask_the_ledger),
+        patch("na_adapter.rules.offers.Obstacle.stands", return_value=False),
+        patch("na_adapter.rules.rationing._Shortage._scarce_in", ask_the_ledger),
     ):
         assert busy_day(seed, same_durations) == quickly
 
@@ -100,7 +100,7 @@ def test_those_who_cannot_gain_are_not_worked_out_again():
     for key in "abc":
         cell.do(key, "activate", (100, "video-4k", "video-sd"))
     cell.set_capacity(uplink_mbps=13)
-    with patch("na_adapter.network_agent.offer") as offer:
+    with patch("na_adapter.rules.network_agent.offer") as offer:
         cell.do("passing", "activate", (1, "telemetry"))
         cell.do("passing", "release")
         cell.wait(50)

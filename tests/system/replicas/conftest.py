@@ -1,6 +1,6 @@
 import pytest
 
-from tests.replicas.fleet import Fleet
+from tests.system.replicas.fleet import Fleet
 
 
 @pytest.fixture

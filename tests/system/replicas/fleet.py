@@ -3,9 +3,9 @@
 import asyncio
 from itertools import count
 
+from broker.model.settings import BrokerSettings
 from broker.service import Broker
-from broker.settings import BrokerSettings
-from capbroker.streams import PARTITIONS, partition_of
+from capbroker_runtime.bus.streams import PARTITIONS, partition_of
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from tests.support.postgres import fetch

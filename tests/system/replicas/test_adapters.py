@@ -3,9 +3,9 @@
 import asyncio
 
 from na_adapter.drivers.sim import SimDriver
-from tests.replicas.fleet import lapse, shares
 from tests.support.samples import filming
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import lapse, shares
 
 
 async def test_a_standby_does_nothing_until_it_takes_over_the_bookings_and_the_capacity(bare, fleet):

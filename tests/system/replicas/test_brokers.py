@@ -3,9 +3,9 @@
 import asyncio
 
 from capbroker import Client
-from tests.replicas.fleet import everywhere, in_every_partition, partitions_of, shares
 from tests.support.samples import filming
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import everywhere, in_every_partition, partitions_of, shares
 
 
 async def test_shares_are_evened_out_as_replicas_come_and_go(bare, fleet):

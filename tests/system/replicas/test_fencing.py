@@ -5,14 +5,14 @@ import asyncio
 import asyncpg
 import pytest
 
-from broker.store_format import SCHEMA
-from capbroker.database import Deposed
-from capbroker.leases import Leases
-from capbroker.postgres import Postgres
-from tests.replicas.fleet import in_every_partition, partitions_of
+from broker.store.store_format import SCHEMA
+from capbroker_runtime.errors import Deposed
+from capbroker_runtime.store.leases import Leases
+from capbroker_runtime.store.postgres import Postgres
 from tests.support.postgres import fetch
 from tests.support.samples import filming
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import in_every_partition, partitions_of
 
 EXPIRE = "UPDATE capbroker_broker.members SET until = clock_timestamp()"
 

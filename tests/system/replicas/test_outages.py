@@ -5,15 +5,15 @@ from unittest.mock import AsyncMock
 
 import pytest
 
+from broker.model.settings import BrokerSettings
 from broker.service import Broker
-from broker.settings import BrokerSettings
 from capbroker import Client
-from capbroker.streams import ENVELOPES, EVENTS, LOG, POLICY
-from evaluation.nats_cluster import NatsCluster
-from evaluation.postgres_server import PostgresServer
-from tests.replicas.fleet import Fleet, everywhere, in_every_partition
+from capbroker_runtime.bus.streams import ENVELOPES, EVENTS, LOG, POLICY
+from evaluation.rig.nats_cluster import NatsCluster
+from evaluation.rig.postgres_server import PostgresServer
 from tests.support.samples import filming
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import Fleet, everywhere, in_every_partition
 
 
 async def a_broker_says_try_again(url, verb):
@@ -75,6 +75,6 @@ async def test_a_restart_of_postgresql_is_waited_out(bare, end):
 
 
 async def test_a_start_waits_for_a_cluster_that_does_not_answer_yet(tmp_path, monkeypatch):
-    monkeypatch.setattr("capbroker.bus.check_streams", check := AsyncMock(side_effect=[TimeoutError, None]))
+    monkeypatch.setattr("capbroker_runtime.bus.bus.check_streams", check := AsyncMock(side_effect=[TimeoutError, None]))
     async with NatsCluster(tmp_path) as cluster, Broker(cluster.url, str(tmp_path / "broker.db"), BrokerSettings()):
         assert check.await_count == 2

@@ -4,15 +4,15 @@ import sys
 
 import pytest
 
-from broker.store_format import SCHEMA
-from capbroker.leases import Leases
-from capbroker.postgres import Postgres
+from broker.store.store_format import SCHEMA
+from capbroker_runtime.store.leases import Leases
+from capbroker_runtime.store.postgres import Postgres
 from evaluation.chaos.replicated import Replicated
 from evaluation.chaos.report import replicated_checks, replicated_faults, too_slow
 from evaluation.chaos.run import Outcome, run
 from evaluation.chaos.schedule import TRIALS, Fault, replicated_schedule
 from evaluation.chaos.witness import Witness
-from evaluation.postgres_server import PostgresServer
+from evaluation.rig.postgres_server import PostgresServer
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="as make chaos")

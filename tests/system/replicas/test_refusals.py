@@ -8,12 +8,12 @@ from urllib.parse import urlsplit
 import pytest
 from nats.js.api import SubjectTransform
 
-from capbroker.connection import CannotStart
-from capbroker.streams import LOG
-from capbroker_cli.backups import back_up
-from tests.replicas.fleet import Fleet
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.stores.backups import back_up
+from capbroker_runtime.bus.streams import LOG
 from tests.support.postgres import fetch, shared_server
 from tests.support.samples import filming
+from tests.system.replicas.fleet import Fleet
 
 
 @pytest.mark.parametrize("service", ["broker", "adapter"])

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.security.roles import Site
+from tests.system.security.roles import Site
 
 
 @pytest.fixture

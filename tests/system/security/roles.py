@@ -6,9 +6,9 @@ from contextlib import AsyncExitStack, redirect_stdout
 from secrets import token_hex
 
 from capbroker import Client
-from capbroker.connection import connect
-from capbroker_cli.enroll import enroll
-from capbroker_cli.nats_server import NatsServer
+from capbroker.nats.connection import connect
+from capbroker_cli.commands.enroll import enroll
+from capbroker_cli.hosting.nats_server import NatsServer
 from tests.support.samples import ROOT
 from tests.support.stack import Stack
 

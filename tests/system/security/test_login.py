@@ -8,17 +8,17 @@ from urllib.parse import quote
 import pytest
 
 from capbroker import Client, Code, Refusal, State
-from capbroker.connection import NoAccess, connect
-from capbroker.nats_context import DEFAULT_URL, resolve, without_secrets
-from capbroker_cli.host import Host
-from capbroker_cli.nats_server import NatsServer
-from capbroker_cli.settings import Settings
-from tests.cli.checks import assert_one_line
-from tests.security import logins
+from capbroker.nats.connection import NoAccess, connect
+from capbroker.nats.context import DEFAULT_URL, resolve, without_secrets
+from capbroker_cli.hosting.host import Host
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_cli.hosting.settings import Settings
+from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import capbroker
 from tests.support.samples import inspection
 from tests.support.stack import Stack
 from tests.support.waiting import eventually
+from tests.system.security import logins
 
 WAYS = [logins.password, logins.token, logins.nkey, logins.creds, logins.jwt_and_seed, logins.certificate]
 

@@ -8,13 +8,13 @@ import stat
 import pytest
 
 from capbroker import Code, Refusal, State
-from capbroker.connection import CannotStart, Denied, NoAccess, connect
-from capbroker_cli.enroll import enroll
-from tests.security.roles import ROLES, Site
+from capbroker.nats.connection import CannotStart, Denied, NoAccess, connect
+from capbroker_cli.commands.enroll import enroll
 from tests.support.jobs import started
 from tests.support.samples import envelope, filming, inspection
 from tests.support.stack import Stack
 from tests.support.waiting import PATIENCE_S, eventually
+from tests.system.security.roles import ROLES, Site
 
 ENVELOPE = "qos.envelope.default"
 RESULT = "qos.net.other.job.default.result"

@@ -10,10 +10,10 @@ import sys
 import pytest
 
 from capbroker import Code, Finding, Refusal, State, SyncReport, Verdict
-from capbroker.headers import Headers
-from capbroker_cli import views
-from capbroker_cli.terminal import fail, show, show_json
-from schemas.commitment import CommitmentPage, HistoryPage
+from capbroker.nats.headers import Headers
+from capbroker_cli.output import views
+from capbroker_cli.output.terminal import fail, show, show_json
+from capbroker_schemas.commitment import CommitmentPage, HistoryPage
 from tests.support.processes import environment
 from tests.support.samples import PROFILES, inspection
 from tests.support.third_party import ThirdParty
@@ -152,7 +152,7 @@ async def test_no_control_character_enters_a_header(bare, ending):
 
 
 _LOGGING = f"""
-from capbroker.logs import configure_logging, log
+from capbroker_runtime.telemetry.logs import configure_logging, log
 configure_logging()
 log.info("abort", reason={HOSTILE!r}, short="\\x1b[2J", nested={{"reason": {HOSTILE!r}}})
 try:

@@ -9,8 +9,8 @@ from contextlib import closing
 import asyncpg
 
 from capbroker import Commitment
-from tests.stores.write_fixture import FORMATS, SETTINGS, trajectory
 from tests.support.waiting import eventually
+from tests.system.stores.write_fixture import FORMATS, SETTINGS, trajectory
 
 NAMES = sorted(folder.name for folder in FORMATS.iterdir())
 BROKER = tomllib.loads(SETTINGS)["broker"]

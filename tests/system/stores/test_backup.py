@@ -9,10 +9,10 @@ from itertools import count
 
 import pytest
 
-from capbroker_cli import backups
-from capbroker_cli.store_commands import backup, restore
-from tests.stores import fixtures
+from capbroker_cli.commands.stores import backup, restore
+from capbroker_cli.stores import backups
 from tests.support.samples import filming
+from tests.system.stores import fixtures
 
 
 def rows(store, sql):

@@ -2,18 +2,18 @@
 
 import pytest
 
-from broker import store_format as broker_format
-from na_adapter import store_format as adapter_format
-from schemas.commitment import State
-from tests.stores import fixtures
+from broker.store import store_format as broker_format
+from capbroker_schemas.commitment import State
+from na_adapter.store import store_format as adapter_format
 from tests.support.waiting import eventually
+from tests.system.stores import fixtures
 
 
 def test_every_format_has_a_fixture():
     kept = {part for name in fixtures.NAMES for part in name.split("-")}
     for service, schema in ("broker", broker_format.SCHEMA), ("adapter", adapter_format.SCHEMA):
         for version in range(1, len(schema.migrations) + 1):
-            assert f"{service}{version}" in kept, "run python -m tests.stores.write_fixture"
+            assert f"{service}{version}" in kept, "run python -m tests.system.stores.write_fixture"
 
 
 # Format 1 knew no PostgreSQL.

@@ -7,18 +7,18 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from broker.store_format import SCHEMA
-from capbroker.connection import CannotStart
-from capbroker.postgres import Postgres
-from capbroker_cli import moving
-from capbroker_cli.moving import move_stores
-from capbroker_cli.store_check import check_store
-from evaluation.ports import lasting_port
-from tests.replicas.fleet import Fleet
-from tests.stores import fixtures
+from broker.store.store_format import SCHEMA
+from capbroker.nats.connection import CannotStart
+from capbroker_cli.stores import moving
+from capbroker_cli.stores.moving import move_stores
+from capbroker_cli.stores.store_check import check_store
+from capbroker_runtime.store.postgres import Postgres
+from evaluation.rig.ports import lasting_port
 from tests.support.postgres import fetch
 from tests.support.samples import filming
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import Fleet
+from tests.system.stores import fixtures
 
 ROWS = """SELECT (SELECT count(*) FROM capbroker_broker.history) + (SELECT count(*) FROM capbroker_adapter.bookings)"""
 

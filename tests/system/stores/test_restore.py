@@ -9,20 +9,20 @@ from collections import Counter
 import pytest
 from structlog.testing import capture_logs
 
-from broker import roll_forward
-from broker.commitment_repository import CommitmentRepository
-from broker.roll_forward import RollForward
-from broker.store_format import SCHEMA
-from capbroker.sqlite import Sqlite
-from capbroker.streams import EVENTS, LOG, POLICY
-from capbroker_cli.backups import back_up, restore
+from broker.store.commitment_repository import CommitmentRepository
+from broker.store.store_format import SCHEMA
+from broker.writer import roll_forward
+from broker.writer.roll_forward import RollForward
+from capbroker_cli.stores.backups import back_up, restore
+from capbroker_runtime.bus.streams import EVENTS, LOG, POLICY
+from capbroker_runtime.store.sqlite import Sqlite
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
-from tests.replicas.fleet import Fleet, everywhere
 from tests.support.handover import handover
 from tests.support.postgres import shared_server
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually
+from tests.system.replicas.fleet import Fleet, everywhere
 
 ROOMY = {"uplink_mbps": 1000, "downlink_mbps": 1000}
 CAUGHT_UP = "the store was behind the event stream, as after a restore, and has caught up"

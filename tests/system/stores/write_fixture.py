@@ -1,4 +1,4 @@
-"""Writes the fixtures of the current store format: `python -m tests.stores.write_fixture`.
+"""Writes the fixtures of the current store format: `python -m tests.system.stores.write_fixture`.
 
 Run it once when a format is released, and never again for that format. The real services write the SQLite stores.
 The PostgreSQL dump is of the same two, after `capbroker move`.
@@ -17,11 +17,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from capbroker import Client
-from capbroker.connection import connect
-from capbroker_cli.moving import move_stores
-from capbroker_cli.nats_server import NatsServer
-from evaluation.postgres_server import PostgresServer
-from evaluation.processes import Process
+from capbroker.nats.connection import connect
+from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_cli.stores.moving import move_stores
+from evaluation.rig.postgres_server import PostgresServer
+from evaluation.rig.processes import Process
 from tests.support.samples import iso
 from tests.support.waiting import eventually
 

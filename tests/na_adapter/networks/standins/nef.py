@@ -2,8 +2,8 @@
 
 import json
 
-from tests.networks.standins.pcf import BY_RATE, ThreeGpp, problem
-from tests.networks.standins.server import reply, route
+from tests.na_adapter.networks.standins.pcf import BY_RATE, ThreeGpp, problem
+from tests.na_adapter.networks.standins.server import reply, route
 
 SUBSCRIPTIONS = "/3gpp-as-session-with-qos/v1/[^/]+/subscriptions"
 

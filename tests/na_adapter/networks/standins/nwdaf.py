@@ -4,8 +4,8 @@ import json
 import time
 from datetime import datetime
 
-from tests.networks.standins.pcf import BY_RATE, problem
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.pcf import BY_RATE, problem
+from tests.na_adapter.networks.standins.server import Server, reply, route
 from tests.support.samples import iso
 
 

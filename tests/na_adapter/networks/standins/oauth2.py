@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl, unquote_plus
 
 import jwt
 
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.server import Server, reply, route
 
 
 class Authorizer(Server):

@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import dataclass, field
 from itertools import count
 
-from tests.networks.standins.pcf import SESSIONS, address_of
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.pcf import SESSIONS, address_of
+from tests.na_adapter.networks.standins.server import Server, reply, route
 
 POLICIES = "/npcf-smpolicycontrol/v1/sm-policies"
 REFERENCES = {"video-4k": 2, "video-hd": 3, "video-sd": 4, "telemetry": 7}

@@ -2,7 +2,7 @@
 
 from itertools import count
 
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.server import Server, reply, route
 from tests.support.samples import PROFILES
 
 SESSIONS = "/npcf-policyauthorization/v1/app-sessions"

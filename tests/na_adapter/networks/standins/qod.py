@@ -3,7 +3,7 @@
 import time
 from uuid import uuid4
 
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.server import Server, reply, route
 from tests.support.samples import PROFILES, iso
 
 SESSIONS = "/quality-on-demand/v1/sessions"

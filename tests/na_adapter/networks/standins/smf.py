@@ -4,8 +4,8 @@ from collections import defaultdict
 
 import httpx
 
-from tests.networks.standins.open5gs import POLICIES
-from tests.networks.standins.server import Server, reply, route
+from tests.na_adapter.networks.standins.open5gs import POLICIES
+from tests.na_adapter.networks.standins.server import Server, reply, route
 
 
 class Smf(Server):

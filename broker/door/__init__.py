@@ -1,0 +1,1 @@
+"""Where requests arrive, and where their callers wait for a verdict."""

@@ -1,0 +1,1 @@
+"""The single writer of a partition, and all that feeds it: the log, the clock, envelopes and repairs."""

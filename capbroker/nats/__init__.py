@@ -1,0 +1,1 @@
+"""The connection to NATS: contexts, logins, headers and reconnecting."""

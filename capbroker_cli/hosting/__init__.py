@@ -1,0 +1,1 @@
+"""Runs services, the embedded NATS and the HTTP port in one process."""

@@ -1,0 +1,1 @@
+"""Backs up, moves and checks stores."""

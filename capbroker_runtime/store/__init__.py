@@ -1,0 +1,1 @@
+"""A service's durable store, on SQLite or PostgreSQL."""

@@ -1,0 +1,1 @@
+"""The paper's four experiments, with their checker, tables and plots."""

@@ -1,0 +1,1 @@
+"""Starts the servers, services and agents that a measurement needs."""

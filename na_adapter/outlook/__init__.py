@@ -1,0 +1,1 @@
+"""What the network says that it can carry: an operator's catalogue, and an NWDAF's forecasts."""

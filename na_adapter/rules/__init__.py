@@ -1,0 +1,1 @@
+"""The Network Agent's decisions. No I/O and no clock."""

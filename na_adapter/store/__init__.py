@@ -1,0 +1,1 @@
+"""The adapter's tables, and the journal that writes them."""

@@ -1,0 +1,24 @@
+"""A refusal as Python raises it."""
+
+from capbroker_schemas.commitment import Commitment
+from capbroker_schemas.errors import Code, Error
+
+
+class Refusal(Exception):
+    """A request was not carried out. `retryable` says whether the same request may succeed later."""
+
+    # As the Broker holds it, where the refusal came with one.
+    commitment: Commitment | None = None
+
+    def __init__(self, code: Code, message: str, retryable: bool = False) -> None:
+        super().__init__(code, message, retryable)
+        self.code = code
+        self.message = message
+        self.retryable = retryable
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+    @property
+    def error(self) -> Error:
+        return Error(code=self.code, message=self.message, retryable=self.retryable)
