@@ -1,7 +1,7 @@
 """The Broker as a service: a front door that is always open, and an `Owner` for the partitions that it holds."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack, suppress
 
 from nats.aio.msg import Msg
@@ -11,7 +11,7 @@ from broker.door.front_door import FrontDoor
 from broker.door.queries import Queries
 from broker.door.replicas import Replicas
 from broker.metrics import BrokerMetrics
-from broker.model.settings import BrokerSettings
+from broker.model.settings import AgentLimits, BrokerSettings
 from broker.rules.envelope_validator import EnvelopeValidator
 from broker.rules.step import Components
 from broker.store import quota, store_format
@@ -37,10 +37,17 @@ class Broker(Service):
     metrics: BrokerMetrics
     lease_of = staticmethod(store_format.lease_of)
 
-    def __init__(self, nats_url: str, store: str, settings: BrokerSettings, domains: Iterable[str] = ()) -> None:
+    def __init__(
+        self,
+        nats_url: str,
+        store: str,
+        settings: BrokerSettings,
+        domains: Iterable[str] = (),
+        agents: Mapping[str, AgentLimits] | None = None,
+    ) -> None:
         streams = StreamSettings(settings.retention_s, settings.stream_replicas)
         super().__init__(nats_url, store, store_format.SCHEMA, [str(each) for each in range(PARTITIONS)], streams)
-        self.components = Components(settings, EnvelopeValidator(domains))
+        self.components = Components(settings, EnvelopeValidator(domains), agents=agents or {})
         self.queries = Queries(CommitmentRepository(self.database))
         self.envelopes = EnvelopeWatch(self.bus, self.components.envelopes)
         self.metrics = BrokerMetrics(

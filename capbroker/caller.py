@@ -164,6 +164,7 @@ def refusal_of(verdict: Verdict) -> Refusal:
     error = verdict.error or Refusal(Code.UNAVAILABLE, "the answer does not follow the protocol").error
     refusal = Refusal(error.code, error.message, error.retryable)
     refusal.commitment = verdict.commitment
+    refusal.options, refusal.earliest_start = error.options, error.earliest_start
     return refusal
 
 

@@ -162,8 +162,10 @@ def _revision(event: Event) -> int:
 
 def _is_applied(commitment: Commitment) -> bool:
     enforcement = commitment.enforcement
+    # Trouble that still lies ahead has an `ask` commitment recovering, and keeps nothing from its current phase.
+    is_only_warned = commitment.state is State.RECOVERING and commitment.at_risk and not commitment.degraded_since
     return (
-        commitment.state is State.ACTIVE
+        (commitment.state is State.ACTIVE or bool(is_only_warned))
         and enforcement.status == "applied"
         and enforcement.profile == commitment.schedule[0].profile
     )

@@ -1,6 +1,6 @@
 """The Network Agent: books capacity over time, publishes envelopes, and drives a network.
 
-service.py, domain.py, dispatcher.py  wire the parts together, from a process down to one commitment's network calls
+service.py, domain.py, dispatcher.py, enforcer.py  the wiring, from a process down to one flow's network calls
 outlook/    what the network says that it can carry
 store/      SQL, and the journal that commits before anything is sent
 drivers/    one for each kind of network

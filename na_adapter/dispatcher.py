@@ -1,12 +1,12 @@
-"""Carries out policy commands on the network: in order for each commitment, and in parallel across them."""
+"""Orders the work on the network: in turn for each commitment, and in parallel across them."""
 
 import asyncio
 import time
 from collections import deque
+from collections.abc import Awaitable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
-from weakref import WeakValueDictionary
 
 from capbroker_runtime.bus.tail import Delivery
 from capbroker_runtime.store.database import persist
@@ -20,12 +20,11 @@ from capbroker_schemas.errors import Code
 from capbroker_schemas.network import Action, PolicyCommand
 from capbroker_schemas.refusal import Refusal
 from na_adapter.drivers import make_driver
+from na_adapter.enforcer import Enforcer
 from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules.booking import Booking
-from na_adapter.rules.flow import ends_of
-from na_adapter.rules.network_agent import Call, NetworkAgent
-from na_adapter.rules.overlaps import FlowsByDevice
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings
 from na_adapter.store.booking_repository import BookingRepository
@@ -35,6 +34,7 @@ from na_adapter.watch import Watch
 
 # Past this many commitments at work, further commands wait in their stream.
 _MAX_AT_WORK = 4096
+_STEP_DOWN_AGAIN_S = 1.0
 
 
 @dataclass(slots=True)
@@ -48,6 +48,10 @@ class _Job:
 @dataclass(slots=True)
 class _Look:
     done: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class _StepDown:
+    pass
 
 
 class Dispatcher:
@@ -68,27 +72,30 @@ class Dispatcher:
         self._repository = repository
         self._journal = journal
         self._term = term
-        self._queues: dict[str, deque[_Job | _Look]] = {}
+        self._queues: dict[str, deque[_Job | _Look | _StepDown]] = {}
         self._in_stream_order: deque[_Job] = deque()
-        self._lanes: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._has_room = asyncio.Event()
-        self._flows = FlowsByDevice()
+        # For a flow whose step down has failed, when that may be tried again.
+        self._not_before: dict[str, float] = {}
         # Those whose release has begun, and has yet to succeed.
         self._leaving: set[str] = set()
         self._outlook = outlook
         self._metrics = metrics
         self._tracer = tracer
-        self._compute_only = settings.compute_only
         self._stopped = asyncio.get_running_loop().create_future()
         self.watch = Watch(self._look_in_turn, term.tasks)
         self.driver = make_driver(settings, self)
+        self._enforcer = Enforcer(settings, agent, self.driver, self._take_room_back, self._is_leaving)
 
     def resume(self, booking: Booking) -> None:
         """Take up a booking of an earlier run. A call that was cut short is settled by its first look-up."""
-        session = booking.session
-        self._agent.adopt(booking)
-        self.driver.resume(session, {profile for stage in booking.schedule for profile in stage.modes})
-        self._note_flow(session)
+        self._agent.adopt(booking, time.time())
+        self._enforcer.resume(booking)
+
+    def settle(self) -> None:
+        """Let time take its effect, and step down the flows that have not followed their allotment."""
+        self._agent.settle(time.time())
+        self._take_room_back(for_another=False)
 
     async def run(self) -> None:
         """Timers and callbacks are not among the term's tasks, so they learn here that those have been stopped."""
@@ -140,7 +147,7 @@ class Dispatcher:
             commitment_ids = commitment_ids.difference(unknown)
             for ended in await persist(partial(self._repository.find, unknown)):
                 if ended.commitment_id not in self._agent.bookings:
-                    self._agent.adopt(ended)
+                    self._agent.adopt(ended, time.time())
 
     def _note_change(self, session: Session) -> None:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
@@ -155,7 +162,7 @@ class Dispatcher:
         queue = self._queues.get(command.commitment_id, ())
         return any(isinstance(job, _Job) and job.command.policy_revision == command.policy_revision for job in queue)
 
-    def _enqueue(self, commitment_id: str, work: _Job | _Look) -> None:
+    def _enqueue(self, commitment_id: str, work: _Job | _Look | _StepDown) -> None:
         if commitment_id not in self._queues:
             self._queues[commitment_id] = deque()
             self._term.tasks.spawn(self._work_through(commitment_id))
@@ -168,6 +175,8 @@ class Dispatcher:
             if isinstance(work, _Look):
                 await self._look_up(commitment_id)
                 work.done.set()
+            elif isinstance(work, _StepDown):
+                await self._step_down(commitment_id)
             else:
                 with self._tracer.handle(work.command.action.value, work.traceparent) as span:
                     await self._carry_out(work)
@@ -194,7 +203,7 @@ class Dispatcher:
             return
         session, before, report = booking.session, deepcopy(booking.session), None
         try:
-            async with self._lane(session):
+            async with self._enforcer.lane(session):
                 self.require_term()
                 report = await self.driver.look_up(session)
         except (Refused, Unavailable) as error:
@@ -203,27 +212,23 @@ class Dispatcher:
             log.exception("the driver failed", commitment_id=commitment_id, trace_id=session.trace_id)
         if report:
             self._agent.take_report(commitment_id, report, time.time())
-        if session != before:
-            self._agent.ledger.grant(booking, booking.granted)  # It counts what is in force, too.
+        if report or session != before:
+            self._agent.flows.note_in_force(booking, time.time())
             await self.save(session)
 
     async def _carry_out(self, job: _Job) -> None:
         command, trace_id = job.command, job.traceparent and job.traceparent[3:35]
         if call := self._agent.begin(command, time.time(), trace_id):
-            failure: Refused | Unavailable | None = None
+            (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)
             began = time.monotonic()
-            try:
-                await self._call_network(call)
-            except (Refused, Unavailable) as error:
-                failure = error
-            except Exception:
-                log.exception("the driver failed", commitment_id=command.commitment_id, trace_id=trace_id)
-                failure = Unavailable("the driver failed; see the adapter's log")
+            failure = await _failure_of(self._enforcer.carry_out(call), call.booking.session)
             self._metrics.count_call(command.action, time.monotonic() - began, failure)
             self._agent.finish(call, failure, time.time())
-            if not call.booking.is_live:
-                self._flows.discard(command.commitment_id)
-                self._leaving.discard(command.commitment_id)
+        booking = self._agent.bookings[command.commitment_id]
+        if not (booking.schedule or booking.session.is_open):
+            self._enforcer.forget(booking)
+            self._leaving.discard(command.commitment_id)
+            self._not_before.pop(command.commitment_id, None)
         if self.driver.loses_message():
             self._agent.changes.lose_result(command.commitment_id)
         # After a crash the stream is read again from the oldest command that was not answered.
@@ -231,63 +236,41 @@ class Dispatcher:
         while self._in_stream_order and self._in_stream_order[0].done:
             self._journal.position = self._in_stream_order.popleft().position
 
-    async def _call_network(self, call: Call) -> None:
-        command, session = call.command, call.booking.session
-        applies = command.action in (Action.ACTIVATE, Action.SWITCH)
-        ends = ends_of(command)
-        is_same_flow = (session.device, session.server) == ends
-        (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)
-        if session.is_open and not (applies and is_same_flow):
-            async with self._lane(session):
-                self.require_term()
-                await self.driver.remove(session)
-            session.is_open, session.profile, session.confirmed = False, None, True
-        if command.action is Action.RELEASE:
+    def _is_leaving(self, commitment_id: str) -> bool:
+        queued = (job.command for job in self._queues.get(commitment_id, ()) if isinstance(job, _Job))
+        return commitment_id in self._leaving or any(each.action is Action.RELEASE for each in queued)
+
+    def _take_room_back(self, *, for_another: bool = True) -> None:
+        now = time.time()
+        for commitment_id in self._agent.flows.must_step_down(now, for_another=for_another):
+            # A command in hand brings the flow to its allotment by itself.
+            if commitment_id not in self._queues and now >= self._not_before.get(commitment_id, 0):
+                self._enqueue(commitment_id, _StepDown())
+
+    async def _step_down(self, commitment_id: str) -> None:
+        self._not_before.pop(commitment_id, None)
+        if not self._agent.flows.is_above_allotment(commitment_id):
             return
+        booking = self._agent.bookings[commitment_id]
+        if failure := await _failure_of(self._enforcer.step_down(booking), booking.session):
+            log.warning("cannot step a flow down", commitment_id=commitment_id, reason=str(failure))
+            self._not_before[commitment_id] = time.time() + _STEP_DOWN_AGAIN_S
+            self._agent.flows.note_in_force(booking, time.time())
+        else:
+            self._agent.note_stepped_down(booking)
+        self._agent.settle(time.time())
+        await self.save(booking.session)
 
-        profiles = {profile for stage in call.schedule for profile in stage.modes} & self._agent.ledger.profiles.keys()
-        if carried := profiles - self._compute_only:
-            if not (is_same_flow and call.booking.schedule):
-                self._claim_flow(session, Session(command.commitment_id, *ends))
-            if not (is_same_flow and carried <= {each for stage in call.booking.schedule for each in stage.modes}):
-                self._require_right_to(command)
-                await self.driver.prepare(session, carried)
-        if applies:
-            stage = call.schedule[0]
-            async with self._lane(session):
-                if rival := next((each for each in self._rivals(session) if each.is_open), None):
-                    raise Unavailable(f"the flow of {rival.commitment_id} has yet to leave the network")
-                self._require_right_to(command)
-                session.is_open = True
-                await self.driver.apply(session, stage.profile, [each for each in stage.fallbacks if each in profiles])
 
-    def _require_right_to(self, command: PolicyCommand) -> None:
-        """I1 holds at the moment of action. An earlier call, or the wait for the lane, may have been long."""
-        self.require_term()
-        if command.not_after and command.not_after.timestamp() < time.time():
-            raise Unavailable("the command's not_after passed while it waited for the network")
-
-    def _claim_flow(self, session: Session, wanted: Session) -> None:
-        """Whatever their times: a workflow may start early or overrun, and would then be refused in mid-run."""
-        for rival in self._rivals(wanted):
-            queued = (job.command for job in self._queues.get(rival.commitment_id, ()) if isinstance(job, _Job))
-            if rival.commitment_id not in self._leaving and all(each.action is not Action.RELEASE for each in queued):
-                raise Refused(
-                    f"the flow overlaps that of {rival.commitment_id} on the same device;"
-                    " end that commitment first, or name another server or other ports"
-                )
-        session.device, session.server = wanted.device, wanted.server
-        self._note_flow(session)
-
-    def _note_flow(self, session: Session) -> None:
-        if self.driver.overlaps(session, session):  # A simulated flow overlaps nothing, and needs no index.
-            self._flows.add(session)
-
-    def _rivals(self, session: Session) -> list[Session]:
-        return [each for each in self._flows.beside(session) if self.driver.overlaps(session, each)]
-
-    def _lane(self, session: Session) -> asyncio.Lock:
-        return self._lanes.setdefault(self.driver.lane(session), asyncio.Lock())
+async def _failure_of(work: Awaitable[None], session: Session) -> Refused | Unavailable | None:
+    try:
+        await work
+    except (Refused, Unavailable) as error:
+        return error
+    except Exception:
+        log.exception("the driver failed", commitment_id=session.commitment_id, trace_id=session.trace_id)
+        return Unavailable("the driver failed; see the adapter's log")
+    return None
 
 
 def _read(delivery: Delivery) -> _Job | None:

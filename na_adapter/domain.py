@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -18,10 +19,13 @@ from capbroker_runtime.telemetry.logs import log
 from capbroker_runtime.telemetry.tracing import Tracer
 from capbroker_runtime.term import Term
 from capbroker_schemas import subjects
+from capbroker_schemas.capacity import AnnouncedChange, AnnouncedChanges, CapacityChange, Withdrawal
+from capbroker_schemas.commands import Empty
 from capbroker_schemas.commitment import Verdict
 from capbroker_schemas.decoding import decode
 from capbroker_schemas.errors import Code
-from capbroker_schemas.network import CapacityChange, ReservationQuery
+from capbroker_schemas.fields import moment
+from capbroker_schemas.network import ReservationQuery
 from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.usage import UsageQuery
 from na_adapter.dispatcher import Dispatcher
@@ -41,8 +45,6 @@ _TICK_S = 0.25
 _BREATH_S = 0.01
 # Bookings change all the time. Their effect on `available` is published at most this often.
 _MIN_ENVELOPE_INTERVAL_S = 1.0
-# Time alone frees capacity too, as when a drop ends or a doubt runs out.
-_MAX_OFFER_INTERVAL_S = 1.0
 # A network that takes longer to say what it offers does not hold up the start. Its first envelope comes later.
 _FIRST_OUTLOOK_S = 2.0
 # The State Synchronizer waits twice this long for a listing.
@@ -72,7 +74,7 @@ class Domain:
         term, settings, resources = self._term, self._settings, self._term.resources
         await self._claim.make()
         ledger = Ledger(Capacity(settings.capacity, await persist(self._repository.capacity)), settings.profiles)
-        self.agent = NetworkAgent(ledger)
+        self.agent = NetworkAgent(ledger, settings.lead_s)
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
         try:
             dispatcher = Dispatcher(
@@ -90,8 +92,6 @@ class Domain:
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
         self.agent.remind()
-        self.agent.book_overruns(time.time())
-        self.agent.shed("the domain's settings have changed", time.time())
 
         self.meter = UsageMeter(ledger)
         term.tasks.spawn(self.meter.keep_sampling())
@@ -124,14 +124,10 @@ class Domain:
 
     async def _keep_time(self) -> None:
         agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
-        offered_at, offered_version = 0.0, -1
         while True:
             await asyncio.sleep(min(_TICK_S, roll_s))
             now = time.time()
-            agent.book_overruns(now)
-            if agent.version != offered_version or abs(now - offered_at) >= _MAX_OFFER_INTERVAL_S:
-                agent.offer_room(now)
-                offered_at, offered_version = now, agent.version
+            self._dispatcher.settle()
             if agent.changes.messages:
                 await self._journal.commit()
             age_s = abs(now - self._published_at)
@@ -170,12 +166,20 @@ class Domain:
                     await self._dispatcher.watch.look_at_all(_LISTING_S)
                 answer = await self._repository.reservations(after)
             elif message.subject == subjects.capacity(self.name):
-                await self._change_capacity(decode(CapacityChange, message.data))
-                answer = b'{"ok":true}'
+                answer = await self._change_capacity(decode(CapacityChange, message.data))
+            elif message.subject == subjects.changes(self.name):
+                decode(Empty, message.data)
+                answer = self._announced().encode()
+            elif message.subject == subjects.withdraw(self.name):
+                change_id = decode(Withdrawal, message.data).id
+                answer = await self._take_effect(partial(self.agent.withdraw_change, change_id))
+                log.info("a change of capacity was withdrawn", domain=self.name, id=change_id)
             elif message.subject == subjects.usage(self.name) and self.meter:
                 answer = self.meter.answer(decode(UsageQuery, message.data), time.time()).encode()
             else:
-                raise Refusal(Code.INVALID_REQUEST, "subject: must end in reservations, capacity or usage")
+                raise Refusal(
+                    Code.INVALID_REQUEST, "subject: must end in reservations, capacity, changes, withdraw or usage"
+                )
         except Refusal as refusal:
             answer = Verdict.refusing(refusal).encode()
         except StoreError as error:
@@ -183,13 +187,35 @@ class Domain:
             answer = Verdict.refusing(failure).encode()
         await self._bus.reply(message, answer)
 
-    async def _change_capacity(self, change: CapacityChange) -> None:
-        self.agent.change_capacity(change, time.time())
+    async def _change_capacity(self, change: CapacityChange) -> bytes:
+        if change.dry_run:
+            return self.agent.preview(change, time.time()).encode()
+        answer = await self._take_effect(partial(self.agent.change_capacity, change))
         log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
+        return answer
+
+    async def _take_effect(self, change: Callable[[float], None]) -> bytes:
+        before, now = self.agent.ledger.capacity, time.time()
+        change(now)
+        self._dispatcher.settle()
         # Bad news goes before the envelope, since only it says what fits together. Good news needs the envelope first.
-        await self._journal.commit()
-        await self._term.outbox.flushed()
+        if self.agent.ledger.capacity.is_ever_below(before, now):
+            await self._journal.commit()
+            await self._term.outbox.flushed()
         if not await self._publish_envelope():
             self._publish_soon()
-        self.agent.offer_room(time.time())
         await self._journal.commit()
+        return b'{"ok":true}'
+
+    def _announced(self) -> AnnouncedChanges:
+        changes = [
+            AnnouncedChange(
+                id=each.id,
+                amounts=each.amounts,
+                start_at=moment(each.start),
+                end_at=moment(each.end) if each.end else None,
+                source=each.source,
+            )
+            for each in self.agent.ledger.capacity.announced(time.time())
+        ]
+        return AnnouncedChanges(changes=sorted(changes, key=lambda each: each.start_at))

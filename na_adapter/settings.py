@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from capbroker_schemas.fields import Amount, Label, Name, Probability, Request, Seconds
+from capbroker_schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds
 from na_adapter.api_settings import ApiSettings, CallbackSettings, Table
 
 # With this many, an envelope still has room for a few segments.
@@ -101,6 +101,8 @@ class DomainSettings(Table):
     driver: Literal["sim", "qod", "pcf", "nef"] = "sim"
     envelope_ttl_s: Seconds = 60
     planning_window_s: Seconds = 86400
+    # How long before an announced drop the flows give way to it.
+    lead_s: Delay = 2
     capacity: dict[Name, Amount] = {UPLINK: 100, DOWNLINK: 200}
     profiles: Annotated[dict[Name, dict[Name, Amount]], Field(min_length=1, max_length=MAX_PROFILES)] = {
         "telemetry": {UPLINK: 0.5, DOWNLINK: 0.5},

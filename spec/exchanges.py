@@ -7,18 +7,12 @@ from pydantic import BaseModel
 
 from capbroker_runtime.bus import streams
 from capbroker_schemas import subjects
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.commands import BODIES, Empty, HistoryQuery, ListQuery, Verb
 from capbroker_schemas.commitment import CommitmentPage, Event, HistoryPage, Verdict
 from capbroker_schemas.envelope import Envelope
 from capbroker_schemas.errors import Error
-from capbroker_schemas.network import (
-    CapacityChange,
-    CapChange,
-    PolicyCommand,
-    ReservationPage,
-    ReservationQuery,
-    Result,
-)
+from capbroker_schemas.network import CapChange, PolicyCommand, ReservationPage, ReservationQuery, Result
 from capbroker_schemas.sync import SyncReport
 from capbroker_schemas.usage import Usage, UsageQuery
 

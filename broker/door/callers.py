@@ -2,9 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from itertools import count
+from itertools import count, takewhile
 from secrets import token_hex
 
 from msgspec import Struct
@@ -26,6 +26,8 @@ from capbroker_schemas.refusal import Refusal
 _SWEEP_S = 0.5
 # By then its outcome may have been lost with an owner, and it says nothing more about the log's queue.
 _QUEUED_S = 5.0
+# A client repeats a submission every few seconds while it is queued. Its first and its last few are answered.
+_REPEATS_KEPT = 3
 
 
 class Outcome(Struct, array_like=True):
@@ -38,6 +40,8 @@ class Outcome(Struct, array_like=True):
     is_repeat: bool
     # The verdict for all who have been waiting for the network.
     resolved: Verdict | None
+    # How much longer than usual the caller may have to wait, in the queue for capacity.
+    patience_s: float = 0
 
 
 def outcomes(decisions: Iterable[tuple[Input, Decision]]) -> list[Outcome]:
@@ -46,7 +50,11 @@ def outcomes(decisions: Iterable[tuple[Input, Decision]]) -> list[Outcome]:
         caller = given.caller if isinstance(given, Command | Malformed) else None
         if caller or decision.resolved:
             resolved = decision.resolved[1] if decision.resolved else None
-            found.append(Outcome(given.commitment_id, caller, decision.verdict, decision.is_repeat, resolved))
+            found.append(
+                Outcome(
+                    given.commitment_id, caller, decision.verdict, decision.is_repeat, resolved, decision.patience_s
+                )
+            )
     return found
 
 
@@ -75,10 +83,12 @@ class Callers:
         self._queued: dict[str, _Caller] = {}
         # For each commitment, who waits for the network's answer, and whether as a repeat.
         self._undecided: dict[str, dict[str, bool]] = {}
+        # Those who wait in the queue for capacity, and for how much longer than usual. They are no load.
+        self._patient: dict[str, float] = {}
         self._has_any = asyncio.Event()
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        return len(self._waiting) - len(self._patient)
 
     def are_behind(self, count: int, wait_s: float) -> bool:
         """Whether more than so many commands wait in the log, and the oldest for longer than that."""
@@ -109,6 +119,10 @@ class Callers:
                 else:
                     self._queued.pop(caller, None)
                     self._undecided.setdefault(commitment_id, {})[caller] = outcome.is_repeat
+                    if outcome.patience_s:
+                        self._patient[caller] = outcome.patience_s
+                        for name in list(self._undecided[commitment_id])[1:-_REPEATS_KEPT]:
+                            await self._give(name, self._refuse("later repeats have taken this one's place"))
         return others
 
     async def keep_watch(self, patience_s: float, reaches_store: Callable[[], bool]) -> None:
@@ -122,7 +136,7 @@ class Callers:
                 recently = time.monotonic() - _QUEUED_S
                 self._queued = {name: caller for name, caller in self._queued.items() if caller.since > recently}
                 if reaches_store():
-                    await self._dismiss(time.monotonic() - patience_s, "there is no verdict yet")
+                    await self._dismiss(time.monotonic() - patience_s, "there is no verdict yet", self._patient)
                 else:
                     await self._dismiss(time.monotonic(), "the Broker cannot reach its store")
         finally:
@@ -132,13 +146,15 @@ class Callers:
         if failure and name in self._waiting:
             self._tasks.spawn(self._give(name, self._refuse(f"the log did not confirm the command ({failure})")))
 
-    async def _dismiss(self, up_to: float, cause: str) -> None:
-        while (oldest := next(iter(self._waiting), None)) and self._waiting[oldest].since <= up_to:
-            await self._give(oldest, self._refuse(cause))
+    async def _dismiss(self, up_to: float, cause: str, longer_s: Mapping[str, float] | None = None) -> None:
+        for name, caller in list(takewhile(lambda each: each[1].since <= up_to, self._waiting.items())):
+            if caller.since + (longer_s or {}).get(name, 0) <= up_to:
+                await self._give(name, self._refuse(cause))
 
     async def _give(self, name: str, verdict: Verdict) -> None:
         if caller := self._waiting.pop(name, None):
             self._queued.pop(name, None)
+            self._patient.pop(name, None)
             undecided = self._undecided.get(caller.commitment_id)
             if undecided and undecided.pop(name, None) is not None and not undecided:
                 del self._undecided[caller.commitment_id]

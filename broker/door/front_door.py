@@ -40,7 +40,8 @@ _CLOSE_S = 1.0
 _ENDPOINTS = {
     "api": (
         "qos.api.>",
-        "qos.api.<agent>.<key>.<submit|start|phase|adapt|done|abort|get|history>, qos.api.<agent>.list",
+        "qos.api.<agent>.<key>.<submit|start|phase|adapt|amend|pause|resume|alive|done|abort|get|history>,"
+        " qos.api.<agent>.list",
     ),
     "admin": ("qos.admin.>", "qos.admin.list, qos.admin.sync"),
     "query": ("qos.query.>", "qos.query.envelope.<domain>"),

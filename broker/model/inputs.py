@@ -46,6 +46,8 @@ class Due(Input, frozen=True):
     """All that was sent up to `at` has been applied, so deadlines up to then may fire."""
 
     at: float
+    # Since when the Broker has been able to hear agents without a break.
+    listening_since: float = 0
 
 
 class AnnouncedLate(Input, frozen=True):

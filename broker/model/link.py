@@ -29,6 +29,8 @@ class Policy(Struct, frozen=True, gc=False):
     attempts: int = 1
     # Why the Network Agent could not carry it out so far.
     obstacle: str | None = None
+    # Of the command as it was sent. A resend must be the same, or else take a new revision.
+    checksum: int | None = None
 
 
 class Issued(Struct, frozen=True, gc=False, array_like=True):
@@ -37,6 +39,15 @@ class Issued(Struct, frozen=True, gc=False, array_like=True):
     revision: int
     profile: str
     phase: str | None = None
+
+
+class Risk(Struct, frozen=True, gc=False, omit_defaults=True):
+    """A phase that cannot have its profile from some time on. It has `options` where a reported drop is the cause."""
+
+    phase: str
+    since: float
+    reason: str
+    options: list[str] | None = None
 
 
 class Link(Struct, omit_defaults=True):
@@ -60,6 +71,12 @@ class Link(Struct, omit_defaults=True):
     barred: ByPhase = {}
     # The choices to blame for its refusals. They are no longer offered, but the agent may try them again.
     refused: ByPhase = {}
+    # From the newest standing, where the Network Agent sends them.
+    serial: int = 0
+    risk: Risk | None = None
+    drop_at: float | None = None
+    # A Network Agent that takes a schedule only whole is not told of this phase and later ones, which it has refused.
+    cut_before: str | None = None
 
     @property
     def in_flight(self) -> bool:

@@ -38,6 +38,15 @@ class PhaseModes(Struct, frozen=True, array_like=True, gc=False):
     def best(self) -> str:
         return next(iter(self.modes))
 
+    @property
+    def lowest(self) -> str:
+        return next(reversed(self.modes))
+
+    def down_from(self, profile: str) -> list[str]:
+        """That profile and the declared ones below it."""
+        declared = list(self.modes)
+        return declared[declared.index(profile) :]
+
 
 # A phase, its profile, its start and its end.
 Span = tuple[PhaseModes, str, float, float]
@@ -52,8 +61,8 @@ class Plan(Struct, frozen=True, dict=True):
     end: float
 
     @classmethod
-    def of(cls, phases: tuple[PhaseModes, ...], start: float) -> "Plan":
-        profiles = tuple([phase.best for phase in phases])
+    def of(cls, phases: tuple[PhaseModes, ...], start: float, *, lowest: bool = False) -> "Plan":
+        profiles = tuple([phase.lowest if lowest else phase.best for phase in phases])
         return cls(phases, profiles, start, start + phases[0].modes[profiles[0]])
 
     @property
@@ -102,6 +111,9 @@ class Plan(Struct, frozen=True, dict=True):
             return self if now <= self.end else Plan(self.phases, self.profiles, self.start, now)
         return self if now <= self.start else self.beginning_at(now)
 
+    def put_off(self, by_s: float) -> "Plan":
+        return Plan(self.phases, self.profiles, self.start + by_s, self.end + by_s) if by_s > 0 else self
+
     def next_phase(self, now: float) -> "Plan":
         return Plan(self.phases[1:], self.profiles[1:], now, now + self.phases[1].modes[self.profiles[1]])
 
@@ -114,7 +126,7 @@ class Plan(Struct, frozen=True, dict=True):
         profiles = tuple({**self.choices, **choices}.values())
         return Plan(self.phases, profiles, self.start, self.end_on(profiles[0], now))
 
-    def replaced_by(self, phases: tuple[PhaseModes, ...], now: float) -> "Plan":
+    def replaced_by(self, phases: tuple[PhaseModes, ...], now: float, *, lowest: bool = False) -> "Plan":
         """A current phase that keeps its name keeps its start, so its new duration counts from there."""
         start = self.start if phases[0].name == self.phases[0].name else now
-        return Plan.of(phases, start).as_of(now, started=True)
+        return Plan.of(phases, start, lowest=lowest).as_of(now, started=True)

@@ -4,10 +4,12 @@ A decision works on a shallow copy of the record and of its links. Every other p
 changed in place.
 """
 
+from datetime import datetime
+
 from msgspec import Raw, Struct, json
 from msgspec.structs import replace
 
-from broker.model.link import Link
+from broker.model.link import Link, Risk
 from broker.model.plan import ByPhase, Plan, merged
 from capbroker_schemas.commands import Verb
 from capbroker_schemas.commitment import State
@@ -16,7 +18,7 @@ from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.trajectory import Trajectory
 
 
-class Terms(Struct, frozen=True):
+class Terms(Struct, frozen=True, omit_defaults=True):
     """What the rules need of a trajectory besides its phases. `adapt` changes none of it."""
 
     workflow_id: str
@@ -26,6 +28,10 @@ class Terms(Struct, frozen=True):
     min_confidence: float
     device: Raw
     server: Raw
+    elastic: bool = False
+    preempt: bool = False
+    recovery_timeout_s: float | None = None
+    heartbeat_s: float | None = None
 
     @classmethod
     def of(cls, trajectory: Trajectory) -> "Terms":
@@ -37,17 +43,23 @@ class Terms(Struct, frozen=True):
             trajectory.min_confidence or 0.0,
             Raw(trajectory.device.encode()),
             Raw(trajectory.server.encode() if trajectory.server else b"null"),
+            trajectory.elastic,
+            trajectory.preempt,
+            trajectory.recovery_timeout_s,
+            trajectory.heartbeat_s,
         )
 
 
-class Failure(Struct, frozen=True):
+class Failure(Struct, frozen=True, omit_defaults=True):
     code: Code
     message: str
     retryable: bool
+    options: ByPhase | None = None
+    earliest_start: datetime | None = None
 
     @classmethod
     def of(cls, refusal: Refusal) -> "Failure":
-        return cls(refusal.code, refusal.message, refusal.retryable)
+        return cls(refusal.code, refusal.message, refusal.retryable, refusal.options, refusal.earliest_start)
 
 
 class Asked(Struct, frozen=True):
@@ -58,13 +70,32 @@ class Asked(Struct, frozen=True):
     fingerprint: str
 
 
-class Proposal(Struct, frozen=True):
-    """An adaptation that the network has not yet accepted. Until it does, the old plan is the agreement."""
+class Proposal(Struct, frozen=True, omit_defaults=True):
+    """Another plan that the network has not yet accepted. Until it does, the old plan is the agreement."""
 
     plan: Plan
     trajectory: Raw
     # Whether every domain held the old plan, so that a refusal leaves nothing to put back.
     was_in_step: bool
+    # Whether it stays within what was admitted, so that the network need not admit it.
+    is_agreed: bool = False
+    # When it is given up unanswered. One that trouble has forced is not.
+    deadline: float | None = None
+    # The profiles that the agent has chosen with it.
+    chosen: dict[str, str] = {}
+
+
+class Window(Struct, frozen=True, omit_defaults=True):
+    """The time in which a submission that does not fit may yet start."""
+
+    opens: float
+    closes: float
+    # The domain in whose queue it waits, and whether that domain's envelope rules the plan out for now.
+    queued_in: str | None = None
+    place_only: bool = False
+    # The start that this domain has offered.
+    turn: float | None = None
+    is_announced: bool = False
 
 
 class Record(Struct, omit_defaults=True):
@@ -94,12 +125,30 @@ class Record(Struct, omit_defaults=True):
     awaiting: Asked | None = None
     proposal: Proposal | None = None
 
+    window: Window | None = None
+    warnings: list[str] = []
+
     # A capability change that the plan does not satisfy has been announced, and is not yet resolved.
     held: bool = False
     # The options last announced.
     options: ByPhase = {}
-    # Good news has come, and `auto` has yet to make the most of it.
+    at_risk: Risk | None = None
+    # For `auto`, the profiles that the agent has chosen and that are not to be bettered. With None, all of the plan's.
+    chosen: dict[str, str] | None = None
+    # `auto` might do better, but has no fresh envelope.
     may_upgrade: bool = False
+    # When the plan must be looked at again though nothing has happened, as where an envelope's segment ends.
+    look_at: float | None = None
+
+    # Since when the current phase has lacked its profile, and since when any of its modes.
+    degraded_at: float | None = None
+    starved_at: float | None = None
+    # Added to the recovery's deadline once, where room has come back just in time.
+    reprieve_s: float = 0
+    # Since when the phase's clock has stood still, for a pause or for want of any mode.
+    stopped_at: float | None = None
+    paused_until: float | None = None
+    heard_at: float = 0
 
     @property
     def link(self) -> Link:
@@ -120,6 +169,8 @@ class Record(Struct, omit_defaults=True):
         return [link for link in self.links.values() if self.needs(link)]
 
     def needs(self, link: Link) -> bool:
+        if self.window and self.window.queued_in:
+            return link.domain == self.window.queued_in  # It holds nothing while it waits.
         return not self.state.ended and self.wanted.first_in(link.domain) is not None
 
     def runs_in(self, link: Link) -> bool:
@@ -130,12 +181,52 @@ class Record(Struct, omit_defaults=True):
         """What the Network Agents rule out. What was merely refused does not count in an agent's own retry."""
         excluded: ByPhase = {}
         for link in self.links.values():
+            if not (link.barred or link.refused) or not self._has_seen(link, plan):
+                continue
             if link.barred:
                 own = (phase.name for phase in plan.phases if phase.domain == link.domain)
                 excluded = merged(excluded, {name: link.barred[name] for name in own if name in link.barred})
             if link.refused and not retrying:
                 excluded = merged(excluded, link.refused)
         return excluded
+
+    def risks(self, plan: Plan) -> tuple[Risk, ...]:
+        risks: tuple[Risk, ...] = ()
+        for link in self.links.values():
+            if (risk := link.risk) and self._has_seen(link, plan):
+                risks += (risk,) * any((each.name, each.domain) == (risk.phase, link.domain) for each in plan.phases)
+        return risks
+
+    def _has_seen(self, link: Link, plan: Plan) -> bool:
+        """What a Network Agent has said of the agreed plan does not hold for one with other phases or another start."""
+        is_amended = not self.started and self.proposal is not None and plan is self.proposal.plan
+        if not is_amended and plan.phases == self.plan.phases:
+            return True
+        return self.proposal is not None and plan is self.proposal.plan and link.in_step
+
+    def ceiling(self, plan: Plan, index: int) -> str:
+        """The best profile that the Broker may give a phase of the plan without asking its agent."""
+        phase = plan.phases[index]
+        if not self.terms.is_auto or self.chosen is None or (self.terms.elastic and (index or not self.started)):
+            return plan.profiles[index]
+        is_proposed = self.proposal and plan.phases == self.proposal.plan.phases
+        chosen = (self.chosen | self.proposal.chosen if self.proposal and is_proposed else self.chosen).get(phase.name)
+        return chosen if chosen in phase.modes and plan.profiles[index] in phase.down_from(chosen) else phase.best
+
+    def as_of(self, plan: Plan, now: float) -> Plan:
+        """The plan as it can still happen: a late start, a standstill or an overrun pushes all that follows."""
+        return (plan.put_off(now - self.stopped_at) if self.stopped_at else plan).as_of(now, self.started)
+
+    @property
+    def silent_at(self) -> float | None:
+        """When it will have gone unheard for too long."""
+        return self.heard_at + self.terms.heartbeat_s if self.started and self.terms.heartbeat_s else None
+
+    @property
+    def expires_at(self) -> float | None:
+        """`valid_until`, unless something else bounds its life."""
+        is_bounded = self.state is State.PENDING or self.stopped_at or self.silent_at
+        return None if is_bounded else self.valid_until
 
     @property
     def in_step(self) -> bool:
@@ -150,13 +241,11 @@ class Record(Struct, omit_defaults=True):
     @property
     def due_at(self) -> float | None:
         """When the clock alone next calls for a decision."""
-        due_at = None
+        times = [link.resend_at for link in self.links.values()]
         if not self.state.ended:
-            due_at = self.deadline if self.deadline and self.deadline < self.valid_until else self.valid_until
-        for link in self.links.values():
-            if (resend_at := link.resend_at) is not None and (due_at is None or resend_at < due_at):
-                due_at = resend_at
-        return due_at
+            unanswered = self.proposal.deadline if self.proposal else None
+            times += self.deadline, self.expires_at, self.silent_at, self.paused_until, self.look_at, unanswered
+        return min((each for each in times if each is not None), default=None)
 
     @property
     def awaits_envelope(self) -> bool:
@@ -182,6 +271,9 @@ def load(stored: str | bytes) -> Record:
         record.links = {domain: replace(json.decode(stored, type=Link), domain=domain)}
         record.plan = _all_in(record.plan, domain)
         record.proposal = record.proposal and replace(record.proposal, plan=_all_in(record.proposal.plan, domain))
+    if record.chosen is None and record.proposal and not record.held:
+        # Until format 3, the record's deadline was also that of an adaptation which nothing had forced.
+        record.proposal = replace(record.proposal, deadline=record.proposal.deadline or record.deadline)
     return record
 
 

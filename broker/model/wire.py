@@ -10,6 +10,7 @@ from typing import Any
 from msgspec import Raw, Struct, json
 
 from broker.model.link import Enforcement, Link
+from broker.model.plan import ByPhase, Plan
 from broker.model.record import Failure, Record
 from capbroker_schemas.commitment import EventType, State
 from capbroker_schemas.fields import moment
@@ -25,6 +26,7 @@ class Verdict(Struct, frozen=True, kw_only=True, omit_defaults=True):
     duplicate: bool
     error: Failure | None = None
     commitment: Raw
+    warnings: list[str] = []
 
 
 class Event(Struct, frozen=True):
@@ -48,16 +50,17 @@ class _Slot(Struct, omit_defaults=True, gc=False):
     domain: str | None = None
 
 
-class _PolicySlot(Struct, gc=False):
+class _PolicySlot(Struct, omit_defaults=True, gc=False):
     phase: str
     profile: str
     start: datetime
     end: datetime
     fallbacks: list[str]
     modes: dict[str, float]
+    up_to: str | None = None
 
 
-class _Commitment(Struct, gc=False):
+class _Commitment(Struct, omit_defaults=True, gc=False):
     commitment_id: str
     idempotency_key: str
     workflow_id: str
@@ -71,6 +74,11 @@ class _Commitment(Struct, gc=False):
     phase: str | None
     reason: str | None
     enforcement: Enforcement
+    at_risk: dict[str, object] | None = None
+    options: ByPhase | None = None
+    deadline: datetime | None = None
+    degraded_since: datetime | None = None
+    paused_until: datetime | None = None
 
 
 def verdict(record: Record | None, error: Failure | None = None, *, duplicate: bool = False) -> Verdict:
@@ -104,21 +112,23 @@ def commitment(record: Record) -> Raw:
         record.reason,
         link.enforcement,
     )
+    if risk := record.at_risk:
+        written.at_risk = {"phase": risk.phase, "from": moment(risk.since), "reason": risk.reason}
+    if record.state is State.RECOVERING:
+        written.options, written.deadline = record.options, _time(record.deadline)
+        written.degraded_since = _time(record.degraded_at)
+    if record.paused_until:
+        written.paused_until = moment(record.paused_until)
     return Raw(encode(written))
 
 
 def policy_command(record: Record, link: Link) -> bytes:
     """A domain's newest command, with its own phases only. It depends on nothing else, so a resend is the same."""
-    policy, terms, plan = link.policy, record.terms, record.wanted
+    policy, terms, window = link.policy, record.terms, record.window
     assert policy is not None
-    schedule = []
-    if policy.action is not Action.RELEASE:
-        for phase, profile, start, end in plan.as_of(policy.issued_at, record.started).spans:
-            if phase.domain == link.domain:
-                declared = list(phase.modes)
-                fallbacks = declared[declared.index(profile) + 1 :]
-                schedule.append(_PolicySlot(phase.name, profile, moment(start), moment(end), fallbacks, phase.modes))
-    fields = {
+    plan = record.as_of(record.wanted, policy.issued_at)
+    schedule = [] if policy.action is Action.RELEASE else _policy_slots(record, link, plan, policy.issued_at)
+    fields: dict[str, object] = {
         "commitment_id": record.commitment_id,
         "policy_revision": policy.revision,
         "action": policy.action,
@@ -129,4 +139,38 @@ def policy_command(record: Record, link: Link) -> bytes:
         "phase": plan.phases[0].name if record.runs_in(link) else None,
         "schedule": schedule,
     }
+    if schedule:
+        is_agreed = record.proposal.is_agreed if record.proposal else record.state is not State.PENDING
+        flags = {"agreed": is_agreed, "elastic": terms.elastic, "preempt": terms.preempt}
+        if window:
+            times = {"since": record.created_at, "start": plan.start, "until": window.closes}
+            queue = {"ahead": window.opens > record.created_at, "place_only": window.place_only}
+            fields["queue"] = {name: moment(time) for name, time in times.items()} | _those_set(queue)
+        fields |= _those_set(flags)
     return encode(fields)
+
+
+def _policy_slots(record: Record, link: Link, plan: Plan, now: float) -> list[_PolicySlot]:
+    # A loan may be taken back at any time, so the times are those of what was promised.
+    timed = plan.choosing({plan.phases[0].name: plan.phases[0].lowest}, now) if record.terms.elastic else plan
+    slots = []
+    for index, (phase, _, start, end) in enumerate(timed.spans):
+        if phase.name == link.cut_before:
+            break
+        if phase.domain == link.domain:
+            profile = plan.profiles[index]
+            slot = _PolicySlot(
+                phase.name, profile, moment(start), moment(end), phase.down_from(profile)[1:], phase.modes
+            )
+            if profile != phase.best and (ceiling := record.ceiling(plan, index)) != profile:
+                slot.up_to = ceiling
+            slots.append(slot)
+    return slots
+
+
+def _those_set(flags: dict[str, bool]) -> dict[str, object]:
+    return {name: True for name, is_set in flags.items() if is_set}
+
+
+def _time(timestamp: float | None) -> datetime | None:
+    return None if timestamp is None else moment(timestamp)

@@ -42,12 +42,13 @@ def fingerprint(body: Request) -> str:
         for fallback in phase.get("fallbacks", ()):
             if fallback.get("duration_s") == phase["duration_s"]:
                 del fallback["duration_s"]
+    if meaning.get("start_at"):
+        meaning["start_at"] = meaning["start_at"].timestamp()
     if isinstance(body, Trajectory):
         _drop_implied_places(body, meaning["phases"])
-        if body.start_at:
-            meaning["start_at"] = body.start_at.timestamp()
-        if not body.min_confidence:
-            meaning.pop("min_confidence", None)
+        for name in ("min_confidence", "start_within_s"):
+            if not meaning.get(name):
+                meaning.pop(name, None)
     return sha256(json.encode(meaning, order="sorted")).hexdigest()[:32]
 
 
@@ -87,7 +88,7 @@ class AdmissionController:
         if record.state is State.PENDING:
             return Lookup.UNDECIDED
         # An agent whose first verdict was lost must not take a refusal for an admission.
-        return wire.verdict(record, record.admission_error, duplicate=True)
+        return replace(wire.verdict(record, record.admission_error, duplicate=True), warnings=record.warnings)
 
 
 def _reused_request_id(asked: Asked) -> Refusal:

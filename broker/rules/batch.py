@@ -12,6 +12,7 @@ from broker.rules.decide import decide, refuse
 from broker.rules.step import Components, Decision
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_schemas import subjects
+from capbroker_schemas.commands import Verb
 from capbroker_schemas.errors import Code
 from capbroker_schemas.refusal import Refusal
 
@@ -87,6 +88,11 @@ class Batch:
 
     def _remember(self, commitment_id: str, asked: Asked, verdict: Verdict) -> None:
         key = request_key(commitment_id, asked)
+        # A heartbeat is safe to repeat, and there are very many.
         # A collision is the second use of a `Request-Id` or a key, and must not displace the first.
-        if key and not (verdict.error and (verdict.error.retryable or verdict.error.code is Code.KEY_COLLISION)):
+        if (
+            key
+            and asked.verb is not Verb.ALIVE
+            and not (verdict.error and (verdict.error.retryable or verdict.error.code is Code.KEY_COLLISION))
+        ):
             self.remembered[key] = self.requests[key] = Remembered(asked.fingerprint, encode(verdict))

@@ -1,7 +1,9 @@
 """The Broker's rules as one pure function: a record and an input go in, and a decision comes out."""
 
+from msgspec.structs import replace
+
 from broker.model import wire
-from broker.model.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed, NewEnvelope
+from broker.model.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed
 from broker.model.record import Failure, Record
 from broker.model.wire import Verdict
 from broker.rules import on_clock, on_command, on_network, policy
@@ -22,9 +24,10 @@ def decide(
         return refuse(record, given.verb, given.request_id, given.refusal)
     if isinstance(given, Command):
         try:
-            return _command(record, given, components, now, remembered)
+            decision = _command(record, given, components, now, remembered)
         except Refusal as refusal:
-            return refuse(record, given.asked.verb, given.asked.request_id, refusal)
+            decision = refuse(record, given.asked.verb, given.asked.request_id, refusal)
+        return _note_caller(decision, decision.record or record, now)
     if record is None or (isinstance(given, FromNetwork | Drift) and given.domain not in record.links):
         return _release_orphan(given, now) if isinstance(given, Drift) and given.kind == "orphan" else Decision()
 
@@ -33,15 +36,13 @@ def decide(
         case FromNetwork(message=Result() as result):
             on_network.on_result(step, step.record.links[given.domain], result)
         case Due():
-            on_clock.on_due(step, given.at)
+            on_clock.on_due(step, given)
         case Drift() if given.kind != "orphan":
             on_network.on_drift(step, step.record.links[given.domain], given)
         case _ if record.state.ended:
             pass
         case FromNetwork(message=CapChange() as change):
             on_network.on_cap_change(step, step.record.links[given.domain], change)
-        case NewEnvelope():
-            on_network.on_envelope(step)
         case AnnouncedLate():
             on_clock.on_announced_late(step)
     reconcile(step)
@@ -77,7 +78,17 @@ def _command(
     on_command.carry_out(step, command)
     decision = step.finish()
     if step.record.awaiting is not asked:
-        decision.verdict = Verdict(ok=True, duplicate=False, commitment=decision.events[-1].commitment)
+        shown = decision.events[-1].commitment if decision.events else wire.commitment(step.record)
+        decision.verdict = Verdict(ok=True, duplicate=False, commitment=shown)
+    return decision
+
+
+def _note_caller(decision: Decision, record: Record | None, now: float) -> Decision:
+    """Any command is a sign of life, also a repeat or one that is refused."""
+    if record and record.window:
+        decision.patience_s = max(0, record.window.closes - now)
+    if record and record.silent_at and not record.state.ended:
+        decision.record = replace(record, heard_at=now)
     return decision
 
 

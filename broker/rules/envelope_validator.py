@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.envelope import ALLOTMENT, Envelope
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import clock_time
 from capbroker_schemas.limits import ENVELOPES_KEPT, MAX_CLOCK_SKEW_S
@@ -34,18 +34,22 @@ class Capability:
     valid_until: float
     horizon: float
     stretches: dict[str, list[Stretch]]
+    # Whether its Network Agent allots, and so takes every move of an agreement.
+    allots: bool = False
 
     @classmethod
-    def of(cls, envelope: Envelope) -> "Capability":
+    def of(cls, envelope: Envelope, *, only_free: bool = False) -> "Capability":
+        """With `only_free`, a profile counts as listed only where there is room for one more flow."""
         stretches: dict[str, list[Stretch]] = {}
         horizon = 0.0
         for segment in sorted(envelope.segments, key=lambda segment: segment.start):
             start, end = segment.start.timestamp(), segment.end.timestamp()
             horizon = max(horizon, end)
             for profile, support in segment.profiles.items():
-                _extend(stretches.setdefault(profile, []), Stretch(start, end, support.confidence))
+                if support.available or not only_free:
+                    _extend(stretches.setdefault(profile, []), Stretch(start, end, support.confidence))
         issued_at, valid_until = envelope.issued_at.timestamp(), envelope.valid_until.timestamp()
-        return cls(envelope.envelope_id, issued_at, valid_until, horizon, stretches)
+        return cls(envelope.envelope_id, issued_at, valid_until, horizon, stretches, ALLOTMENT in envelope.features)
 
     def first_gap(self, profile: str, start: float, end: float, min_confidence: float) -> float | None:
         """The first moment from `start` to `end` at which the profile is not listed with that confidence."""
@@ -61,6 +65,14 @@ class Capability:
                 return None
             reached, index = until, index + 1
         return reached
+
+    def next_change(self, profile: str, after: float) -> float | None:
+        """When the profile next begins or ceases to be listed, or changes its confidence."""
+        stretches = self.stretches.get(profile, ())
+        index = bisect_right(stretches, after, key=_END)
+        if index == len(stretches):
+            return None
+        return stretches[index].start if stretches[index].start > after else stretches[index].end
 
     def lists_the_same_as(self, earlier: "Capability") -> bool:
         """True for an envelope that only rolls the earlier one forward."""
@@ -92,6 +104,7 @@ class EnvelopeValidator:
         """`domains` are expected: before their first envelope they are stale, not unknown."""
         self._named: dict[str, dict[str, Capability]] = {domain: {} for domain in domains}
         self._latest: dict[str, Capability] = {}
+        self._published: dict[str, Envelope] = {}
 
     @property
     def domains(self) -> list[str]:
@@ -110,7 +123,7 @@ class EnvelopeValidator:
         latest = self._latest.get(envelope.domain)
         if latest and latest.issued_at > capability.issued_at:
             return False
-        self._latest[envelope.domain] = capability
+        self._latest[envelope.domain], self._published[envelope.domain] = capability, envelope
         return True
 
     def latest(self, domain: str) -> Capability | None:
@@ -126,6 +139,17 @@ class EnvelopeValidator:
 
     def knows(self, domain: str, envelope_id: str) -> bool:
         return envelope_id in self._named.get(domain, ())
+
+    def room(self, domain: str) -> Capability:
+        """Where the latest envelope has room. It only serves to advise one that was refused."""
+        return Capability.of(self._published[domain], only_free=True)
+
+    def has_heard_of(self, domain: str, profile: str) -> bool:
+        """Whether a recent envelope has listed the profile, or the latest says what it is short of."""
+        if any(profile in each.stretches for each in reversed(self._named[domain].values())):
+            return True
+        segments = self._published[domain].segments
+        return any(profile in short for segment in segments for short in segment.scarce.values())
 
     def require_fresh(self, domain: str, now: float) -> Capability:
         if fresh := self.fresh(domain, now):

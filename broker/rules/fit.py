@@ -1,91 +1,134 @@
-"""Does a plan fit what the network can carry? If not, what would?"""
+"""Holds a plan against what the network has said: its envelopes, and each Network Agent's word on this commitment.
 
-from collections.abc import Iterator, Mapping
+The Broker works out no capacity of its own. It only tells trouble that has arrived from trouble that lies ahead.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 
 from msgspec import Struct
 
+from broker.model.link import Risk
 from broker.model.plan import ByPhase, PhaseModes, Plan
 from broker.rules.envelope_validator import Capability
 from capbroker_schemas.fields import clock_time
 
-# A slower mode shifts the later phases, so the search for a plan backtracks. This keeps it to milliseconds.
-_MAX_TRIES = 10_000
+# Where a Network Agent does not allot, the Broker has a flow give way this long before its envelope's gap.
+LEAD_S = 2.0
+_MAX_GAPS_TRIED = 1000
 
 
-class Objection(Struct, frozen=True):
-    domain: str
+class Trouble(Struct, frozen=True):
+    """A phase cannot have its profile from `since` on. With `is_now`, that keeps the running phase from it."""
+
+    phase: PhaseModes
+    since: float
     reason: str
+    is_now: bool = False
 
 
 class Fit(Struct, frozen=True):
     """In a domain that is not among `capabilities`, only the Network Agent's own word counts."""
 
     capabilities: Mapping[str, Capability]
-    excluded: ByPhase
     min_confidence: float
     now: float
+    started: bool = False
+    excluded: ByPhase = {}
+    risks: tuple[Risk, ...] = ()
 
-    def objection(self, plan: Plan, domain: str | None = None) -> Objection | None:
-        """The first of all, or of one domain."""
-        for phase, profile, start, end in plan.spans_in(domain) if domain else plan.spans:
-            if why := self._objection(phase, profile, start, end):
-                return Objection(phase.domain, f"phase {phase.name!r}: {why}")
-        return None
+    def trouble(self, plan: Plan) -> Trouble | None:
+        return next(self.troubles(plan), None)
 
-    def best(self, plan: Plan, *, upgrade: bool) -> Plan | None:
-        """The best plan that fits, earlier phases first. Without `upgrade`, a choice that still fits is kept."""
-        dead_ends: set[tuple[int, float]] = set()
+    def troubles(self, plan: Plan) -> Iterator[Trouble]:
+        is_running = self.started
+        for phase, profile, start, end in plan.spans:
+            trouble = self._now(phase, profile, end) if is_running else None
+            if trouble := trouble or self._ahead(phase, profile, start, end):
+                yield trouble
+            is_running = False
 
-        def search(index: int, start: float) -> dict[str, str] | None:
-            if index == len(plan.phases):
-                return {}
-            if (index, start) in dead_ends or len(dead_ends) * len(plan.phases[index].modes) > _MAX_TRIES:
-                return None
-            usable = list(self._usable(plan, index, start))
-            if not upgrade:
-                usable.sort(key=lambda mode: mode[0] != plan.profiles[index])
-            for profile, end in usable:
-                if (rest := search(index + 1, end)) is not None:
-                    return {plan.phases[index].name: profile} | rest
-            dead_ends.add((index, start))
-            return None
+    def usable_now(self, plan: Plan) -> list[str]:
+        phase = plan.phases[0]
+        return [each for each in phase.modes if not self._now(phase, each, plan.end)]
 
-        choices = search(0, plan.start)
-        return None if choices is None else plan.choosing(choices, self.now)
+    def best(self, plan: Plan, ceiling: Callable[[int], str]) -> dict[str, str]:
+        """For each phase, the best usable profile up to its ceiling. A phase that has none keeps its own."""
+        choices, start = {}, plan.start
+        for index, phase in enumerate(plan.phases):
+            allowed = phase.down_from(ceiling(index))
+            usable = self.usable_now(plan) if self.started and not index else self._usable(plan, index, start)
+            profile = choices[phase.name] = next((each for each in usable if each in allowed), plan.profiles[index])
+            start = self._end(plan, index, profile, start)
+        return choices
 
     def options(self, plan: Plan) -> ByPhase:
         """The usable profiles of each phase that has lost one, or that is not on its first choice."""
-        options = {}
-        along = self.best(plan, upgrade=False) or plan
-        for index, (phase, chosen, start, _) in enumerate(along.spans):
-            usable = [profile for profile, _ in self._usable(plan, index, start)]
-            if chosen != plan.profiles[index] and plan.profiles[index] in usable:
-                usable.remove(plan.profiles[index])  # It fits by itself, but pushes a later phase out.
-            if len(usable) < len(phase.modes) or chosen != phase.best:
+        options, start = {}, plan.start
+        for index, (phase, profile) in enumerate(zip(plan.phases, plan.profiles, strict=True)):
+            if self.started and not index:
+                usable = self.usable_now(plan)
+                if profile in usable:  # Trouble that has arrived is answered first.
+                    usable = [each for each in self._usable(plan, 0, start) if each in usable]
+            else:
+                usable = list(self._usable(plan, index, start))
+            if len(usable) < len(phase.modes) or profile != phase.best:
                 options[phase.name] = usable
+            start = self._end(plan, index, profile if profile in usable or not usable else usable[0], start)
         return options
 
-    def _usable(self, plan: Plan, index: int, start: float) -> Iterator[tuple[str, float]]:
-        phase = plan.phases[index]
-        for profile, duration_s in phase.modes.items():
-            end = start + duration_s if index else plan.end_on(profile, self.now)
-            if not self._objection(phase, profile, start, end):
-                yield profile, end
+    def earliest(self, plan: Plan) -> float | None:
+        """The first start from the plan's own on at which the envelopes list all of it."""
+        for _ in range(_MAX_GAPS_TRIED):
+            if (trouble := self.trouble(plan)) is None:
+                return plan.start
+            phase, profile, start, _end = plan.spans[plan.phases.index(trouble.phase)]
+            capability = self.capabilities.get(phase.domain)
+            if capability is None or (again := capability.next_change(profile, trouble.since)) is None:
+                break
+            plan = plan.put_off(again - start + 1e-5)  # Past the rounding of times in messages.
+        return None
 
-    def _objection(self, phase: PhaseModes, profile: str, start: float, end: float) -> str | None:
+    def _end(self, plan: Plan, index: int, profile: str, start: float) -> float:
+        return start + plan.phases[index].modes[profile] if index else plan.end_on(profile, self.now)
+
+    def _usable(self, plan: Plan, index: int, start: float) -> Iterator[str]:
+        phase = plan.phases[index]
+        return (
+            each for each in phase.modes if not self._ahead(phase, each, start, self._end(plan, index, each, start))
+        )
+
+    def _now(self, phase: PhaseModes, profile: str, end: float) -> Trouble | None:
         if self.excluded and profile in self.excluded.get(phase.name, ()):
-            return f"the Network Agent has ruled out {profile!r} for its time"
-        capability = self.capabilities.get(phase.domain)
-        if capability is None:
+            return Trouble(phase, self.now, f"phase {phase.name!r}: the network has no room for {profile!r}", True)
+        if (capability := self.capabilities.get(phase.domain)) is None:
             return None
-        gap = capability.first_gap(profile, start if start > self.now else self.now, end, self.min_confidence)
-        if gap is None:
+        until = self.now if capability.allots else max(self.now, min(end, self.now + LEAD_S))
+        return self._unlisted(capability, phase, profile, self.now, until, is_now=True)
+
+    def _ahead(self, phase: PhaseModes, profile: str, start: float, end: float) -> Trouble | None:
+        start = start if start > self.now else self.now
+        for risk in self.risks:
+            if risk.phase == phase.name and risk.options is not None and profile not in risk.options:
+                return Trouble(phase, risk.since, f"phase {phase.name!r}: {risk.reason}")
+        if self.excluded and profile in self.excluded.get(phase.name, ()):
+            return Trouble(
+                phase, start, f"phase {phase.name!r}: the Network Agent has ruled out {profile!r} for its time"
+            )
+        capability = self.capabilities.get(phase.domain)
+        return self._unlisted(capability, phase, profile, start, end) if capability else None
+
+    def _unlisted(
+        self, capability: Capability, phase: PhaseModes, profile: str, start: float, end: float, is_now: bool = False
+    ) -> Trouble | None:
+        if (gap := capability.first_gap(profile, start, end, self.min_confidence)) is None:
             return None
         envelope = f"envelope {capability.envelope_id!r}"
         if profile not in capability.stretches:
             listed = ", ".join(sorted(capability.stretches)[:20])[:500] or "nothing"
-            return f"{envelope} does not list {profile!r} (it lists {listed})"
-        if gap >= capability.horizon:
-            return f"it runs past {clock_time(capability.horizon)}, where {envelope} ends"
-        confidence = f" with a confidence of {self.min_confidence:g}" if self.min_confidence else ""
-        return f"{envelope} does not list {profile!r}{confidence} at {clock_time(gap)}"
+            reason = f"{envelope} does not list {profile!r} (it lists {listed})"
+        elif gap >= capability.horizon:
+            reason = f"it runs past {clock_time(capability.horizon)}, where {envelope} ends"
+        else:
+            confidence = f" with a confidence of {self.min_confidence:g}" if self.min_confidence else ""
+            reason = f"{envelope} does not list {profile!r}{confidence} at {clock_time(gap)}"
+        return Trouble(phase, gap, f"phase {phase.name!r}: {reason}", is_now)

@@ -6,9 +6,9 @@ domain its policy. That is sent under a new revision, and changes nothing where 
 
 from msgspec import Raw
 
-from broker.model.link import Enforcement, Link, Policy
+from broker.model.link import Enforcement, Link, Policy, Risk
 from broker.model.plan import PhaseModes, Plan
-from broker.model.record import Asked, Failure, Record, Terms
+from broker.model.record import Asked, Failure, Record, Terms, Window
 from broker.model.settings import BrokerSettings
 from broker.rules import policy
 from broker.rules.admission_controller import fingerprint
@@ -40,14 +40,24 @@ def rebuilt(event: Event, earlier: Record | None, settings: BrokerSettings, now:
         admission_error=earlier.admission_error if earlier else None,
         changed_at=at,
         valid_until=shown.valid_until.timestamp(),
+        chosen=earlier.chosen if earlier else {},
+        options=shown.options or {},
+        at_risk=Risk(risk.phase, risk.from_.timestamp(), risk.reason) if (risk := shown.at_risk) else None,
+        heard_at=now,
     )
+    if shown.paused_until:
+        record.paused_until = shown.paused_until.timestamp()
+        record.stopped_at = (earlier.stopped_at if earlier else None) or at
     if record.state is State.PENDING:
+        if within_s := shown.trajectory.start_within_s:
+            record.window, record.look_at = Window(record.plan.start, record.plan.start + within_s), now
         record.awaiting = Asked(Verb.SUBMIT, None, record.fingerprint)
         record.deadline = now + settings.admission_timeout_s
     elif record.state is State.COMMITTED:
         record.deadline = max(record.plan.start, at) + settings.grace_s
     elif record.state is State.RECOVERING:
-        record.held, record.deadline = True, now + settings.recovery_timeout_s
+        record.held, record.deadline = True, now + (record.terms.recovery_timeout_s or settings.recovery_timeout_s)
+        record.degraded_at = now if shown.degraded_since else None
     elif record.state.ended:
         record.ended_at = (earlier.ended_at if earlier else None) or at
         if earlier and earlier.state is State.PENDING and earlier.revision + 1 == record.revision:

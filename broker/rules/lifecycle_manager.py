@@ -48,9 +48,13 @@ TRANSITIONS: Mapping[tuple[State | None, On], Rule] = {
     # Beyond the paper: a workflow may ask for more, and keeps what it had if that is refused.
     (State.ACTIVE, On.ADAPT): Rule(State.RECOVERING, Action.SWITCH),
     (State.RECOVERING, On.ADAPT_FAIL): Rule(State.ACTIVE),
+    # Beyond the paper: a booking may be moved before its start, and a running workflow may stand still.
+    (State.COMMITTED, On.AMEND): Rule(State.COMMITTED),
+    **{(state, On.PAUSE): Rule(state) for state in (State.ACTIVE, State.RECOVERING)},
+    **{(state, On.RESUME): Rule(state, Action.SWITCH) for state in (State.ACTIVE, State.RECOVERING)},
 }
 
-_SENT_BY_AGENTS = (On.START, On.PHASE, On.ADAPT, On.DONE, On.ABORT)
+_SENT_BY_AGENTS = (On.START, On.PHASE, On.ADAPT, On.AMEND, On.PAUSE, On.RESUME, On.DONE, On.ABORT)
 
 
 class LifecycleManager:

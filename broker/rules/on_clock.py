@@ -1,5 +1,6 @@
 """What the passing of time does to a commitment: deadlines and resends."""
 
+from broker.model.inputs import Due
 from broker.model.link import Link
 from broker.rules import policy, recovery
 from broker.rules.reconcile import reconcile
@@ -8,36 +9,71 @@ from capbroker_schemas.commitment import EventType, State
 from capbroker_schemas.errors import Code
 from capbroker_schemas.refusal import Refusal
 
+# How long the network is given to put a flow back, where room has returned by the recovery's deadline.
+_REPRIEVE_S = 5.0
+# A timer that fires later than this shows that the Broker itself was held up, and may have missed a heartbeat.
+_HELD_UP_S = 1.0
 
-def on_due(step: Step, at: float) -> None:
+
+def on_due(step: Step, due: Due) -> None:
     record = step.record
-    if record.state is State.RECOVERING and record.in_step:
-        reconcile(step)  # A `recover_ack` that waited for an envelope may have got one during an outage.
-    if not record.state.ended and record.deadline is not None and record.deadline <= at:
-        if record.proposal and not record.held:
-            # An adaptation that nobody forced must not end the commitment: the old plan goes on.
-            record.may_upgrade = False
-            silent = step.network(*_silent(step))
-            message = f"adapt: {silent} did not answer in time, and the old plan goes on; send a new adapt later"
-            recovery.withdraw(step, Refusal(Code.NETWORK_REFUSED, message))
-        else:
-            step.end(EventType.TIMEOUT, _missed(step), Code.TIMEOUT)
-    if not record.state.ended and record.valid_until <= at:
-        step.end(EventType.TIMEOUT, "it ran past its valid_until", Code.TIMEOUT)
+    if record.state is State.RECOVERING or record.look_at:
+        reconcile(step)  # An envelope may have come during an outage, or a segment of the last have ended.
+    for check in (_check_deadline, _check_proposal, _check_life):
+        if not record.state.ended:
+            check(step, due)
     for link in record.links.values():
-        if link.resend_at is not None and link.resend_at <= at:
+        if link.resend_at is not None and link.resend_at <= due.at:
             policy.resend(step, link)
 
 
 def on_announced_late(step: Step) -> None:
     """The recovery's deadline runs from when the agent could hear of it."""
     record = step.record
-    if record.state is State.RECOVERING and record.held:
-        record.deadline = step.now + step.settings.recovery_timeout_s
-        objection = step.objection(record.wanted)
-        link = record.links[objection.domain] if objection else record.link
+    step.assess()
+    if record.state is State.RECOVERING and record.degraded_at:
+        recovery.restart_clock(step)
         reason = "an outage delayed the announcement, so the deadline is extended"
-        recovery.announce_loss(step, link, "degraded", reason)
+        recovery.announce_loss(step, record.link, "degraded", reason)
+
+
+def _check_deadline(step: Step, due: Due) -> None:
+    record = step.record
+    if record.deadline is None or record.deadline > due.at or (record.started and not record.degraded_at):
+        return
+    trouble = step.trouble(record.wanted) if record.started else None
+    lacks_room = trouble is not None and trouble.is_now
+    if record.started and not (lacks_room or record.awaiting or record.reprieve_s):
+        since = (record.starved_at if record.terms.is_auto else record.degraded_at) or step.now
+        record.reprieve_s = step.now + min(_REPRIEVE_S, step.recovery_timeout_s) - since - step.recovery_timeout_s
+    elif trouble and lacks_room and record.terms.is_auto:
+        step.end(EventType.RECOVER_FAIL, f"no declared profile fits: {trouble.reason}", Code.TIMEOUT)
+    else:
+        step.end(EventType.TIMEOUT, _missed(step), Code.TIMEOUT)
+
+
+def _check_proposal(step: Step, due: Due) -> None:
+    """A change that nothing forced must not end the commitment."""
+    record = step.record
+    if record.proposal and record.proposal.deadline is not None and record.proposal.deadline <= due.at:
+        verb, silent = "adapt" if record.started else "amend", step.network(*_silent(step))
+        message = f"{verb}: {silent} did not answer in time, and the old plan goes on; send a new {verb} later"
+        recovery.withdraw(step, Refusal(Code.NETWORK_REFUSED, message))
+
+
+def _check_life(step: Step, due: Due) -> None:
+    record = step.record
+    if record.silent_at is not None and record.silent_at <= due.at:
+        listening_since = step.now if step.now > record.silent_at + _HELD_UP_S else due.listening_since
+        record.heard_at = max(record.heard_at, listening_since)
+    for at, reason in (
+        (record.silent_at, "its agent was not heard from within its heartbeat_s"),
+        (record.paused_until, "it was paused for longer than max_pause_s"),
+        (record.expires_at, "it ran past its valid_until"),
+    ):
+        if at is not None and at <= due.at:
+            step.end(EventType.TIMEOUT, reason, Code.TIMEOUT)
+            return
 
 
 def _missed(step: Step) -> str:
@@ -45,9 +81,15 @@ def _missed(step: Step) -> str:
     for link in record.needed:
         if link.in_flight and link.policy and link.policy.obstacle:
             return f"{step.network(link)} stayed unavailable: {link.policy.obstacle}"
+    if record.window and record.window.queued_in:
+        return f"{step.network(*record.needed)} had no room for it within its start_within_s"
     if record.state is State.PENDING:
         return f"{step.network(*_silent(step))} did not answer the reservation in time"
-    return "it was not started in time" if record.state is State.COMMITTED else "it was not adapted in time"
+    if record.state is State.COMMITTED:
+        return "it was not started in time"
+    return (
+        f"{step.network(record.link)} did not answer in time" if record.terms.is_auto else "it was not adapted in time"
+    )
 
 
 def _silent(step: Step) -> list[Link]:

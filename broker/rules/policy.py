@@ -1,10 +1,13 @@
 """Policy commands: what each domain is to be told and when, and sending it again until its Network Agent answers."""
 
+from zlib import crc32
+
 from msgspec.structs import replace
 
 from broker.model import wire
 from broker.model.link import Issued, Link, Policy
 from broker.model.record import Record
+from broker.rules.fit import Fit
 from broker.rules.step import Step
 from capbroker_schemas.commitment import State
 from capbroker_schemas.network import Action
@@ -15,14 +18,18 @@ _STEADY_ATTEMPTS = 15
 _MAX_RESEND_S = 30.0
 # A late report names the revision that it concerns. One older than these concerns a plan long gone.
 _REVISIONS_REMEMBERED = 8
+_ATTEMPTS_AWAITED = 2
 
 
 def send_what_is_owed(step: Step, *, activating: bool) -> None:
     record = step.record
-    for link in record.links.values():
+    # The domains ahead come first, as the current one may have to wait for them.
+    for link in sorted(record.links.values(), key=record.runs_in) if record.proposal else record.links.values():
         if not link.owed:
             continue
-        if len(record.links) > 1 and must_wait(record, link):
+        if link.policy is None and record.window and not record.needs(link):
+            link.owed = False  # It has never heard of the commitment.
+        elif len(record.links) > 1 and must_wait(record, link):
             # Its last command is overtaken all the same, so the answer to that no longer counts.
             link.policy = link.policy and replace(link.policy, resend_at=None)
         elif may_send(step, link):
@@ -33,26 +40,52 @@ def must_wait(record: Record, link: Link) -> bool:
     """Make before break: a domain gives nothing up until what replaces it is in place."""
     if record.state.ended:
         return False
+    if record.window:
+        earlier = (each for each in record.needed if each.domain < link.domain)
+        return record.needs(link) and not all(each.holds == "reserved" for each in earlier)
     if record.runs_in(link):
         # A flow that serves the old plan well is left alone until the domains ahead have booked the new one.
         ahead = (each for each in record.needed if each is not link and not each.may_carry)
-        return bool(record.proposal and record.proposal.was_in_step) and not all(each.in_step for each in ahead)
+        is_served = bool(record.proposal and record.proposal.was_in_step and not record.degraded_at)
+        return is_served and any(holds_up(record, each) for each in ahead)
     if record.plan.first_in(link.domain) is not None and not record.needs(link):
         return True  # Only a proposal drops it, and that may yet be refused.
     return link.may_carry and not record.links[record.wanted.domain].in_step
 
 
+def holds_up(record: Record, link: Link) -> bool:
+    """Whether a recovery waits for this domain. One ahead that only has to hear of new times is not waited for long."""
+    if record.runs_in(link) or (record.proposal and not record.proposal.is_agreed):
+        return not link.in_step
+    return link.in_flight and link.policy is not None and link.policy.attempts <= _ATTEMPTS_AWAITED and not link.owed
+
+
 def may_send(step: Step, link: Link) -> bool:
-    """I1: nothing but a release goes out unless the domain's latest envelope is unexpired, and the plan fits."""
-    record = step.record
+    """I1: nothing but a release goes out unless the domain's latest envelope is unexpired.
+
+    It must also list all of a plan that is to be admitted, and otherwise the profile that the command applies.
+    """
+    record, plan = step.record, step.record.wanted
     if not record.needs(link):
         return True
     if link.domain not in step.fresh:
         return False
-    if record.state is State.PENDING and any(each.barred for each in record.links.values()):
+    if record.state is State.PENDING:
         # A Network Agent that reports on a reservation has made it, and a resend only fetches the lost answer.
-        return not replace(step.fit(record.plan), excluded={}).objection(step.current(record.plan))
-    return not step.objection(record.wanted)
+        listed = Fit(step.fresh, record.terms.min_confidence, step.now)
+        return bool(record.window and record.window.place_only) or not listed.trouble(step.current(plan))
+    if record.runs_in(link):
+        return not ((trouble := step.trouble(plan)) and trouble.is_now)
+    return not _would_refuse(record, link) or link.may_carry
+
+
+def _would_refuse(record: Record, link: Link) -> bool:
+    """Whether a domain ahead has refused these very phases."""
+    if not link.refused or record.runs_in(link) or record.wanted.phases != record.plan.phases:
+        return False
+    return any(
+        profile in link.refused.get(phase.name, ()) for phase, profile, _, _ in record.wanted.spans_in(link.domain)
+    )
 
 
 def resend(step: Step, link: Link) -> None:
@@ -60,11 +93,13 @@ def resend(step: Step, link: Link) -> None:
     assert policy is not None
     if not may_send(step, link):
         link.owed = True
-    elif policy.not_after is not None and policy.not_after <= step.now:
+        return
+    command = wire.policy_command(step.record, link)
+    if (policy.not_after is not None and policy.not_after <= step.now) or policy.checksum not in (None, crc32(command)):
         _issue(step, link, activating=policy.action is Action.ACTIVATE, attempts=policy.attempts + 1)
     else:
         link.policy = replace(policy, attempts=policy.attempts + 1, resend_at=step.now + _pause_s(policy.attempts))
-        step.decision.policies.append((link.domain, wire.policy_command(step.record, link)))
+        step.decision.policies.append((link.domain, command))
 
 
 def renew(step: Step, link: Link, above: int = 0) -> None:
@@ -86,21 +121,28 @@ def _issue(step: Step, link: Link, *, activating: bool, attempts: int = 1) -> No
     """Send what is wanted of the domain now, under a new revision. The caller has checked that it may."""
     record, plan = step.record, step.record.wanted
     revision = next_revision(link.policy.revision if link.policy else 0, step.now)
-    first = None if record.state.ended else plan.first_in(link.domain)
-    if first is None:
+    first = plan.first_in(link.domain) if record.needs(link) else None
+    if first is not None and _would_refuse(record, link):
+        # It still carries the flow that the workflow has left, and only a release can take that away.
+        action, not_after = Action.RELEASE, None
+    elif first is None:
         action, not_after = Action.RELEASE, None
         # Its Network Agent forgets the commitment, so it would never take back what it has ruled out.
-        link.issued, link.barred, link.refused = (), {}, {}
+        link.issued, link.barred, link.refused, link.risk = (), {}, {}, None
     else:
         action = Action.RESERVE if first or not record.started else Action.ACTIVATE if activating else Action.SWITCH
         not_after, phase = step.fresh[link.domain].valid_until, plan.phases[first]
         link.device = phase.device
-        if link.is_let_go or not link.envelope_id:  # It is admitted there anew, or was restored without one.
+        if (
+            link.is_let_go and not record.window
+        ) or not link.envelope_id:  # It is admitted there anew, or was restored without one.
             link.envelope_id = step.fresh[link.domain].envelope_id
         link.issued = (*link.issued, Issued(revision, plan.profiles[first], phase.name))[-_REVISIONS_REMEMBERED:]
     link.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
     link.owed = False
-    step.decision.policies.append((link.domain, wire.policy_command(record, link)))
+    command = wire.policy_command(record, link)
+    link.policy = replace(link.policy, checksum=crc32(command))
+    step.decision.policies.append((link.domain, command))
 
 
 def _pause_s(attempts: int) -> float:

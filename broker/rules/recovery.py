@@ -14,39 +14,46 @@ from capbroker_schemas.refusal import Refusal
 
 
 def announce_loss(step: Step, link: Link, kind: str, reason: str) -> None:
-    """The plan does not hold. Before `start` this is only held; after it, the recovery's deadline begins to run."""
+    """The plan does not hold. `auto` stays active for trouble ahead, and one that has not started stays as it is."""
     record = step.record
-    if record.started and (record.state is State.ACTIVE or not record.held):
-        record.deadline = step.now + step.settings.recovery_timeout_s
-    # Once the plan fits again it is applied anew, since nobody knows what the network did meanwhile.
-    if record.started and not record.proposal:
-        link.owed = True
     record.held = True
-    step.move(EventType.CAP_CHANGE, link, **_detail(step, kind, reason))
+    step.assess()
+    if record.degraded_at or not record.terms.is_auto:
+        step.follow(EventType.CAP_CHANGE)
+    announce_news(step, link, kind, reason)
 
 
 def announce_news(step: Step, link: Link | None, kind: str, reason: str) -> None:
-    """A change that the plan satisfies: it is recorded and announced, and moves nothing."""
-    step.tell(EventType.CAP_CHANGE, link, **_detail(step, kind, reason))
+    """Record and announce a change, with the options as they now are."""
+    record = step.record
+    step.assess()
+    # A phase that has all of its profiles back is affected too, this once.
+    restored = {phase.name: list(phase.modes) for phase in record.plan.phases if phase.name in record.options}
+    record.options = options(step)
+    deadline: dict[str, Any] = {"deadline": moment(record.deadline)} if record.deadline else {}
+    step.tell(EventType.CAP_CHANGE, link, kind=kind, reason=reason, options=restored | record.options, **deadline)
 
 
 def options(step: Step) -> ByPhase:
-    return step.fit(step.record.plan).options(step.current(step.record.plan))
+    plan = step.record.plan
+    found = step.fit(plan).options(step.current(plan))
+    if step.record.terms.elastic:  # Its later phases are on their lowest mode, and that is no news.
+        later = plan.phases[step.record.started :]
+        plain = {phase.name for phase in later if phase.lowest in found.get(phase.name, ())}
+        return {name: usable for name, usable in found.items() if name not in plain}
+    return found
 
 
-def gaining_domain(step: Step) -> str | None:
-    """Where a phase has got back a profile that the last announcement left out."""
-    announced, usable = step.record.options, options(step)
-    for phase in step.record.plan.phases:
-        if phase.name in announced and set(usable.get(phase.name, phase.modes)) - set(announced[phase.name]):
-            return phase.domain
-    return None
-
-
-def propose(step: Step, plan: Plan, trajectory: Raw | None = None) -> None:
+def propose(
+    step: Step,
+    plan: Plan,
+    trajectory: Raw | None = None,
+    *,
+    is_agreed: bool,
+    chosen: dict[str, str] | None = None,
+    is_forced: bool = False,
+) -> None:
     record = step.record
-    if record.state is State.ACTIVE:
-        record.deadline = step.now + step.settings.recovery_timeout_s
     unaffected = [
         domain
         for domain, link in record.links.items()
@@ -54,9 +61,9 @@ def propose(step: Step, plan: Plan, trajectory: Raw | None = None) -> None:
         and link.in_step
         and plan.spans_in(domain) == record.wanted.spans_in(domain)
     ]
-    record.proposal = Proposal(
-        plan, trajectory or record.trajectory, was_in_step=record.in_step and record.proposal is None
-    )
+    was_in_step = record.link.in_step and record.proposal is None
+    deadline = None if is_forced else step.now + step.recovery_timeout_s
+    record.proposal = Proposal(plan, trajectory or record.trajectory, was_in_step, is_agreed, deadline, chosen or {})
     step.update_validity()
     step.move(EventType.ADAPT, spare=unaffected, choices=plan.choices)
 
@@ -70,27 +77,40 @@ def withdraw(step: Step, refusal: Refusal, *, untouched: Link | None = None) -> 
     if untouched and was_in_step and record.needs(untouched):
         untouched.owed = False
     step.resolve(refusal)
-    if not record.held and not step.objection(record.plan):
-        record.deadline = None
+    if record.started and not must_recover(step):
         step.update_validity()
         step.move(EventType.ADAPT_FAIL, reason=refusal.message)
 
 
+def must_recover(step: Step) -> bool:
+    """Whether the agreed plan has trouble that keeps the commitment from being active."""
+    record = step.record
+    return record.degraded_at is not None or (
+        (trouble := step.trouble(record.plan)) is not None and (trouble.is_now or not record.terms.is_auto)
+    )
+
+
 def complete(step: Step) -> None:
-    """The network has accepted what is wanted, and it still fits."""
+    """The network has accepted what is wanted."""
     record = step.record
     if proposal := record.proposal:
+        if proposal.trajectory != record.trajectory:
+            record.chosen, record.options = {}, {}
+        if proposal.chosen:
+            record.chosen = (record.plan.choices if record.chosen is None else record.chosen) | proposal.chosen
         record.plan, record.trajectory, record.proposal = proposal.plan, proposal.trajectory, None
         step.update_validity()
-    record.held, record.deadline = False, None
     step.resolve()
-    step.move(EventType.RECOVER_ACK)
+    if record.started:
+        record.held = record.terms.is_auto and step.trouble(record.plan) is not None
+        step.move(EventType.RECOVER_ACK)
+    else:
+        record.held, record.deadline = False, max(record.plan.start, step.now) + step.settings.grace_s
+        step.move(EventType.COMMIT_ACK if record.state is State.PENDING else EventType.AMEND)
 
 
-def _detail(step: Step, kind: str, reason: str) -> dict[str, Any]:
+def restart_clock(step: Step) -> None:
+    """Let the recovery's time count from now."""
     record = step.record
-    # A phase that has all of its profiles back is affected too, this once.
-    restored = {phase.name: list(phase.modes) for phase in record.plan.phases if phase.name in record.options}
-    record.options = options(step)
-    deadline = {"deadline": moment(record.deadline)} if record.deadline else {}
-    return {"kind": kind, "reason": reason, "options": restored | record.options, **deadline}
+    record.degraded_at = record.degraded_at and max(record.degraded_at, step.now)
+    record.starved_at = record.starved_at and max(record.starved_at, step.now)

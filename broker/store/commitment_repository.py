@@ -228,4 +228,10 @@ def _links(record: Record) -> Iterator[Row]:
 
 def _expected(record: Record, link: Link) -> tuple[bool, str | None, int, int]:
     profile = record.wanted.profiles[0] if record.runs_in(link) else None
-    return link.in_step, profile, link.accepted_revision, link.policy.revision if link.policy else 0
+    # One that waits in a queue holds nothing, which is no drift.
+    return (
+        link.in_step and not record.window,
+        profile,
+        link.accepted_revision,
+        link.policy.revision if link.policy else 0,
+    )

@@ -119,4 +119,9 @@ def _fill_format_2(connection: sqlite3.Connection) -> None:
     split_by_lease(connection, lease_of)
 
 
-SCHEMA = Schema("Broker", 0x43427201, [Migration(_FORMAT_1), Migration(_FORMAT_2, _fill_format_2)])
+# A record has new fields, such as a pause, that an earlier release would drop. Older records are read as they are.
+_FORMAT_3 = "UPDATE identity SET store_id = store_id"
+
+SCHEMA = Schema(
+    "Broker", 0x43427201, [Migration(_FORMAT_1), Migration(_FORMAT_2, _fill_format_2), Migration(_FORMAT_3)]
+)

@@ -21,7 +21,7 @@ from capbroker_runtime.store.database import Statement, persist, save_positions
 from capbroker_runtime.store.position import Position
 from capbroker_runtime.telemetry.tracing import Tracer
 from capbroker_runtime.term import Term
-from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.commands import Adaptation, Amendment
 from capbroker_schemas.network import CapChange
 from capbroker_schemas.trajectory import Trajectory
 
@@ -59,7 +59,9 @@ class Owner:
         term.follow(self._log)
         await self._log.caught_up()
         term.tasks.spawn(EnvelopeReview(self._envelopes, repository, self._order, self._log).run())
-        term.tasks.spawn(Timekeeper(repository, self._order, self.alarm, self._catch_up).run())
+        timekeeper = Timekeeper(repository, self._order, self.alarm, self._catch_up)
+        term.resources.enter_context(term.bus.on_reconnect(timekeeper.note_outage))
+        term.tasks.spawn(timekeeper.run())
         term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
         term.tasks.spawn(self._synchronizer.run())
         await self._replicas.offer_passes(term, self._partitions, self._pass)
@@ -101,7 +103,7 @@ class Owner:
                 domains = trajectory.domains
                 is_unknown = named and not any(validator.knows(domain, named) for domain in domains)
                 return bool(is_unknown) or not all(validator.fresh(domain, time.time()) for domain in domains)
-            case Command(body=Adaptation(phases=phases)) if phases:
+            case Command(body=Adaptation(phases=phases) | Amendment(phases=phases)) if phases:
                 return any(phase.domain and not validator.fresh(phase.domain, time.time()) for phase in phases)
         return False
 

@@ -28,6 +28,10 @@ class Timekeeper:
         self._order = order
         self._catch_up = catch_up
         self._alarm = alarm
+        self._listening_since = time.time()
+
+    def note_outage(self) -> None:
+        self._listening_since = time.time()
 
     async def run(self) -> None:
         while True:
@@ -46,6 +50,8 @@ class Timekeeper:
             del unheard[:_CHUNK]
             await self._order.apply([AnnouncedLate(commitment_id) for commitment_id in late])
         while ids := await persist(lambda: self._repository.due(at, _CHUNK)):
-            decisions = await self._order.apply([Due(commitment_id, at) for commitment_id in ids])
+            decisions = await self._order.apply(
+                [Due(commitment_id, at, self._listening_since) for commitment_id in ids]
+            )
             if len(ids) < _CHUNK or not any(decision.record for decision in decisions):
                 return

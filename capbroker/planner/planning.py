@@ -43,7 +43,9 @@ def plan(
         raise problem.why_not()
     phases = tuple(map(_on_mode, demand.phases, found.choices))
     kept = {name: getattr(demand, name) for name in Trajectory.model_fields}
-    return Trajectory(**kept | {"phases": phases, "start_at": time_of(found.start), "envelope_id": None})
+    return Trajectory(
+        **kept | {"phases": phases, "start_at": time_of(found.start), "envelope_id": None, "start_within_s": None}
+    )
 
 
 def _as_demand(wanted: Wanted) -> Demand:

@@ -20,10 +20,10 @@ from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.terminal import fail, show, show_json
 from capbroker_cli.running import Stopped, run, until_stopped
 from capbroker_schemas import subjects
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.commands import Adaptation, Verb
 from capbroker_schemas.commitment import CommitmentPage, HistoryPage
 from capbroker_schemas.decoding import explain
-from capbroker_schemas.network import CapacityChange
 
 M = TypeVar("M", bound=BaseModel)
 T = TypeVar("T")

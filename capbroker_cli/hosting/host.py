@@ -65,7 +65,7 @@ class Host:
         return url
 
     async def start_broker(self, nats_url: str, store: str) -> None:
-        broker = Broker(nats_url, store, self._settings.broker, self._settings.domains)
+        broker = Broker(nats_url, store, self._settings.broker, self._settings.domains, self._settings.agents)
         await self._start(broker)
         if self._console:
             self._watchers.spawn(self._console.show(broker))

@@ -2,7 +2,7 @@
 
 from pydantic import field_validator
 
-from broker.model.settings import BrokerSettings
+from broker.model.settings import AgentLimits, AgentPattern, BrokerSettings
 from capbroker_cli.files.loading import File
 from capbroker_schemas.fields import Request, Token
 from na_adapter.settings import DomainSettings
@@ -11,6 +11,7 @@ from na_adapter.settings import DomainSettings
 class Settings(Request):
     broker: BrokerSettings = BrokerSettings()
     domains: dict[Token, DomainSettings] = {"default": DomainSettings()}
+    agents: dict[AgentPattern, AgentLimits] = {}
 
     @field_validator("domains")
     @classmethod

@@ -22,7 +22,7 @@ def require_agreement(
     enforced = {each.commitment_id: each.enforcement.profile for each in here if each.enforcement.status == "applied"}
     require(enforced == agreed, f"convergence: the Broker shows {enforced} in force, and {domain} holds {flows}")
 
-    booked = {each: [piece.profile for piece in booking.granted] for each, booking in agent.bookings.items()}
+    booked = {each: [stage.profile for stage in booking.schedule] for each, booking in agent.bookings.items()}
     planned = {
         each.commitment_id: profiles
         for each in live

@@ -3,13 +3,12 @@
 import json
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from datetime import datetime
 
 from evaluation.experiments.checker import LEGAL
 from evaluation.simulation.handovers import Handovers, parts
 from evaluation.simulation.violation import Json, require
-from na_adapter.rules.booking import Booking
 from na_adapter.rules.capacity import UNIT, Capacity
 
 
@@ -78,14 +77,8 @@ class Invariants:
             late_s <= 0.001, f"I1: the network was called for {commitment_id} {late_s:.2f} s after its envelope expired"
         )
 
-    def booked(self, bookings: Iterable[Booking], capacity: Capacity, since: float) -> None:
-        """By brute force: use can only pass capacity where a booking begins or the capacity changes."""
-        pieces = [piece for booking in bookings for piece in booking.granted if piece.profile]
-        for at in {max(since, each) for each in (*capacity.moments(), *(piece.start for piece in pieces))}:
-            self.carried([piece.profile or "" for piece in pieces if piece.start <= at < piece.end], capacity, at)
-
     def carried(self, profiles: list[str], capacity: Capacity, at: float) -> None:
-        for resource in capacity.changes:
+        for resource in capacity.configured:
             used = sum(self._profiles[profile].get(resource, 0) for profile in profiles)
             [(_, _, amount)] = capacity.over(resource, at, at)
             require(used <= amount / UNIT + 1e-9, f"capacity: {used:g} of {amount / UNIT:g} {resource} at {at:.3f}")

@@ -250,8 +250,6 @@ class World:
                 self._check(self.invariants.committed, message.subject, message.body)
         if process.name == "broker":
             self._check(self.invariants.handovers.committed)
-        elif agent := self._agent(process.name):
-            self._check(self.invariants.booked, agent.bookings.values(), agent.ledger.capacity, time.time())
 
     def _network_is_called(self, commitment_id: str) -> None:
         agent = self._agent(domain := _whose())

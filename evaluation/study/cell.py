@@ -14,9 +14,9 @@ from broker.rules.batch import Batch
 from broker.rules.envelope_validator import EnvelopeValidator
 from broker.rules.step import Components
 from capbroker import Action, Envelope, PolicyCommand
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.commands import Verb
 from capbroker_schemas.fields import Request, moment
-from capbroker_schemas.network import CapacityChange
 from na_adapter.rules.capacity import Capacity
 from na_adapter.rules.envelopes import derive_envelope
 from na_adapter.rules.ledger import Ledger
@@ -38,7 +38,7 @@ class Cell:
         self.watchers: dict[str, Callable[[Record], None]] = {}
         self._settings = settings
         self._components = Components(BrokerSettings(), EnvelopeValidator())
-        self._network = NetworkAgent(Ledger(Capacity(settings.capacity), settings.profiles))
+        self._network = NetworkAgent(Ledger(Capacity(settings.capacity), settings.profiles), settings.lead_s)
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
         self._is_ticking = False
@@ -86,8 +86,7 @@ class Cell:
         self._settle(*(NewEnvelope(each.commitment_id) for each in live if each.awaits_envelope or not only_waiting))
 
     def _offer_room(self) -> None:
-        self._network.book_overruns(self.now)
-        self._network.offer_room(self.now)
+        self._network.settle(self.now)
         self._settle()
 
     def _tick(self) -> None:

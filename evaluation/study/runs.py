@@ -7,8 +7,8 @@ from math import nan
 from statistics import fmean
 from typing import NamedTuple
 
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.fields import moment
-from capbroker_schemas.network import CapacityChange
 from evaluation.study import scenario
 from evaluation.study.agents import Agent, Committing, PhaseByPhase
 from evaluation.study.cell import EPOCH, Cell

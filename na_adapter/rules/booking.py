@@ -6,22 +6,27 @@ A domain may have very many. None of these is ever part of a cycle, so they are 
 from sys import intern
 
 from msgspec import Struct
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
-from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
+from capbroker_schemas.network import Action, PolicyCommand, Supportable
 from na_adapter.rules.flow import shared
 from na_adapter.rules.session import Session
 
+# An overrun is booked ahead by as much as it has lasted, within these bounds: a short one disturbs nobody.
+_LOOKAHEAD_S = (0.05, 2.0)
+# No robot enters a phase to the millisecond, and one that is early by less than this is on time.
+_EARLY_S = 0.5
 
-class Piece(Struct, frozen=True, gc=False, array_like=True):
-    """A profile's worth of capacity over a time. With no profile it books nothing."""
 
-    profile: str | None
+class Piece(Struct, frozen=True, gc=False):
+    """A profile's worth of capacity over a time."""
+
+    profile: str
     start: float
     end: float
 
 
-class Stage(Struct, gc=False):
+class Stage(Struct, gc=False, omit_defaults=True):
     """One phase of a schedule. `modes` has the seconds that it takes on each declared profile, best first."""
 
     phase: str
@@ -29,38 +34,89 @@ class Stage(Struct, gc=False):
     start: float
     end: float
     modes: dict[str, float]
+    # The best profile that the Broker would take unasked, and the one that was admitted. None stands for `profile`.
+    up_to: str | None = None
+    promised: str | None = None
+    # The time that was promised, where the stage has since moved to a time that may have no room for it.
+    promised_time: tuple[float, float] | None = None
 
     @property
-    def fallbacks(self) -> list[str]:
+    def ceiling(self) -> str:
+        return self.up_to or self.profile
+
+    @property
+    def booked(self) -> str:
+        """What the ledger counts. A fallback frees the rest of the promise, and a loan adds nothing to it."""
+        return self.lower(self.profile, self.promised) if self.promised else self.profile
+
+    @property
+    def piece(self) -> Piece:
+        return Piece(self.booked, self.start, self.end)
+
+    @property
+    def on_time(self) -> tuple[float, float]:
+        start, end = self.promised_time or (self.start, self.end)
+        return start - _EARLY_S, end
+
+    def down_from(self, profile: str | None) -> list[str]:
+        """That profile and the declared ones below it."""
         declared = list(self.modes)
-        return declared[declared.index(self.profile) + 1 :]
+        return declared[declared.index(profile) :] if profile else []
+
+    def lower(self, one: str, other: str) -> str:
+        return other if other in self.down_from(one) else one
+
+    def moved(self, start_s: float, end_s: float) -> "Stage":
+        promised_time = self.promised_time or (self.start, self.end)
+        return replace(self, start=self.start + start_s, end=self.end + end_s, promised_time=promised_time)
 
 
 Schedule = tuple[Stage, ...]
 
 
-def schedule_of(command: PolicyCommand) -> Schedule:
-    """The command's current and later phases."""
-    stages = []
+def schedule_of(command: PolicyCommand, earlier: Schedule, now: float) -> Schedule:
+    """The command's current and later phases, each with what was promised to it in the `earlier` schedule."""
+    stages, known = [], {stage.phase: stage for stage in earlier}
     for slot in command.schedule:
         start, end = slot.start.timestamp(), slot.end.timestamp()
         modes = slot.modes
         if slot.profile not in modes:
             modes = dict.fromkeys((slot.profile, *slot.fallbacks), max(end - start, 0.001))
-        stages.append(Stage(intern(slot.phase), intern(slot.profile), start, end, modes))
-    first = 0 if command.action is Action.RESERVE else [stage.phase for stage in stages].index(command.phase or "")
-    return tuple(stages[first:])
+        stage = Stage(intern(slot.phase), intern(slot.profile), start, end, modes)
+        if slot.up_to and slot.up_to in modes and slot.up_to not in stage.down_from(slot.profile):
+            stage.up_to = intern(slot.up_to)
+        _keep_promise(stage, known.get(slot.phase), command)
+        stages.append(stage)
+    if command.action is Action.RESERVE:
+        return tuple(stages)
+    # A profile that is applied takes capacity from now on, whatever its times say.
+    schedule = tuple(stages[[stage.phase for stage in stages].index(command.phase or "") :])
+    schedule[0].start = min(schedule[0].start, now)
+    return overrun(schedule, 0, now) if schedule[0].end <= now else schedule
 
 
-def overrun(schedule: Schedule, by_s: float) -> Schedule:
-    """The schedule with its first phase longer, and the others later."""
+def _keep_promise(stage: Stage, earlier: Stage | None, command: PolicyCommand) -> None:
+    promised = stage.profile
+    if command.elastic:
+        promised = list(stage.modes)[-1]
+    elif earlier and (before := earlier.promised or earlier.profile) in stage.modes:
+        kept = stage.lower(before, stage.ceiling)
+        promised = kept if command.agreed or stage.profile in stage.down_from(kept) else promised
+    stage.promised = None if promised == stage.profile else promised
+    if command.agreed and earlier:
+        stage.promised_time = earlier.promised_time or (earlier.start, earlier.end)
+
+
+def overrun(schedule: Schedule, so_far_s: float, now: float) -> Schedule:
+    """The schedule with its first phase lasting until a little past `now`, and the others that much later."""
     first, *later = schedule
-    shifted = (replace(stage, start=stage.start + by_s, end=stage.end + by_s) for stage in later)
-    return replace(first, end=first.end + by_s), *shifted
+    late_s = now - first.end
+    by_s = late_s + min(max(so_far_s + late_s, _LOOKAHEAD_S[0]), _LOOKAHEAD_S[1])
+    return first.moved(0, by_s), *(stage.moved(by_s, by_s) for stage in later)
 
 
-def pieces_of(schedule: Schedule) -> tuple[Piece, ...]:
-    return tuple([Piece(stage.profile, stage.start, stage.end) for stage in schedule])
+def pieces_of(schedule: Schedule, shift_s: float = 0) -> list[Piece]:
+    return [Piece(stage.booked, stage.start + shift_s, stage.end + shift_s) for stage in schedule]
 
 
 class Answer(Struct, gc=False, omit_defaults=True):
@@ -70,12 +126,31 @@ class Answer(Struct, gc=False, omit_defaults=True):
     ok: bool
     code: str | None = None
     reason: str | None = None
-    profile: str | None = None
-    confirmed: bool | None = None
     supportable: Supportable | None = None
+    earliest_start: float | None = None
+    warnings: list[str] | None = None
 
-    def result(self) -> Result:
-        return Result(**asdict(self))
+
+class Risk(Struct, frozen=True, gc=False, omit_defaults=True):
+    """The first phase that the forecast finds short of room. It has `options` where a reported drop is the cause."""
+
+    phase: str
+    since: float
+    reason: str
+    options: list[str] | None = None
+
+
+class Place(Struct, gc=False, omit_defaults=True):
+    """A place in the queue. The times are those of the contract's `Queueing`."""
+
+    schedule: Schedule
+    since: float
+    start: float
+    until: float
+    ahead: bool = False
+    preempt: bool = False
+    # The start that it has been offered. It is offered no other until it has asked again.
+    turn: float | None = None
 
 
 class Booking(Struct, gc=False, omit_defaults=True):
@@ -88,26 +163,29 @@ class Booking(Struct, gc=False, omit_defaults=True):
     priority: int = 0
     booked_at: float = 0
     started: bool = False
+    started_at: float = 0
     schedule: Schedule = ()
-    # What the ledger counts, a piece for each stage. It is less than the schedule while the booking must step down.
-    granted: tuple[Piece, ...] = ()
     overrun_s: float = 0
+    place: Place | None = None
 
-    # The phases that the Broker knows to be limited, with their usable profiles.
-    told: Supportable = {}
-    # Where the workflow is, after it has moved on to a schedule that was refused.
-    refused: Schedule = ()
-    refused_action: Action = Action.SWITCH
+    # The profile that the network last took, and one that it has been asked for with no known outcome.
+    applied: str | None = None
+    applying: str | None = None
     # Profiles that the network itself has failed to carry, and until when (None: while in use) they are not offered.
     doubts: dict[str, float | None] = {}
     lost_at: float = 0
+
+    # The standing as the Broker was last told it: the phases that are limited, with their usable profiles.
+    told: Supportable = {}
+    risk: Risk | None = None
+    serial: int = 0
+    # Whether a `cap_change` has been sent since the last answer to a command.
+    has_news: bool = False
 
     def compact(self) -> None:
         """Reading it from the store has made copies of what was shared."""
         for stage in self.schedule:
             stage.phase, stage.profile = intern(stage.phase), intern(stage.profile)
-        if (pieces := pieces_of(self.schedule)) == self.granted:
-            self.granted = pieces
         self.session.server = self.session.server and shared(self.session.server)
 
     @property
@@ -116,8 +194,4 @@ class Booking(Struct, gc=False, omit_defaults=True):
 
     @property
     def is_live(self) -> bool:
-        return bool(self.schedule) or self.session.is_open
-
-    @property
-    def must_step_down(self) -> bool:
-        return any(piece.profile != stage.profile for piece, stage in zip(self.granted, self.schedule, strict=True))
+        return bool(self.schedule or self.place) or self.session.is_open

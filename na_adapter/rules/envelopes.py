@@ -2,17 +2,20 @@
 
 import json
 from collections.abc import Collection, Mapping
-from itertools import pairwise
+from itertools import islice, pairwise
 from math import ceil
 from typing import NamedTuple, Protocol
 
-from capbroker_schemas.envelope import Envelope, Segment, Support
+from capbroker_schemas.envelope import ALLOTMENT, Envelope, Segment, Support
 from capbroker_schemas.fields import moment
 from capbroker_schemas.limits import MAX_BODY_BYTES
 from na_adapter.rules.capacity import FOREVER
 from na_adapter.rules.ledger import Ledger
 
+# The first few changes of what is booked are all shown, and of the later ones a sample.
 _BOOKING_BOUNDARIES = 64
+# So are the first times at which a profile fills up or has room again, which is what a planner needs to know.
+_GAP_BOUNDARIES = 512
 # For a profile that needs nothing of any resource.
 _PLENTY = 1_000_000
 
@@ -63,7 +66,13 @@ def derive_envelope(
     room = max(0, MAX_BODY_BYTES // segment_bytes - 2)
     # Changes of capacity and forecasts decide what is listed, so they come first. Bookings only refine `available`.
     troubles = {time for each in outlook.values() for trouble in each.troubles for time in (trouble.start, trouble.end)}
-    boundaries = _thinned(ledger.capacity.moments() | troubles, now, end, room)
+    boundaries = _thinned({*ledger.capacity.moments(), *troubles}, now, end, room)
+    needs = dict.fromkeys(need for profile in offered for need in ledger.needs(profile).items())
+    lacks = (islice(ledger.lacks(resource, now, end, amount), _GAP_BOUNDARIES // 2) for resource, amount in needs)
+    gaps = {edge for each in lacks for lack in each for edge in lack if now < edge < end}
+    boundaries += sorted(gaps)[: min(_GAP_BOUNDARIES, (room - len(boundaries)) // 2)]
+    near = {time for each in ledger.booked.values() for time in islice(each.first_changes(now), _BOOKING_BOUNDARIES)}
+    boundaries += sorted(time for time in near if time < end)[: min(_BOOKING_BOUNDARIES, (room - len(boundaries)) // 2)]
     landmarks = {time for each in ledger.booked.values() for time in each.landmarks(now, end, _BOOKING_BOUNDARIES)}
     boundaries += _thinned(landmarks, now, end, min(_BOOKING_BOUNDARIES, room - len(boundaries)))
 
@@ -79,6 +88,7 @@ def derive_envelope(
         issued_at=moment(now),
         valid_until=moment(min([now + settings.envelope_ttl_s, *(each.valid_until for each in outlook.values())])),
         segments=tuple(segments),
+        features=(ALLOTMENT,),
     )
 
 
@@ -96,8 +106,8 @@ def _supported(
     ledger: Ledger, outlook: Mapping[str, Forecast], start: float, end: float
 ) -> tuple[dict[str, Support], dict[str, list[str]]]:
     """A segment's `profiles` and `scarce`."""
-    free = {each: max(0, ledger.free(each, start, end, for_newcomer=True)) for each in ledger.booked}
-    total = {each: min(amount for _, _, amount in ledger.capacity.over(each, start, end)) for each in ledger.booked}
+    free = {each: max(0, ledger.free(each, start, end)) for each in ledger.booked}
+    total = {each: ledger.capacity.least(each, start, end) for each in ledger.booked}
     profiles: dict[str, Support] = {}
     scarce: dict[str, list[str]] = {}
     for profile, needs in ledger.profiles.items():

@@ -1,62 +1,75 @@
-"""The capacity ledger of one domain. No network API can reserve ahead, so the future is booked here."""
+"""The promises of one domain. No network API can reserve ahead, so the future is booked here.
+
+The ledger decides admission, and nothing else. A drop, or a workflow that is early or late, may overbook it.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import islice, pairwise
 
 from capbroker_schemas.fields import clock_time
-from na_adapter.rules.booking import Booking, Piece
+from na_adapter.rules.amounts import Fields, packed
+from na_adapter.rules.booking import Booking, Piece, Schedule, pieces_of
 from na_adapter.rules.capacity import FOREVER, UNIT, Capacity, units
 from na_adapter.rules.timeline import Timeline
 
 # A resource, a start, an end and an amount.
 Claim = tuple[str, float, float, int]
 
+# Messages round times to the microsecond, and a start that is rounded down must still fit.
+_ROUNDING_S = 1e-5
+_MAX_GAPS_TRIED = 1000
+
 
 class Ledger:
     def __init__(self, capacity: Capacity, profiles: Mapping[str, Mapping[str, float]]) -> None:
         self.capacity = capacity
+        self._declared = profiles
         self.profiles = {
             profile: {resource: units(amount) for resource, amount in needs.items() if units(amount)}
             for profile, needs in profiles.items()
         }
-        self.booked = {resource: Timeline() for resource in capacity.changes}
-        # What flows that must step down still use beyond their grants. It is not free for newcomers until they have.
-        self._lingering = {resource: Timeline() for resource in capacity.changes}
-        self._lingering_claims: dict[str, list[Claim]] = {}
+        self.booked = {resource: Timeline() for resource in capacity.configured}
+        self.fields = Fields(len(self.booked))
+        self._packed = {
+            name: packed(needs.get(each, 0) for each in self.booked) for name, needs in self.profiles.items()
+        }
 
-    def needs(self, profile: str | None) -> Mapping[str, int]:
-        return self.profiles.get(profile or "", {})
+    def blank(self) -> "Ledger":
+        return Ledger(self.capacity, self._declared)
 
-    def grant(self, booking: Booking, pieces: tuple[Piece, ...]) -> None:
-        """Make `pieces` what is counted for the booking, whether or not they fit."""
-        self.count(booking.granted, -1)
-        self.count(pieces)
-        booking.granted = pieces
+    def needs(self, profile: str) -> Mapping[str, int]:
+        return self.profiles.get(profile, {})
 
-        for resource, start, end, amount in self._lingering_claims.pop(booking.commitment_id, ()):
-            self._lingering[resource].add(start, end, -amount)
-        in_force = booking.session.profile
-        if pieces and in_force not in (None, pieces[0].profile):
-            claims = self.beyond([Piece(in_force, pieces[0].start, pieces[0].end)], pieces[:1])
-            self._lingering_claims[booking.commitment_id] = claims
-            for resource, start, end, amount in claims:
-                self._lingering[resource].add(start, end, amount)
+    def packed_need(self, profile: str | None) -> int:
+        return self._packed.get(profile or "", 0)
 
-    def count(self, pieces: Iterable[Piece], times: int = 1) -> None:
-        for piece in pieces:
-            for resource, amount in self.needs(piece.profile).items():
-                self.booked[resource].add(piece.start, piece.end, amount * times)
+    def book(self, booking: Booking, schedule: Schedule) -> None:
+        """Make this the booking's schedule, whether or not it fits."""
+        self.count(booking.schedule, -1)
+        self.count(schedule)
+        booking.schedule = schedule
 
-    def claim(self, claims: Iterable[Claim]) -> None:
+    def count(self, schedule: Schedule, times: int = 1) -> None:
+        for stage in schedule:
+            for resource, amount in self.needs(stage.booked).items():
+                self.booked[resource].add(stage.start, stage.end, amount * times)
+
+    def claim(self, claims: Iterable[Claim], times: int = 1) -> None:
         for resource, start, end, amount in claims:
-            self.booked[resource].add(start, end, amount)
+            self.booked[resource].add(start, end, amount * times)
 
-    def let_go(self, claims: Iterable[Claim]) -> None:
-        for resource, start, end, amount in claims:
-            self.booked[resource].add(start, end, -amount)
+    @contextmanager
+    def setting_aside(self, claims: list[Claim]) -> Iterator[None]:
+        """Whoever adds to the list inside the block must claim what it adds."""
+        self.claim(claims)
+        try:
+            yield
+        finally:
+            self.claim(claims, -1)
 
-    def beyond(self, wanted: Sequence[Piece], held: Sequence[Piece]) -> list[Claim]:
+    def beyond(self, wanted: Sequence[Piece], held: Sequence[Piece] = ()) -> list[Claim]:
         """What `wanted` needs on top of `held`. Only this has to fit, so nobody is refused what they already have."""
         changes: dict[str, dict[float, int]] = defaultdict(dict)
         for sign, pieces in (1, wanted), (-1, held):
@@ -74,45 +87,59 @@ class Ledger:
                     claims.append((resource, start, end, level))
         return claims
 
-    def free(self, resource: str, start: float, end: float, *, for_newcomer: bool = False) -> int:
+    def free(self, resource: str, start: float, end: float) -> int:
         """The least that is free over a time. Negative where the domain is overbooked."""
         peak = self.booked[resource].peak
-        free = min(amount - peak(since, until) for since, until, amount in self.capacity.over(resource, start, end))
-        return free - self._lingering[resource].peak(start, end) if for_newcomer and self._lingering_claims else free
+        return min(amount - peak(since, until) for since, until, amount in self.capacity.over(resource, start, end))
 
-    def free_at(self, resource: str, moment: float) -> int:
-        return self.capacity.at(resource, moment) - self.booked[resource].level(moment)
-
-    def first_lack(self, resource: str, start: float, end: float, amount: int) -> float | None:
-        """The first moment of a time at which less than `amount` is free."""
+    def lacks(self, resource: str, start: float, end: float, amount: int) -> Iterator[tuple[float, float]]:
+        """The stretches of a time in which less than `amount` is free, in order."""
         for since, until, total in self.capacity.over(resource, start, end) if start < end else ():
-            if (moment := self.booked[resource].first_above(total - amount, since, until)) is not None:
-                return moment
+            edges = self.booked[resource].edges(total - amount, since, until)
+            for begins in edges:
+                yield begins, next(edges, until)
+
+    def fits(self, claims: Iterable[Claim], now: float) -> bool:
+        return self._first_unmet(claims, now) is None
+
+    def shortfall(self, claims: Iterable[Claim], now: float) -> str | None:
+        """Why the claims do not fit, if they do not."""
+        if (unmet := self._first_unmet(claims, now)) is None:
+            return None
+        resource, start, end, amount = unmet
+        return (
+            f"{amount / UNIT:g} more {resource} are needed from {clock_time(start)} to {clock_time(end)},"
+            f" and {max(0, self.free(resource, start, end)) / UNIT:g} are free"
+        )
+
+    def earliest_shift(self, schedule: Schedule, shift_s: float) -> float | None:
+        """By how much the whole schedule must be put off to fit, if by `shift_s` at the least."""
+        claims = self.beyond(pieces_of(schedule))
+        for _ in range(_MAX_GAPS_TRIED):
+            moved = ((resource, start + shift_s, end + shift_s, amount) for resource, start, end, amount in claims)
+            if (unmet := self._first_unmet(moved, 0)) is None:
+                return shift_s
+            resource, start, _, amount = unmet
+            [(_, is_over_at)] = islice(self.lacks(resource, start, FOREVER, amount), 1)
+            if is_over_at == FOREVER:
+                break
+            shift_s += is_over_at - start + _ROUNDING_S
         return None
 
-    def shortfall(self, claims: Iterable[Claim], now: float, *, for_newcomer: bool = False) -> str | None:
-        """Why the claims do not fit, if they do not. The past takes no room."""
-        lingers = for_newcomer and self._lingering_claims
+    def overbooked(self, start: float, end: float = FOREVER) -> list[tuple[float, float]]:
+        """The stretches in which promises pass the capacity of any resource, in order."""
+        found: list[tuple[float, float]] = []
+        for since, until in sorted(each for resource in self.booked for each in self.lacks(resource, start, end, 0)):
+            if found and since <= found[-1][1]:
+                since, until = found[-1][0], max(until, found.pop()[1])
+            found.append((since, until))
+        return found
+
+    def _first_unmet(self, claims: Iterable[Claim], now: float) -> Claim | None:
+        """The past takes no room."""
         for resource, start, end, amount in claims:
             start = max(start, now)
-            may_lack = start < end and (lingers or self.first_lack(resource, start, end, amount) is not None)
-            if may_lack and (free := self.free(resource, start, end, for_newcomer=for_newcomer)) < amount:
-                return (
-                    f"{amount / UNIT:g} more {resource} are needed from {clock_time(start)} to {clock_time(end)},"
-                    f" and {max(0, free) / UNIT:g} are free"
-                )
+            for since, until, total in self.capacity.over(resource, start, end) if start < end else ():
+                if self.booked[resource].first_above(total - amount, since, until) is not None:
+                    return resource, start, end, amount
         return None
-
-    def overbooked_in(self, piece: Piece, now: float) -> list[str]:
-        """The resources that a booked piece uses, and that are overbooked at some moment of it."""
-        start = max(piece.start, now)
-        return [each for each in self.needs(piece.profile) if self.first_lack(each, start, piece.end, 0) is not None]
-
-    def overbooked(self, now: float) -> dict[str, list[float]]:
-        """For each resource that is ever overbooked, the moments at which that begins and ends, in turn."""
-        found: dict[str, list[float]] = defaultdict(list)
-        for resource, timeline in self.booked.items():
-            for since, until, amount in self.capacity.over(resource, now, FOREVER):
-                if edges := list(timeline.edges(amount, since, until)):
-                    found[resource] += [*edges, until] if len(edges) % 2 else edges
-        return dict(found)

@@ -1,45 +1,37 @@
 """The Network Agent's rules for one domain. No I/O and no clock: what must be stored or sent is left in `changes`.
 
-A policy command is handled in two halves, around the network call. `begin` holds the capacity that the command
-adds, and `finish` makes the new booking or lets go again, so a refusal always keeps the previous one.
+Three things are kept apart. The ledger's promises decide admission. The allotment decides what each running flow has
+now. The forecast only warns.
+
+A policy command is handled in two halves, around the network call. One that asks for something new holds its room in
+`begin` and is booked in `finish`, so a refusal keeps the previous booking. One that only moves an agreement is booked
+at once, since the workflow has moved on whatever the network says. After any of these, `settle` tells those affected.
 """
 
 import heapq
-from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Literal
 
-from msgspec.structs import replace
-
-from capbroker_schemas.errors import Code
-from capbroker_schemas.fields import clock_time, moment
-from capbroker_schemas.network import Action, CapacityChange, CapChange, PolicyCommand, Result, Supportable
-from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.capacity import CapacityChange, Preview
+from capbroker_schemas.limits import MAX_QUEUED
+from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
 from capbroker_schemas.trajectory import ruled_out
-from na_adapter.rules import rationing
-from na_adapter.rules.booking import Answer, Booking, Piece, Schedule, overrun, pieces_of, schedule_of
-from na_adapter.rules.capacity import FOREVER
-from na_adapter.rules.ledger import Claim, Ledger
-from na_adapter.rules.offers import Obstacle, offer
+from na_adapter.rules.admission import Admission, usable
+from na_adapter.rules.booking import Answer, Booking, Place, Schedule, Stage, overrun, pieces_of, schedule_of
+from na_adapter.rules.capacity import Capacity, Change
+from na_adapter.rules.flows import Flows
+from na_adapter.rules.ledger import Ledger
+from na_adapter.rules.lookout import Lookout
+from na_adapter.rules.preview import preview
+from na_adapter.rules.queue import Queue
 from na_adapter.rules.session import Refused, Report, Session, Unavailable
+from na_adapter.rules.standings import Changes, Kind, Standings, with_limit
 
-# An overrun is booked ahead by as much as it has lasted, within these bounds: a short one disturbs nobody.
-_LOOKAHEAD_S = (0.05, 2.0)
-# How long a profile that the network has failed to carry is left out of the offers.
-_DOUBT_S = 60.0
+# How long a profile that the network has failed to carry is left alone: with another to use, and with none.
+_DOUBT_S, _RETRY_S = 60.0, 2.0
 _MIN_PRUNED = 1024
-
-
-@dataclass
-class Changes:
-    bookings: dict[str, Booking] = field(default_factory=dict)
-    messages: list[tuple[str, Result | CapChange]] = field(default_factory=list)
-    capacity: bool = False
-
-    def lose_result(self, commitment_id: str) -> None:
-        """For a simulated path that drops messages."""
-        self.messages = [(to, each) for to, each in self.messages if to != commitment_id or isinstance(each, CapChange)]
+# The queue is also looked at this often, as time alone makes room.
+_QUEUE_S = 0.2
+_BLOCKED = "the flow of {} on the same device has yet to leave the network"
 
 
 @dataclass(slots=True)
@@ -49,30 +41,56 @@ class Call:
     command: PolicyCommand
     booking: Booking
     schedule: Schedule
-    # What the booking had when the command was admitted on top of it.
-    granted: tuple[Piece, ...]
+    # What the booking had, and the domain's capacity, when the command came.
+    earlier: Schedule
+    capacity: Capacity
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def applies(self) -> bool:
+        return self.command.action in (Action.ACTIVATE, Action.SWITCH)
 
 
 class NetworkAgent:
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, lead_s: float) -> None:
         self.ledger = ledger
         self.bookings: dict[str, Booking] = {}
-        self.changes = Changes()
+        self.flows = Flows(ledger, lead_s)
+        self._admission = Admission(ledger, self.bookings)
+        self.queue = Queue(self._admission)
+        self._standings = Standings(ledger, self.flows)
+        self._lookout = Lookout(ledger, self.bookings, self.flows, self._standings)
         # Counts the changes to what is booked, so that a reader can tell whether its envelope is outdated.
         self.version = 0
-        self._held: dict[str, list[Claim]] = {}
-        # Those who are limited, and what stood in their way when that was last worked out.
-        self._limited: dict[str, list[Obstacle] | None] = {}
+        # For each flow that waits for another of its device to leave the network, that other.
+        self.blocked: dict[str, str] = {}
+        self._in_hand: dict[str, Schedule] = {}
+        self._doubting: dict[str, Booking] = {}
         self._phase_ends: list[tuple[float, str]] = []
         self._prune_at = _MIN_PRUNED
+        self._queue_at = 0.0
 
-    def adopt(self, booking: Booking) -> None:
+    @property
+    def changes(self) -> Changes:
+        return self._standings.changes
+
+    def take_changes(self) -> Changes:
+        changes, self._standings.changes = self.changes, Changes()
+        return changes
+
+    def adopt(self, booking: Booking, now: float) -> None:
         """Take up a booking from the store."""
         booking.compact()
         self.bookings[booking.commitment_id] = booking
-        granted, booking.granted = booking.granted, ()
-        self.ledger.grant(booking, granted)
-        self._track(booking)
+        booking.started_at = booking.started_at or booking.started * booking.booked_at
+        schedule, booking.schedule = booking.schedule, ()
+        booking.told = {stage.phase: booking.told[stage.phase] for stage in schedule if stage.phase in booking.told}
+        self._book(booking, schedule, now)
+        self.flows.note_in_force(booking, now)
+        if booking.place:
+            self.queue.join(booking, booking.place)
+        if booking.told:
+            self._standings.revise(booking)
 
     def forget_if_ended(self, commitment_id: str) -> None:
         """Call this once its changes are stored. From then on the store alone remembers the release."""
@@ -89,260 +107,356 @@ class NetworkAgent:
             result = Result(policy_revision=revision, ok=False, code="superseded", latest=booking.revision)
             self.changes.messages.append((commitment_id, result))
             return None
-        if revision == booking.revision and booking.answer and not (result := booking.answer.result()).retryable:
-            self.changes.messages.append((commitment_id, result))
+        if revision == booking.revision and booking.answer and booking.answer.code not in ("expired", "unavailable"):
+            self._standings.answer(booking, now)
             return None
         booking.revision, booking.answer, booking.session.trace_id = revision, None, trace_id
-        if command.action is Action.RELEASE:
-            return Call(command, booking, (), booking.granted)
-        if command.not_after and command.not_after.timestamp() < now:
-            self._answer(booking, "expired", "the command's not_after has passed")
+        if command.action is not Action.RELEASE and command.not_after and command.not_after.timestamp() < now:
+            self._answer(booking, now, "expired", "the command's not_after has passed")
             return None
 
-        self.book_overruns(now)
-        call = Call(command, booking, _from_now(schedule_of(command), command.action, now), booking.granted)
-        claims = self.ledger.beyond(pieces_of(call.schedule), booking.granted)
-        unknown = [stage.profile for stage in call.schedule if stage.profile not in self.ledger.profiles]
-        if unknown:
-            self._refuse(call, f"the domain has no profile {unknown[0]!r}", now)
-        elif shortfall := self.ledger.shortfall(claims, now, for_newcomer=not booking.schedule):
-            self._refuse(call, shortfall, now)
-        else:
-            self.ledger.claim(claims)
-            self._held[commitment_id] = claims
-            return call
-        return None
+        self._book_overruns(now)
+        self.queue.leave(booking)
+        schedule = () if command.action is Action.RELEASE else schedule_of(command, booking.schedule, now)
+        call = Call(command, booking, schedule, booking.schedule, self.ledger.capacity)
+        if unknown := [stage.profile for stage in schedule if stage.profile not in self.ledger.profiles]:
+            self._refuse(call, f"the domain has no profile {unknown[0]!r}", self.ledger, now)
+            return None
+        if schedule and not command.agreed and not self._admit(call, now):
+            return None
+        self._standings.answering.add(commitment_id)
+        self._in_hand[commitment_id] = schedule
+        if command.agreed and schedule:
+            self._accept(call, now)
+        elif call.applies:
+            self._demand(booking, schedule[0], command.priority, now)
+        return call
+
+    def schedule_in_hand(self, commitment_id: str) -> Schedule:
+        """What is booked for it, or is about to be."""
+        return self._in_hand.get(commitment_id) or self.bookings[commitment_id].schedule
+
+    def target(self, call: Call) -> str | None:
+        """The profile to apply for the command, once settled. With None the flow waits."""
+        command, flow = call.command, self.flows.running[call.booking.commitment_id]
+        profile = flow.allotted and flow.stage.lower(flow.stage.profile, flow.allotted)
+        if profile != flow.stage.profile and not command.agreed and not (profile and command.elastic):
+            raise Refused(self._why_blocked(call.booking) or f"there is no room for {flow.stage.profile!r} now")
+        return profile
+
+    def step_down_to(self, booking: Booking) -> str | None:
+        """The profile for a flow that holds more than its allotment. With None it is removed."""
+        flow, need = self.flows.running[booking.commitment_id], self.ledger.packed_need
+        modes = flow.stage.down_from(flow.allotted and flow.stage.lower(flow.stage.profile, flow.allotted))
+        fitting = (each for each in modes if self.ledger.fields.fits(need(each), need(flow.allotted)))
+        return next((each for each in fitting if each in flow.modes), None)
+
+    def occupy(self, booking: Booking, profile: str, now: float) -> bool:
+        """Count the profile as in force from before the network is asked for it. False if there is no room yet."""
+        if not self.flows.has_room(booking, profile, now):
+            return False
+        need = self.ledger.packed_need
+        # An earlier call with no known outcome may have left more in force.
+        if not (booking.applying and self.ledger.fields.fits(need(profile), need(booking.applying))):
+            booking.applying = profile
+        self.flows.note_in_force(booking, now)
+        return True
+
+    def note_applied(self, booking: Booking, profile: str | None, now: float) -> None:
+        """The network has taken the profile, or with None has removed the flow."""
+        booking.applied, booking.applying = profile, None
+        booking.doubts = {each: until or now + _DOUBT_S for each, until in booking.doubts.items() if each != profile}
+        self.flows.note_in_force(booking, now)
+        if booking.doubts and not self._is_asking(booking):
+            self._restate(booking, now)
+
+    def note_refused(self, booking: Booking, profile: str, now: float) -> None:
+        booking.applying = None
+        self._doubt(booking, [profile], now + _DOUBT_S, now)
+
+    def note_stepped_down(self, booking: Booking) -> None:
+        in_force = booking.session.profile
+        reason = (
+            f"it was stepped down to {in_force!r} for want of room"
+            if in_force
+            else "its QoS was removed for want of room"
+        )
+        self._standings.revise(booking, reason, "degraded" if in_force else "lost")
 
     def finish(self, call: Call, failure: Refused | Unavailable | None, now: float) -> None:
         booking, command = call.booking, call.command
-        claims = self._held.pop(booking.commitment_id, None)
-        self.ledger.let_go(claims or ())
-        self.version += 1
-        if failure:
-            # The grant stays, but a failed switch may have changed what is in force.
-            self.ledger.grant(booking, booking.granted)
-        if isinstance(failure, Unavailable) or (failure and command.action is Action.RELEASE):
-            self._answer(booking, "unavailable", str(failure))
-        elif failure:
-            if command.action is not Action.RESERVE:
-                booking.doubts[call.schedule[0].profile] = now + _DOUBT_S
-            self._refuse(call, str(failure), now)
-        else:
-            # A drop in capacity may have taken its claims meanwhile, or an overrun have moved what they built on.
-            was_overtaken = claims is None or booking.granted != call.granted
-            self._accept(call, now)
-            if was_overtaken and call.schedule:
-                self.shed("capacity ran out while the network was being set up", now, [booking.commitment_id])
-
-    def change_capacity(self, change: CapacityChange, now: float) -> None:
-        start = change.start_at.timestamp() if change.start_at else now
-        # To the microsecond, as an envelope gives it: a plan may begin at that very moment.
-        end = moment(start + change.duration_s).timestamp() if change.duration_s else FOREVER
-        if end <= now:
-            raise Refusal(Code.INVALID_REQUEST, "start_at: the change would be over already; give a later time")
-        self.ledger.capacity.change(change.amounts, max(start, now), end, now)
-        self.changes.capacity = True
-        self.version += 1
-        self.book_overruns(now)
-        amounts = ", ".join(f"{amount:g} {resource}" for resource, amount in change.amounts.items())
-        when = f" from {clock_time(start)}" if start > now else ""
-        self.shed(
-            f"capacity changed to {amounts}{when}{f' for {change.duration_s:g} s' if change.duration_s else ''}", now
-        )
-
-    def book_overruns(self, now: float) -> None:
-        """The network never switches by the clock, so an applied profile stays booked past its phase's end."""
-        colliding = []
-        while self._phase_ends and self._phase_ends[0][0] <= now:
-            end, commitment_id = heapq.heappop(self._phase_ends)
-            if self._is_running_until(end, commitment_id):
-                booking = self.bookings[commitment_id]
-                self._extend(booking, now)
-                if any(self.ledger.overbooked_in(piece, now) for piece in booking.granted):
-                    colliding.append(commitment_id)
-        if colliding:
-            self.shed(f"an overrun of {colliding[0]} collides with another booking", now, colliding)
-
-    def shed(self, reason: str, now: float, at_fault: Collection[str] = ()) -> None:
-        if not self.ledger.overbooked(now):
+        self._admission.let_go(booking.commitment_id)
+        del self._in_hand[booking.commitment_id]
+        self.flows.note_in_force(booking, now)
+        if failure is None:
+            booking.accepted_revision = command.policy_revision
+            if not (command.agreed and call.schedule):
+                self._accept(call, now)
+            self._answer(booking, now, warnings=call.warnings or None)
+            if call.capacity is not self.ledger.capacity and call.schedule and not command.agreed:
+                self._lookout.warn(now, call.capacity, "capacity ran out while the network was being set up")
             return
-        # A call in progress cannot step down. It is counted when it finishes.
-        for claims in self._held.values():
-            self.ledger.let_go(claims)
-        self._held.clear()
-        self.version += 1
-        for booking, offered in rationing.shed(self.ledger, self.bookings.values(), now, at_fault):
-            self._tell(booking, "degraded", reason, offered.limits)
-            if offered.limits and not booking.refused:
-                self._limited[booking.commitment_id] = offered.obstacles
+        if not (call.earlier or booking.session.is_open):
+            booking.started = False
+            self._book(booking, (), now)
+        self._restate(booking, now)
+        self._allot(now)
+        if isinstance(failure, Unavailable) or command.action is Action.RELEASE:
+            self._answer(booking, now, "unavailable", str(failure))
+        else:
+            self._refuse(call, str(failure), self.ledger, now, is_for_room=False)
 
-    def offer_room(self, now: float) -> None:
-        """Tell those who are limited what has become possible, the highest priority first."""
-        free_at = cache(self.ledger.free_at)  # Most obstacles are at the same few moments.
-        offered: list[Claim] = []
-        for booking in sorted(map(self.bookings.__getitem__, self._limited), key=lambda e: (-e.priority, e.booked_at)):
-            obstacles = self._limited[booking.commitment_id]
-            if obstacles is not None and all(each.stands(self.ledger, booking, now, free_at) for each in obstacles):
-                continue
-            if booking.commitment_id not in self._held and (claims := self._offer_more(booking, now)) is not None:
-                offered += claims
-                free_at.cache_clear()
-        self.ledger.let_go(offered)
+    def block(self, booking: Booking, rival: str | None, now: float) -> None:
+        """Have a flow wait for a rival that the network could not tell from it, or with None go on."""
+        if self.blocked.pop(booking.commitment_id, None) != rival:
+            self._standings.revise(booking, rival and _BLOCKED.format(rival))
+        if rival:
+            self.blocked[booking.commitment_id] = rival
+        if flow := self.flows.running.get(booking.commitment_id):
+            self._demand(booking, flow.stage, flow.demand.priority, now)
+
+    def change_capacity(self, request: CapacityChange, now: float) -> None:
+        change = Change.requested(request, now)
+        self._take_capacity(self.ledger.capacity.with_change(change, now), f"capacity changed to {change}", now)
+
+    def withdraw_change(self, change_id: str, now: float) -> None:
+        self._take_capacity(self.ledger.capacity.without(change_id, now), "a change of capacity was withdrawn", now)
+
+    def preview(self, request: CapacityChange, now: float) -> Preview:
+        self.settle(now)
+        capacity = self.ledger.capacity.with_change(Change.requested(request, now), now)
+        return preview(self.ledger, capacity, self.bookings, self.flows, now)
+
+    def settle(self, now: float) -> None:
+        """Do what the bookings, the capacity and the time now call for. With nothing new, this costs almost nothing."""
+        self._book_overruns(now)
+        for booking in list(self._doubting.values()):
+            if any(until is not None and until <= now for until in booking.doubts.values()):
+                self._standings.revise(booking)
+                booking.doubts = {each: until for each, until in booking.doubts.items() if until is None or until > now}
+                if not self._is_asking(booking):
+                    self._restate(booking, now)
+                self._lookout.note_good_news()
+            if not booking.doubts:
+                self._doubting.pop(booking.commitment_id, None)
+        self._allot(now)
+        self._lookout.look(now)
+        if self.queue and now >= self._queue_at:
+            self._queue_at = now + _QUEUE_S
+            for booking in self.queue.call(now):
+                self._standings.revise(booking, "its turn has come", "restored")
+        self._standings.tell(now)
 
     def remind(self) -> None:
-        """Repeat each loss that is still unanswered. Call this when the log may have forgotten some."""
-        for booking in [self.bookings[each] for each in self._limited]:
-            if any(stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule):
-                self._tell(booking, "degraded", "the network still cannot carry the plan", booking.told)
+        """Repeat what the Broker has not answered. Call this when the log may have forgotten some messages."""
+        for booking in self.bookings.values():
+            if booking.has_news:
+                is_short = any(
+                    stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule
+                )
+                kind: Kind = "degraded" if is_short else "restored"
+                self._standings.revise(booking, "the network still cannot carry the plan" if is_short else None, kind)
 
     def take_report(self, commitment_id: str, report: Report, now: float) -> None:
         booking = self.bookings.get(commitment_id)
-        if not booking or not booking.started or booking.schedule[0].profile != report.about:
+        if not booking or not booking.started or report.about != (booking.applied or booking.schedule[0].profile):
             return  # It concerns a profile that the flow has left.
         stage, session = booking.schedule[0], booking.session
+        self._standings.revise(booking, report.reason, report.kind)
         if report.kind == "restored":
-            booking.doubts, session.profile = {}, stage.profile
+            booking.doubts, session.profile = {}, report.about
         elif report.kind == "degraded":
             session.profile = report.profile or session.profile
-            booking.doubts |= dict.fromkeys(ruled_out(stage.modes, stage.profile, report.profile))
+            self._doubt(booking, ruled_out(stage.modes, report.about, report.profile), None, now)
         else:
             session.profile = None
             # With nothing to fall back to, one more try is better than none.
-            if stage.fallbacks or now < booking.lost_at + _DOUBT_S:
-                booking.doubts |= dict.fromkeys(ruled_out(stage.modes, stage.profile, None), now + _DOUBT_S)
+            if report.about != list(stage.modes)[-1] or now < booking.lost_at + _DOUBT_S:
+                self._doubt(booking, ruled_out(stage.modes, report.about, None), now + _DOUBT_S, now)
+            booking.doubts = {each: until or now + _RETRY_S for each, until in booking.doubts.items()}
             booking.lost_at = now
-        self.ledger.grant(booking, booking.granted)
-        limits = offer(self.ledger, booking, booking.schedule, now).limits
-        self._tell(booking, report.kind, report.reason, limits, report.profile)
+        self._restate(booking, now)
+        self.flows.note_in_force(booking, now)
 
-    def _offer_more(self, booking: Booking, now: float) -> list[Claim] | None:
-        """What is set aside for the rest of this round, so that one gap is not offered to many. None with no offer."""
-        booking.doubts = {each: until for each, until in booking.doubts.items() if until is None or until > now}
-        takes_back = booking.must_step_down and not booking.refused
-        schedule = _from_now(booking.refused, booking.refused_action, now) if booking.refused else booking.schedule
-        limits, pieces, obstacles = offer(self.ledger, booking, schedule, now, upgrade=not takes_back)
-        if not _gains(booking, limits):
-            # A refused schedule moves with the clock once its first phase is over.
-            moves = [Obstacle(booking.refused[0].end)] if booking.refused else []
-            self._limited[booking.commitment_id] = obstacles + moves
-            return None
-        if takes_back:
-            self.ledger.grant(booking, pieces)
-            self.version += 1
-        claims = self.ledger.beyond(pieces, booking.granted)
-        self.ledger.claim(claims)
-        self._tell(booking, "restored", "more capacity is free", limits)
-        return claims
+    def _admit(self, call: Call, now: float) -> bool:
+        """Hold the room that the command adds, or answer that there is none."""
+        booking, command, queueing = call.booking, call.command, call.command.queue
+        claims = self.ledger.beyond(pieces_of(call.schedule), pieces_of(booking.schedule))
+        since = queueing.since.timestamp() if queueing else now
+        for preempt in (False, True) if command.preempt else (False,):
+            ledger = self._admission.ledger_for(command.priority, preempt)
+            shortfall = ledger.shortfall(claims, now)
+            first = [] if booking.started else self.queue.room_of_the_first(ledger, command.priority, since, now)
+            with ledger.setting_aside(first):
+                if first and not shortfall and not ledger.fits(claims, now):
+                    shortfall = "it would delay the first in the queue"
+                if not shortfall and not (queueing and queueing.place_only):
+                    self._admission.hold(booking.commitment_id, command.priority, claims)
+                    return True
+                if preempt == command.preempt and not queueing:
+                    self._refuse(call, shortfall or "", ledger, now)
+        if queueing:
+            self._enqueue(call, shortfall or "the envelope does not list its phases", now)
+        return False
+
+    def _enqueue(self, call: Call, reason: str, now: float) -> None:
+        booking, command, queueing = call.booking, call.command, call.command.queue
+        assert queueing is not None
+        self._book(booking, (), now)
+        if self.queue.is_full:
+            self._refuse(call, f"{reason}, and the queue has its limit of {MAX_QUEUED}", self.ledger, now)
+            return
+        since, start, until = (each.timestamp() for each in (queueing.since, queueing.start, queueing.until))
+        booking.priority = command.priority
+        self.queue.join(booking, Place(call.schedule, since, start, until, queueing.ahead, command.preempt))
+        if queueing.ahead:
+            self._queue_at = 0
+        self._answer(booking, now, "queued", reason)
 
     def _accept(self, call: Call, now: float) -> None:
-        booking, command = call.booking, call.command
-        current = [(stage.phase, stage.profile) for stage in booking.schedule[:1] + call.schedule[:1]]
-        if len(current) < 2 or current[0][0] != current[1][0]:
+        booking, command, schedule = call.booking, call.command, call.schedule
+        earlier = {stage.phase: stage for stage in booking.schedule}
+        is_same_phase = booking.started == call.applies and [*earlier][:1] == [stage.phase for stage in schedule[:1]]
+        if not is_same_phase:
             booking.doubts = {}
-        else:
-            booking.doubts = {each: until or now + _DOUBT_S for each, until in booking.doubts.items()}
-            booking.doubts.pop(current[1][1], None)
         booking.booked_at = booking.booked_at if booking.schedule else now
-        booking.accepted_revision, booking.priority = command.policy_revision, command.priority
-        booking.started = command.action in (Action.ACTIVATE, Action.SWITCH)
-        booking.schedule, booking.refused, booking.overrun_s = call.schedule, (), 0
-        booking.told = {
-            stage.phase: booking.told[stage.phase] for stage in call.schedule if stage.phase in booking.told
-        }
-        self.ledger.grant(booking, pieces_of(call.schedule))
-        self._answer(booking)
-        self._track(booking)
+        booking.priority, booking.started = command.priority, call.applies
+        booking.started_at = booking.started_at or call.applies * now
+        if not (is_same_phase and command.agreed and call.applies and schedule[0].end <= booking.schedule[0].end):
+            booking.overrun_s = 0
+        self._book(booking, schedule, now)
 
-    def _refuse(self, call: Call, reason: str, now: float) -> None:
-        booking = call.booking
-        if not booking.schedule:
-            self._answer(booking, "refused", reason)
-            return
-        limits = offer(self.ledger, booking, call.schedule, now).limits
-        booking.told = booking.told | limits
-        has_moved = not booking.started or call.schedule[0].phase != booking.schedule[0].phase
-        booking.refused, booking.refused_action = call.schedule if has_moved else (), call.command.action
-        self._answer(booking, "refused", reason, limits)
-        self._note_limits(booking)
+        # New times get a new answer, and so does another profile.
+        has_moved = not (is_same_phase and command.agreed)
+        told, risk = booking.told, booking.risk
+        booking.told, booking.risk = {}, None
+        for stage in schedule:
+            limit, before = told.get(stage.phase), earlier.get(stage.phase)
+            is_at_risk = risk is not None and risk.phase == stage.phase
+            is_running = call.applies and stage is schedule[0]
+            if not command.agreed and stage.up_to and not is_running:
+                limit = stage.down_from(stage.profile)  # The Broker has settled for this, as no more would fit.
+            elif (limit is not None or is_at_risk) and has_moved and self._has_room(stage, command, now):
+                limit, is_at_risk = None if limit is None else limit + stage.down_from(stage.profile), False
+            if limit is not None:
+                booking.told = with_limit(booking.told, stage.phase, limit, stage.modes)
+            if is_at_risk and before and before.booked == stage.booked:
+                booking.risk = risk
+        self._lookout.note_booked(booking)
+        if has_moved:
+            self._lookout.note_good_news()
+            self._queue_at = 0
+
+    def _has_room(self, stage: Stage, command: PolicyCommand, now: float) -> bool:
+        return not command.agreed or not self.ledger.overbooked(max(stage.start, now), stage.end)
+
+    def _refuse(self, call: Call, reason: str, ledger: Ledger, now: float, *, is_for_room: bool = True) -> None:
+        booking, schedule = call.booking, call.schedule
+        limits: Supportable = booking.told if call.command.agreed else usable(ledger, booking, schedule, now)
+        if [(each.phase, each.modes) for each in schedule] == [(each.phase, each.modes) for each in booking.schedule]:
+            # It has asked for other profiles of the same phases, and hears when it can have them.
+            for stage, own in zip(schedule, booking.schedule, strict=True):
+                if stage.profile != own.profile and stage.profile not in limits.get(stage.phase, stage.modes):
+                    left = [each for each in booking.told.get(stage.phase, stage.modes) if each != stage.profile]
+                    booking.told = with_limit(booking.told, stage.phase, left, stage.modes)
+        earliest = None
+        if is_for_room and not booking.started and all(each.profile in ledger.profiles for each in schedule):
+            ledger.count(booking.schedule, -1)
+            shift_s = ledger.earliest_shift(schedule, max(0, now - schedule[0].start))
+            ledger.count(booking.schedule)
+            earliest = None if shift_s is None else schedule[0].start + shift_s
+        self._answer(booking, now, "refused", reason, limits or None, earliest)
 
     def _answer(
         self,
         booking: Booking,
-        code: Literal["refused", "expired", "unavailable"] | None = None,
+        now: float,
+        code: str | None = None,
         reason: str | None = None,
         limits: Supportable | None = None,
+        earliest: float | None = None,
+        warnings: list[str] | None = None,
     ) -> None:
-        booking.answer = Answer(
-            policy_revision=booking.revision,
-            ok=code is None,
-            code=code,
-            reason=reason,
-            profile=booking.session.profile,
-            confirmed=booking.session.confirmed,
-            supportable=limits or None,
-        )
-        self._send(booking, booking.answer.result())
+        booking.answer = Answer(booking.revision, code is None, code, reason, limits, earliest, warnings)
+        self._standings.answer(booking, now)
 
-    def _tell(
-        self,
-        booking: Booking,
-        kind: Literal["degraded", "restored", "lost"],
-        reason: str,
-        limits: Supportable,
-        profile: str | None = None,
-    ) -> None:
-        # With no phase named, the Broker would rule out the profile in use.
-        named = {*booking.told, *([] if limits else [booking.schedule[0].phase])}
-        freed = {stage.phase: list(stage.modes) for stage in booking.schedule + booking.refused if stage.phase in named}
-        booking.told = limits
-        revision = booking.accepted_revision
-        change = CapChange(
-            kind=kind, reason=reason, supportable=freed | limits, policy_revision=revision, profile=profile
-        )
-        self._send(booking, change)
-        self._note_limits(booking)
+    def _take_capacity(self, capacity: Capacity, reason: str, now: float) -> None:
+        self.settle(now)
+        before, self.ledger.capacity = self.ledger.capacity, capacity
+        self.changes.capacity = True
+        self.version += 1
+        self._queue_at = 0
+        self.flows.allot_soon()
+        self._allot(now, reason)
+        self._lookout.warn(now, before, reason)
+        if before.is_ever_below(capacity, now):
+            self._lookout.offer(now)
+        self._standings.tell(now)
 
-    def _send(self, booking: Booking, message: Result | CapChange) -> None:
-        self.changes.bookings[booking.commitment_id] = booking
-        self.changes.messages.append((booking.commitment_id, message))
+    def _allot(self, now: float, reason: str | None = None) -> None:
+        for flow in self.flows.allot(now):
+            self._standings.revise(flow.booking, reason)
 
-    def _extend(self, booking: Booking, now: float) -> None:
-        late_s = now - booking.schedule[0].end
-        by_s = late_s + min(max(booking.overrun_s + late_s, _LOOKAHEAD_S[0]), _LOOKAHEAD_S[1])
-        booking.schedule = overrun(booking.schedule, by_s)
-        booking.overrun_s += by_s
-        first, *later = booking.granted
-        shifted = (Piece(piece.profile, piece.start + by_s, piece.end + by_s) for piece in later)
-        self.ledger.grant(booking, (replace(first, end=first.end + by_s), *shifted))
-        self._track(booking)
-
-    def _track(self, booking: Booking) -> None:
-        self._note_limits(booking)
+    def _book(self, booking: Booking, schedule: Schedule, now: float) -> None:
+        self.ledger.book(booking, schedule)
+        self.version += 1
+        self._lookout.note_booked(booking)
+        self._restate(booking, now)
         if booking.started:
-            heapq.heappush(self._phase_ends, (booking.schedule[0].end, booking.commitment_id))
+            heapq.heappush(self._phase_ends, (schedule[0].end, booking.commitment_id))
         if len(self._phase_ends) > self._prune_at:  # Most entries are of phases that ended early.
             self._phase_ends = sorted({each for each in self._phase_ends if self._is_running_until(*each)})
             self._prune_at = 2 * len(self._phase_ends) + _MIN_PRUNED
 
+    def _restate(self, booking: Booking, now: float) -> None:
+        """Bring the flow's demand in line with its booking."""
+        if booking.started:
+            self._demand(booking, booking.schedule[0], booking.priority, now)
+        else:
+            self.flows.leave(booking.commitment_id)
+            self.blocked.pop(booking.commitment_id, None)
+
+    def _demand(self, booking: Booking, stage: Stage, priority: int, now: float) -> None:
+        modes = [] if booking.commitment_id in self.blocked else stage.down_from(stage.ceiling)
+        # An agent may ask again for what the network has failed on. A flow that it has degraded keeps its room.
+        asked = None if booking.schedule and stage is booking.schedule[0] else stage.profile
+        modes = [
+            each for each in modes if each in self.ledger.profiles and (each == asked or not booking.doubts.get(each))
+        ]
+        self.flows.enter(booking, stage, modes, priority, now)
+        if booking.doubts:
+            self._doubting[booking.commitment_id] = booking
+
+    def _is_asking(self, booking: Booking) -> bool:
+        """Whether the flow's demand is that of a command which is not booked yet."""
+        flow = self.flows.running.get(booking.commitment_id)
+        return flow is not None and not (booking.started and flow.stage is booking.schedule[0])
+
+    def _doubt(self, booking: Booking, profiles: list[str], until: float | None, now: float) -> None:
+        booking.doubts = booking.doubts | dict.fromkeys(profiles, until)
+        stage = booking.schedule[0] if booking.started else None
+        if stage and all(
+            booking.doubts.get(each) for each in stage.down_from(stage.ceiling) if each in self.ledger.profiles
+        ):
+            booking.doubts = {each: until and now + _RETRY_S for each, until in booking.doubts.items()}
+
+    def _why_blocked(self, booking: Booking) -> str | None:
+        rival = self.blocked.get(booking.commitment_id)
+        return rival and _BLOCKED.format(rival)
+
+    def _book_overruns(self, now: float) -> None:
+        """The network never switches by the clock, so a phase stays booked past its end until the next is entered."""
+        while self._phase_ends and self._phase_ends[0][0] <= now:
+            end, commitment_id = heapq.heappop(self._phase_ends)
+            if self._is_running_until(end, commitment_id):
+                booking = self.bookings[commitment_id]
+                flow, is_asking = self.flows.running[commitment_id], self._is_asking(booking)
+                stage = flow.stage
+                self._book(booking, overrun(booking.schedule, booking.overrun_s, now), now)
+                booking.overrun_s += booking.schedule[0].end - end
+                if is_asking:
+                    self._demand(booking, stage, flow.demand.priority, now)
+
     def _is_running_until(self, end: float, commitment_id: str) -> bool:
         booking = self.bookings.get(commitment_id)
         return booking is not None and booking.started and booking.schedule[0].end == end
-
-    def _note_limits(self, booking: Booking) -> None:
-        if booking.told:
-            self._limited[booking.commitment_id] = None
-        else:
-            self._limited.pop(booking.commitment_id, None)
-
-
-def _from_now(schedule: Schedule, action: Action, now: float) -> Schedule:
-    """A profile that is applied takes capacity from now on, whatever its times say."""
-    if action is Action.RESERVE:
-        return schedule
-    schedule = (replace(schedule[0], start=now), *schedule[1:]) if schedule[0].start > now else schedule
-    late_s = now - schedule[0].end
-    return overrun(schedule, late_s + _LOOKAHEAD_S[0]) if late_s >= 0 else schedule
-
-
-def _gains(booking: Booking, limits: Supportable) -> bool:
-    return any(phase not in limits or set(limits[phase]) - set(usable) for phase, usable in booking.told.items())

@@ -1,7 +1,9 @@
 """Which commitments' flows share a device, and whether they share traffic."""
 
+from collections.abc import Iterator
 from ipaddress import ip_network
 
+from na_adapter.rules.booking import Schedule
 from na_adapter.rules.flow import Device
 from na_adapter.rules.session import Session
 
@@ -25,12 +27,12 @@ class FlowsByDevice:
             if not self._sessions[identity]:
                 del self._sessions[identity]
 
-    def beside(self, session: Session) -> list[Session]:
+    def beside(self, session: Session) -> Iterator[Session]:
         """The other flows of the session's device."""
         shared = (
             each for identity in _identities(session.device) for each in self._sessions.get(identity, {}).values()
         )
-        return [each for each in shared if each.commitment_id != session.commitment_id]
+        return (each for each in shared if each.commitment_id != session.commitment_id)
 
 
 def _identities(device: Device | None) -> list[_Identity]:
@@ -39,6 +41,10 @@ def _identities(device: Device | None) -> list[_Identity]:
     # A private IPv4 address names a device only within its address domain.
     names = [(device.ipv4, device.ip_domain), (device.ipv6,), (device.phone_number,)]
     return [name for name in names if name[0]]
+
+
+def share_time(one: Schedule, other: Schedule) -> bool:
+    return any(first.start < second.end and second.start < first.end for first in one for second in other)
 
 
 def share_traffic(one: Session, other: Session, *, by_protocol: bool) -> bool:

@@ -48,10 +48,12 @@ class Timeline:
         return level + sum(node.changes[: bisect_right(node.times, moment)])
 
     def first_above(self, limit: int, start: float, end: float) -> float | None:
-        return None if self._ceiling <= limit else next(self.edges(limit, start, end), None)
+        return next(self.edges(limit, start, end), None)
 
     def edges(self, limit: int, start: float, end: float) -> Iterator[float]:
         """In turn, where a stretch with more than `limit` begins and where it ends, but for an end at `end`."""
+        if self._ceiling <= limit:
+            return
         if self.level(start) > limit:
             yield start
         yield from self._root.crossings(limit, start, end)
@@ -69,6 +71,10 @@ class Timeline:
                 while last.children:
                     last = last.children[last.covering(start, end)[1] - 1]
                 return times + [time for time in last.times if time < end][-1:]
+
+    def first_changes(self, after: float) -> Iterator[float]:
+        """Every moment of change from then on, in order."""
+        return self._settled().times_after(after)
 
     def steps(self) -> Iterator[tuple[float, int]]:
         """Each moment at which the amount changes, with the amount from then on."""
@@ -160,6 +166,12 @@ class _Node:
                 yield from self.children[at].crossings(before, start, end)
             elif (before < 0) != (room < 0):
                 yield self.times[at]
+
+    def times_after(self, after: float) -> Iterator[float]:
+        if not self.children:
+            yield from self.times[bisect_right(self.times, after) :]
+        for child in self.children[bisect_right(self.times, after, 1) - 1 :]:
+            yield from child.times_after(after)
 
     def step(self, time: float, change: int) -> None:
         """Change the level from that time on."""

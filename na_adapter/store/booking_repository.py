@@ -7,11 +7,14 @@ from msgspec import Struct, json
 
 from capbroker_runtime.store.database import Database, Statement, persist
 from na_adapter.rules.booking import Booking
-from na_adapter.rules.capacity import Changes
+from na_adapter.rules.capacity import Change
+from na_adapter.store.store_format import read_changes
 
 # Small, so that neither side is kept from its commands for long by one page.
 _PAGE = 500
 _PAGE_AT_START = 2000
+# In the column `policy_revision`, for one that waits in the queue, and so holds nothing.
+_QUEUED = -1
 # What a driver keeps in a session may be a pydantic model.
 _encode = json.Encoder(enc_hook=lambda model: model.model_dump(mode="json")).encode
 _decode_booking = json.Decoder(Booking).decode
@@ -49,13 +52,15 @@ class BookingRepository:
             f"SELECT commitment_id, policy_revision, profile {_LIVE_PAGE}", [self._domain, after or "", _PAGE]
         )
         reservations = [
-            _Reservation(id, revision, "applied" if profile else "reserved", profile) for id, revision, profile in rows
+            _Reservation(id, revision, "applied" if profile else "reserved", profile)
+            for id, revision, profile in rows
+            if revision != _QUEUED
         ]
         return json.encode({"reservations": reservations, "next": rows[-1][0] if len(rows) == _PAGE else None})
 
-    async def capacity(self) -> Changes | None:
+    async def capacity(self) -> list[Change]:
         rows = await self._database.read("SELECT changes FROM capacity WHERE domain = ?", [self._domain])
-        return json.decode(rows[0][0], type=Changes) if rows else None
+        return read_changes(rows[0][0]) if rows else []
 
     def save(self, bookings: Iterable[Booking], now: float) -> Statement:
         return (
@@ -67,7 +72,7 @@ class BookingRepository:
                     self._domain,
                     booking.commitment_id,
                     None if booking.is_live else now,
-                    booking.accepted_revision,
+                    _QUEUED if booking.place else booking.accepted_revision,
                     booking.session.profile,
                     _encode(booking).decode(),
                 )
@@ -75,7 +80,7 @@ class BookingRepository:
             ],
         )
 
-    def save_capacity(self, changes: Changes) -> Statement:
+    def save_capacity(self, changes: Sequence[Change]) -> Statement:
         sql = "INSERT INTO capacity VALUES (?, ?) ON CONFLICT (domain) DO UPDATE SET changes = excluded.changes"
         return sql, [(self._domain, _encode(changes).decode())]
 

@@ -11,7 +11,7 @@ from capbroker_runtime.store.position import Position
 from capbroker_runtime.telemetry.logs import log
 from capbroker_schemas import subjects
 from capbroker_schemas.network import CapChange, Result
-from na_adapter.rules.network_agent import Changes, NetworkAgent
+from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.store.booking_repository import BookingRepository
 
 
@@ -44,7 +44,8 @@ class Journal:
             await self._outbox.room()
             self._wanted.clear()
             committed, self._next_commit = self._next_commit, asyncio.Event()
-            changes, self._agent.changes = self._agent.changes, Changes()
+            self._agent.settle(time.time())  # Once for all that has happened since the last commit.
+            changes = self._agent.take_changes()
             messages = [self._address(commitment_id, message) for commitment_id, message in changes.messages]
             statements = [
                 self._repository.save(changes.bookings.values(), time.time()),
@@ -65,7 +66,9 @@ class Journal:
         if isinstance(message, CapChange):
             log.info("cap_change", **ids, kind=message.kind, reason=message.reason, supportable=message.supportable)
             return outgoing(subjects.cap_change(commitment_id, self._domain))
-        if not message.ok:
+        if message.code == "queued":
+            log.info("queued", **ids, reason=message.reason)
+        elif not message.ok:
             log.warning(
                 message.code or "refused", **ids, policy_revision=message.policy_revision, reason=message.reason
             )

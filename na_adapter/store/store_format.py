@@ -1,10 +1,14 @@
 """The tables of the adapter's store, format by format."""
 
 from functools import partial
+from itertools import pairwise
+
+from msgspec import json
 
 from capbroker_runtime.bus.outbox import split_by_lease
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.store.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
+from na_adapter.rules.capacity import Change
 
 _FORMAT_1 = f"""
 {SHARED_FORMAT_1}
@@ -25,6 +29,34 @@ CREATE TABLE capacity (domain TEXT PRIMARY KEY, changes TEXT NOT NULL)
 # Each domain may now have an owner of its own.
 _FORMAT_2 = f"CREATE TABLE identity (store_id TEXT NOT NULL); {SHARED_FORMAT_2}"
 
+# The JSON in `bookings` and `capacity` has grown, and an earlier release would misread it. Both old shapes are read.
+_FORMAT_3 = "UPDATE capacity SET changes = changes"
+
+# Until format 3, a row of `capacity` had for each resource its amount from each moment on. None is the configured one.
+_Steps = dict[str, list[tuple[float, float | None]]]
+
+
+def read_changes(stored: str) -> list[Change]:
+    if stored.startswith("["):
+        return json.decode(stored, type=list[Change])
+    changes: list[Change] = []
+    for resource, steps in json.decode(stored, type=_Steps).items():
+        # The last amount has held since it was first set, but for the changes that lie on top of it.
+        last = steps[-1][1]
+        since = min(
+            time
+            for time, amount in steps[max((at for at, each in enumerate(steps) if each[1] is None), default=0) :]
+            if amount == last
+        )
+        found: list[tuple[float | None, float, float | None]] = [(last, since, None)]
+        found += [
+            (amount, start, end) for (start, amount), (end, _) in pairwise(steps) if amount != last or start < since
+        ]
+        for amount, start, end in found:
+            if amount is not None:
+                changes.append(Change(f"{len(changes) + 1:x}", {resource: amount}, start, end))
+    return changes
+
 
 def lease_of(message: Outgoing) -> str:
     """The domain, in `qos.net.<agent>.<key>.<domain>.<kind>`."""
@@ -32,5 +64,7 @@ def lease_of(message: Outgoing) -> str:
 
 
 SCHEMA = Schema(
-    "adapter", 0x43427202, [Migration(_FORMAT_1), Migration(_FORMAT_2, partial(split_by_lease, lease_of=lease_of))]
+    "adapter",
+    0x43427202,
+    [Migration(_FORMAT_1), Migration(_FORMAT_2, partial(split_by_lease, lease_of=lease_of)), Migration(_FORMAT_3)],
 )

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from capbroker_schemas.commitment import State
-from capbroker_schemas.fields import OMIT_NONE, Name, Request, Revision
+from capbroker_schemas.fields import OMIT_NONE, Name, Request, Revision, Time
 from capbroker_schemas.limits import MAX_PAGE_ITEMS, MAX_PHASES
 from capbroker_schemas.trajectory import Phases, Trajectory
 
@@ -18,6 +18,10 @@ class Verb(StrEnum):
     ADAPT = "adapt"
     DONE = "done"
     ABORT = "abort"
+    PAUSE = "pause"
+    RESUME = "resume"
+    ALIVE = "alive"
+    AMEND = "amend"
 
 
 class Empty(Request):
@@ -29,15 +33,28 @@ class NextPhase(Request):
 
 
 class Adaptation(Request):
-    """Either other declared profiles for some phases, or new phases in place of the current and later ones."""
+    """Other declared profiles for some phases, new phases in place of the current and later ones, or both."""
 
     choices: Annotated[dict[Name, Name] | None, Field(max_length=MAX_PHASES), OMIT_NONE] = None
     phases: Annotated[Phases | None, OMIT_NONE] = None
 
     @model_validator(mode="after")
-    def _one_of(self) -> Self:
-        if bool(self.choices) == bool(self.phases):
-            raise ValueError('needs either choices, such as {"choices": {"inspect": "video-hd"}}, or phases')
+    def _asks_for_something(self) -> Self:
+        if not (self.choices or self.phases):
+            raise ValueError('needs choices, such as {"choices": {"inspect": "video-hd"}}, or phases')
+        return self
+
+
+class Amendment(Request):
+    """Another start, other phases, or both, for a booking that has not started."""
+
+    start_at: Annotated[Time | None, OMIT_NONE] = None
+    phases: Annotated[Phases | None, OMIT_NONE] = None
+
+    @model_validator(mode="after")
+    def _asks_for_something(self) -> Self:
+        if not (self.start_at or self.phases):
+            raise ValueError("needs start_at, phases, or both")
         return self
 
 
@@ -52,6 +69,10 @@ BODIES: dict[Verb, type[Request]] = {
     Verb.ADAPT: Adaptation,
     Verb.DONE: Empty,
     Verb.ABORT: Abort,
+    Verb.PAUSE: Empty,
+    Verb.RESUME: Empty,
+    Verb.ALIVE: Empty,
+    Verb.AMEND: Amendment,
 }
 
 PageSize = Annotated[int, Field(strict=True, ge=1, le=MAX_PAGE_ITEMS)]

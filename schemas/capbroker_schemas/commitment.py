@@ -3,10 +3,10 @@
 from enum import StrEnum
 from typing import Annotated, Literal, Protocol
 
-from pydantic import AwareDatetime
+from pydantic import AwareDatetime, ConfigDict, Field
 
 from capbroker_schemas.errors import Error
-from capbroker_schemas.fields import OMIT_NONE, Message, Name
+from capbroker_schemas.fields import OMIT_EMPTY, OMIT_NONE, Message, Name
 from capbroker_schemas.trajectory import Trajectory
 
 
@@ -36,6 +36,9 @@ class EventType(StrEnum):
     DONE = "done"
     TIMEOUT = "timeout"
     ABORT = "abort"
+    PAUSE = "pause"
+    RESUME = "resume"
+    AMEND = "amend"
     # These two report, and never change the state.
     ENFORCEMENT = "enforcement"
     REJECTED = "rejected"
@@ -62,6 +65,16 @@ class Slot(Message):
     domain: Annotated[str | None, OMIT_NONE] = None
 
 
+class AtRisk(Message):
+    """The first phase that cannot have its profile as things stand. In Python, `from` is spelt `from_`."""
+
+    model_config = ConfigDict(validate_by_name=True, serialize_by_alias=True)
+
+    phase: Name
+    from_: AwareDatetime = Field(alias="from")
+    reason: str
+
+
 class Commitment(Message):
     commitment_id: str
     idempotency_key: str
@@ -76,6 +89,14 @@ class Commitment(Message):
     phase: str | None
     reason: str | None
     enforcement: Enforcement
+    at_risk: Annotated[AtRisk | None, OMIT_NONE] = None
+    # While it is recovering: the usable profiles of each affected phase, and when the recovery runs out.
+    options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None
+    deadline: Annotated[AwareDatetime | None, OMIT_NONE] = None
+    # Since when the current phase has been without its profile for want of capacity.
+    degraded_since: Annotated[AwareDatetime | None, OMIT_NONE] = None
+    # While it is paused: when the pause would end it.
+    paused_until: Annotated[AwareDatetime | None, OMIT_NONE] = None
 
     @property
     def domain(self) -> str:
@@ -116,6 +137,7 @@ class Verdict(Message):
     duplicate: bool = False
     error: Annotated[Error | None, OMIT_NONE] = None
     commitment: Commitment | None = None
+    warnings: Annotated[list[str], OMIT_EMPTY] = []
 
     @classmethod
     def refusing(cls, refusal: _Refusal) -> "Verdict":

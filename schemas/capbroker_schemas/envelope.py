@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from capbroker_schemas.fields import Label, Message, Probability, Time, Token
+from capbroker_schemas.fields import OMIT_EMPTY, Label, Message, Probability, Time, Token
 
 
 class Support(Message):
@@ -29,9 +29,14 @@ class Segment(Message):
         return self
 
 
+# A Network Agent that lists this understands `agreed`, `up_to`, `elastic`, `preempt` and `queue` in a policy command.
+ALLOTMENT = "allotment"
+
+
 class Envelope(Message):
     envelope_id: Label
     domain: Token
     issued_at: Time
     valid_until: Time
     segments: tuple[Segment, ...]
+    features: Annotated[tuple[str, ...], OMIT_EMPTY] = ()

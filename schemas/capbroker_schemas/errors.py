@@ -1,8 +1,11 @@
 """Why a request is refused, as the wire has it."""
 
 from enum import StrEnum
+from typing import Annotated
 
-from capbroker_schemas.fields import Message
+from pydantic import AwareDatetime
+
+from capbroker_schemas.fields import OMIT_NONE, Message
 
 
 class Code(StrEnum):
@@ -26,3 +29,7 @@ class Error(Message):
     code: Code
     message: str
     retryable: bool
+    # Of a refusal for want of room. For each phase that does not fit, the declared profiles that would.
+    options: Annotated[dict[str, list[str]] | None, OMIT_NONE] = None
+    # When the trajectory as declared would fit, if that is known.
+    earliest_start: Annotated[AwareDatetime | None, OMIT_NONE] = None

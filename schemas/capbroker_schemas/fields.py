@@ -51,6 +51,7 @@ NO_CONTROLS = r"^[^\x00-\x1f\x7f-\x9f]*$"
 
 # Left out of the JSON when it has no value.
 OMIT_NONE = Field(exclude_if=lambda value: value is None)
+OMIT_EMPTY = Field(exclude_if=lambda value: not value)
 
 Token = Annotated[str, Field(pattern=f"^{TOKEN}$")]
 Name = Annotated[str, Field(min_length=1, max_length=64, pattern=NO_CONTROLS)]
@@ -58,6 +59,7 @@ Label = Annotated[str, Field(min_length=1, max_length=256, pattern=NO_CONTROLS)]
 Time = Annotated[AwareDatetime, BeforeValidator(_with_offset)]
 Seconds = Annotated[float, Field(strict=True, gt=0, le=MAX_DURATION_S)]
 Delay = Annotated[float, Field(strict=True, ge=0, le=MAX_DURATION_S)]
+Flag = Annotated[bool, Field(strict=True), OMIT_EMPTY]
 Probability = Annotated[float, Field(strict=True, ge=0, le=1)]
 Amount = Annotated[float, Field(strict=True, ge=0, le=1e12)]
 # The bound leaves room to count on within a database's 64 bits.

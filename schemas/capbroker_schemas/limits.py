@@ -8,6 +8,12 @@ MAX_FALLBACKS = 16
 # A year is longer than any planning window, and keeps the sum of all phases a valid date.
 MAX_DURATION_S = 366 * 86400
 
+# A shorter heartbeat would end a healthy robot whenever one message is late.
+MIN_HEARTBEAT_S = 0.5
+
+# How many may wait in one domain's queue. Each is looked at whenever room comes free.
+MAX_QUEUED = 1024
+
 # Holds the longest commitment ID and a random suffix.
 MAX_REQUEST_ID_CHARS = 256
 

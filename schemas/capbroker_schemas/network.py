@@ -3,10 +3,10 @@
 from enum import StrEnum
 from typing import Annotated, Literal, Self
 
-from pydantic import AwareDatetime, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AwareDatetime, BeforeValidator, Field, model_validator
 
-from capbroker_schemas.commitment import Slot
-from capbroker_schemas.fields import OMIT_NONE, Amount, Message, Name, Revision, Seconds, Time
+from capbroker_schemas.commitment import AtRisk, Slot
+from capbroker_schemas.fields import OMIT_EMPTY, OMIT_NONE, Flag, Message, Name, Revision, Seconds
 from capbroker_schemas.flow import Device, Server
 
 # Cut, not refused: a long explanation must not cost the message that carries it.
@@ -34,6 +34,21 @@ class PolicySlot(Slot):
 
     fallbacks: tuple[_FallbackName, ...] = ()
     modes: dict[Name, Seconds] = {}
+    # The best profile that the Broker would take without asking its agent. By default that is `profile`.
+    up_to: Annotated[Name | None, OMIT_NONE] = None
+
+
+class Queueing(Message):
+    """Asks for a place in the queue, should a `reserve` not fit."""
+
+    # When the workflow was submitted, the start that the schedule assumes, and the latest start that will do.
+    since: AwareDatetime
+    start: AwareDatetime
+    until: AwareDatetime
+    # Whether any start up to `until` may be booked ahead. Otherwise its turn comes when it can begin at once.
+    ahead: Flag = False
+    # Book nothing even if it fits, as the envelope does not list the schedule.
+    place_only: Flag = False
 
 
 class PolicyCommand(Message):
@@ -48,6 +63,11 @@ class PolicyCommand(Message):
     priority: int = 0
     phase: str | None = None
     schedule: tuple[PolicySlot, ...] = ()
+    # It only moves an agreement, as when the workflow is late or takes a fallback. Lack of room does not refuse it.
+    agreed: Flag = False
+    elastic: Flag = False
+    preempt: Flag = False
+    queue: Annotated[Queueing | None, OMIT_NONE] = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
@@ -62,18 +82,42 @@ class PolicyCommand(Message):
         return self
 
 
+class Risk(AtRisk):
+    """With `options`, the usable profiles over that time, a reported drop causes it. Without, it is a mere clash."""
+
+    options: Annotated[list[str] | None, OMIT_NONE] = None
+
+
+class Standing(Message):
+    """All that a Network Agent has to say of a booking. It replaces what was said under a lower `serial`."""
+
+    serial: Revision = 0
+    # The phases that are limited. For a running phase these profiles can be had now, and for others over their time.
+    supportable: Annotated[Supportable, OMIT_EMPTY] = {}
+    # Where a running phase gives way ahead of a drop: when that drop begins.
+    drop_at: Annotated[AwareDatetime | None, OMIT_NONE] = None
+    at_risk: Annotated[Risk | None, OMIT_NONE] = None
+    # For one in the queue: the start that it can have now.
+    turn: Annotated[AwareDatetime | None, OMIT_NONE] = None
+
+
 class Result(Message):
     """The answer to a policy command. `profile` is what is in force now, whether or not the command succeeded."""
 
     policy_revision: Revision
     ok: Annotated[bool, Field(strict=True)]
-    # refused, expired, superseded or unavailable. Any other counts as refused.
+    # refused, expired, superseded, unavailable or queued. Any other counts as refused.
     code: Annotated[str | None, OMIT_NONE] = None
     reason: Annotated[Reason | None, OMIT_NONE] = None
     profile: Annotated[Name | None, _EMPTY_IS_NONE] = None
     confirmed: Annotated[bool | None, OMIT_NONE] = None
     latest: Annotated[Revision | None, OMIT_NONE] = None
     supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
+    # Of a refusal for want of room: when the schedule's first phase could begin, for all of it to fit.
+    earliest_start: Annotated[AwareDatetime | None, OMIT_NONE] = None
+    warnings: Annotated[list[Reason] | None, OMIT_NONE] = None
+    # With this, an `ok` without a `profile` means that the flow waits for room.
+    standing: Annotated[Standing | None, OMIT_NONE] = None
 
     @property
     def retryable(self) -> bool:
@@ -88,6 +132,8 @@ class CapChange(Message):
     supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
     policy_revision: Annotated[Revision | None, _EMPTY_IS_NONE, OMIT_NONE] = None
     profile: Annotated[Name | None, _EMPTY_IS_NONE, OMIT_NONE] = None
+    # With this, `profile` is exactly what is in force.
+    standing: Annotated[Standing | None, OMIT_NONE] = None
 
 
 class ReservationQuery(Message):
@@ -104,17 +150,3 @@ class Reservation(Message):
 class ReservationPage(Message):
     reservations: list[Reservation]
     next: str | None = None
-
-
-class CapacityChange(Message):
-    """Every field but the two below names a resource and its new amount."""
-
-    model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Amount] = Field(init=False)
-
-    start_at: Annotated[Time | None, OMIT_NONE] = None
-    duration_s: Annotated[Seconds | None, OMIT_NONE] = None
-
-    @property
-    def amounts(self) -> dict[str, float]:
-        return self.__pydantic_extra__

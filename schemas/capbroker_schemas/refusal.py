@@ -1,5 +1,7 @@
 """A refusal as Python raises it."""
 
+from datetime import datetime
+
 from capbroker_schemas.commitment import Commitment
 from capbroker_schemas.errors import Code, Error
 
@@ -9,6 +11,9 @@ class Refusal(Exception):
 
     # As the Broker holds it, where the refusal came with one.
     commitment: Commitment | None = None
+    # Of a refusal for want of room, as in `Error`.
+    options: dict[str, list[str]] | None = None
+    earliest_start: datetime | None = None
 
     def __init__(self, code: Code, message: str, retryable: bool = False) -> None:
         super().__init__(code, message, retryable)
@@ -21,4 +26,10 @@ class Refusal(Exception):
 
     @property
     def error(self) -> Error:
-        return Error(code=self.code, message=self.message, retryable=self.retryable)
+        return Error(
+            code=self.code,
+            message=self.message,
+            retryable=self.retryable,
+            options=self.options,
+            earliest_start=self.earliest_start,
+        )

@@ -76,5 +76,13 @@ def capacity(domain: str) -> str:
     return f"qos.na.{domain}.capacity"
 
 
+def changes(domain: str) -> str:
+    return f"qos.na.{domain}.changes"
+
+
+def withdraw(domain: str) -> str:
+    return f"qos.na.{domain}.withdraw"
+
+
 def usage(domain: str) -> str:
     return f"qos.na.{domain}.usage"

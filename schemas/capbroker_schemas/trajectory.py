@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from capbroker_schemas.fields import OMIT_NONE, Label, Name, Probability, Request, Seconds, Time, Token
+from capbroker_schemas.fields import OMIT_NONE, Delay, Flag, Label, Name, Probability, Request, Seconds, Time, Token
 from capbroker_schemas.flow import Device, Server
-from capbroker_schemas.limits import MAX_FALLBACKS, MAX_PHASES
+from capbroker_schemas.limits import MAX_DURATION_S, MAX_FALLBACKS, MAX_PHASES, MIN_HEARTBEAT_S
 
 
 def _refuse_repeats(values: Iterable[str], what: str) -> None:
@@ -56,6 +56,7 @@ def _names_differ(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
 
 Phases = Annotated[tuple[Phase, ...], Field(max_length=MAX_PHASES), AfterValidator(_names_differ)]
 Priority = Annotated[int, Field(strict=True, ge=-(2**31), lt=2**31)]
+Heartbeat = Annotated[float, Field(strict=True, ge=MIN_HEARTBEAT_S, le=MAX_DURATION_S)]
 
 
 class Trajectory(Request):
@@ -69,6 +70,19 @@ class Trajectory(Request):
     priority: Priority = 0
     recovery: Literal["ask", "auto"] = "ask"
     min_confidence: Annotated[Probability | None, OMIT_NONE] = None
+    elastic: Flag = False
+    start_within_s: Annotated[Delay | None, OMIT_NONE] = None
+    recovery_timeout_s: Annotated[Seconds | None, OMIT_NONE] = None
+    preempt: Flag = False
+    heartbeat_s: Annotated[Heartbeat | None, OMIT_NONE] = None
+
+    @model_validator(mode="after")
+    def _elastic_implies_auto(self) -> Self:
+        if self.elastic and self.recovery == "ask":
+            if "recovery" in self.model_fields_set:
+                raise ValueError('elastic lets the Broker choose the modes; remove recovery, or set it to "auto"')
+            self.__dict__["recovery"] = "auto"  # The model is frozen.
+        return self
 
     @property
     def domains(self) -> list[str]:

@@ -2,7 +2,8 @@
 
 from itertools import count
 
-from capbroker_schemas.network import CapacityChange, CapChange, PolicyCommand
+from capbroker_schemas.capacity import CapacityChange
+from capbroker_schemas.network import CapChange, PolicyCommand
 from na_adapter.rules.capacity import UNIT, Capacity
 from na_adapter.rules.envelopes import derive_envelope
 from na_adapter.rules.ledger import Ledger

@@ -11,9 +11,10 @@ from broker.door import intake
 from broker.model.inputs import Command, Malformed
 from broker.rules.admission_controller import fingerprint
 from capbroker import CapChange, Code, Envelope, PolicyCommand, Refusal, Result, Trajectory
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.commands import BODIES
 from capbroker_schemas.decoding import decode
-from capbroker_schemas.network import CapacityChange, ReservationPage
+from capbroker_schemas.network import ReservationPage
 from na_adapter.rules.capacity import UNIT
 from na_adapter.rules.timeline import Timeline
 from tests.support.cell import Cell

@@ -1,0 +1,76 @@
+"""A submission with `start_within_s`, from its first attempt until it is admitted or its window closes.
+
+The queue itself is the Network Agent's. The submission waits in one domain at a time, and holds nothing in the others.
+Each attempt asks the domains one by one, in the order of their names, so that of two rivals one always wins.
+"""
+
+from msgspec.structs import replace
+
+from broker.model.link import Enforcement, Link
+from broker.model.record import Proposal, Window
+from broker.rules import recovery
+from broker.rules.fit import Fit
+from broker.rules.step import Step
+from capbroker_schemas.commitment import EventType
+
+# It asks again this often, in case that a Network Agent has lost its queue.
+_REFRESH_S = 30.0
+# A turn can come a moment before the envelope lists the plan.
+_TURN_S = 0.25
+
+
+def attempt(step: Step, start: float) -> None:
+    record, window = step.record, _window(step)
+    plan, fit = record.plan.beginning_at(max(start, step.now)), _listed(step)
+    if window.opens > record.created_at and (earliest := fit.earliest(plan)) and earliest <= window.closes:
+        plan = plan.beginning_at(earliest)
+    trouble = fit.trouble(plan)
+    record.window = replace(window, queued_in=trouble and trouble.phase.domain, place_only=bool(trouble), turn=None)
+    record.proposal = Proposal(plan, record.trajectory, was_in_step=False)
+    record.deadline = window.closes if trouble else max(window.closes, step.now + step.settings.admission_timeout_s)
+    record.look_at = step.now + _REFRESH_S
+    for link in step.owe():
+        link.holds = "none"
+
+
+def on_queued(step: Step, link: Link, reason: str) -> None:
+    record, window = step.record, _window(step)
+    record.window = replace(window, queued_in=link.domain, is_announced=True)
+    record.deadline = window.closes
+    step.owe(spare=[link.domain])
+    if not window.is_announced:
+        step.tell(EventType.ENFORCEMENT, link, reason=f"it waits in the queue of {step.network(link)}: {reason}")
+
+
+def on_turn(step: Step, link: Link, start: float) -> None:
+    if (window := _window(step)).queued_in == link.domain:
+        step.record.window = replace(window, turn=start)
+
+
+def review(step: Step) -> None:
+    record, window = step.record, _window(step)
+    if not window.queued_in and record.is_reserved:
+        record.window = record.look_at = None
+        for link in record.links.values():
+            link.enforcement = Enforcement("reserved", None, True)
+        recovery.complete(step)
+    elif window.turn is not None:
+        plan = record.plan.beginning_at(max(window.turn, step.now))
+        if step.is_fresh(plan) and not _listed(step).trouble(plan):
+            attempt(step, plan.start)
+        else:
+            record.look_at = step.now + _TURN_S
+    elif record.look_at is not None and record.look_at <= step.now:
+        if step.is_fresh(record.plan):
+            attempt(step, window.opens)
+        else:
+            record.look_at = step.now + _REFRESH_S
+
+
+def _listed(step: Step) -> Fit:
+    return Fit(step.fresh, step.record.terms.min_confidence, step.now)
+
+
+def _window(step: Step) -> Window:
+    assert step.record.window is not None
+    return step.record.window

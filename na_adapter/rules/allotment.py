@@ -1,0 +1,120 @@
+"""The allotment: which mode each running flow may have. This pure function is the only judge of what fits.
+
+1. Priorities are served from the highest down.
+2. Within a priority, everybody gets their lowest mode before anybody gets more. Then they get their promised mode,
+   and those for whom that has no room get the best that has.
+3. Within each of those rounds, a flow inside its promised time goes first. Then comes the flow that already has what
+   the round gives, so that few switch, and then the one that started first.
+4. What is left after the last priority is lent, in the same order, to those who can use more than their promise.
+5. A flow that can have no mode waits.
+
+Fed its own answer, it gives that answer again, so a cell comes to rest.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+
+from msgspec import Struct
+
+from na_adapter.rules.amounts import Fields
+
+
+class Demand(Struct, gc=False):
+    """A flow's claim. A mode is an index into `needs`, which has the modes that it would take, best first."""
+
+    needs: tuple[int, ...]
+    promised: int
+    priority: int
+    is_on_time: bool
+    started_at: float
+    # What the last allotment gave it.
+    has: int | None
+
+
+# For each demand, its mode. None waits.
+Allotment = list[int | None]
+
+
+def allot(demands: Sequence[Demand], capacity: int, fields: Fields) -> Allotment:
+    """`capacity` and each need are packed amounts."""
+    if fields.fits(sum(each.needs[0] for each in demands), capacity):
+        return [0] * len(demands)
+    table = _Table(demands, capacity, fields)
+    order = sorted(range(len(demands)), key=lambda index: _rank(demands[index]))
+    priorities = [
+        [list(group) for _, group in groupby(peers, lambda index: demands[index].is_on_time)]
+        for _, peers in groupby(order, lambda index: demands[index].priority)
+    ]
+    # A better mode may need less of some resource. That frees room for those who were passed over, so go round again.
+    while table.has_freed_room:
+        table.has_freed_room = False
+        for classes in priorities:
+            for round_ in (table.give_lowest, table.give_promised, table.give_fallbacks):
+                for peers in classes:
+                    round_(peers)
+        if not table.has_freed_room:
+            for classes in priorities:
+                for peers in classes:
+                    table.lend(peers)
+    return table.modes
+
+
+def _rank(demand: Demand) -> tuple[int, bool, float]:
+    return -demand.priority, not demand.is_on_time, demand.started_at
+
+
+class _Table:
+    """The allotment in the making. Each round takes flows that are equal but for when they started, in that order."""
+
+    def __init__(self, demands: Sequence[Demand], capacity: int, fields: Fields) -> None:
+        self._demands = demands
+        self._fields = fields
+        self._room = fields.guards + capacity
+        self.modes: Allotment = [None] * len(demands)
+        self.has_freed_room = True
+
+    def give_lowest(self, peers: list[int]) -> None:
+        demands, fits = self._demands, self._fields.fits
+        for index in sorted(peers, key=lambda index: demands[index].has is None):
+            if self.modes[index] is None:
+                needs, has = demands[index].needs, demands[index].has
+                modes: Iterable[int] = range(len(needs) - 1, -1, -1)
+                if has is not None and not fits(needs[-1], needs[has]):
+                    # Its lowest mode needs more of something than it has now, so it tries those first that do not.
+                    modes = sorted(modes, key=lambda mode: not fits(needs[mode], needs[has]))
+                self._give_first(index, modes)
+
+    def give_promised(self, peers: list[int]) -> None:
+        self._raise(peers, lambda demand: range(demand.promised, demand.promised + 1))
+
+    def give_fallbacks(self, peers: list[int]) -> None:
+        self._raise(peers, lambda demand: range(demand.promised + 1, len(demand.needs)))
+
+    def lend(self, peers: list[int]) -> None:
+        self._raise(peers, lambda demand: range(demand.promised))
+
+    def _raise(self, peers: list[int], offered: Callable[[Demand], range]) -> None:
+        """First all keep what they have of the offered modes, as far as it fits. Then all take the best that does."""
+        demands, modes = self._demands, self.modes
+        better = [
+            (index, offer)
+            for index in peers
+            if (mode := modes[index]) and (offer := offered(demands[index])) and offer.start < mode
+        ]
+        for index, offer in better:
+            if (has := demands[index].has) is not None and has < offer.stop:
+                self._give_first(index, offer[max(0, has - offer.start) :])
+        for index, offer in better:
+            self._give_first(index, offer)
+
+    def _give_first(self, index: int, modes: Iterable[int]) -> None:
+        needs, present, guards = self._demands[index].needs, self.modes[index], self._fields.guards
+        room = self._room if present is None else self._room + needs[present]
+        for mode in modes:
+            if present is not None and mode >= present:
+                return
+            if (room - needs[mode]) & guards == guards:
+                self._room, self.modes[index] = room - needs[mode], mode
+                if present is not None and not self._fields.fits(needs[present], needs[mode]):
+                    self.has_freed_room = True
+                return

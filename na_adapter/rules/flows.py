@@ -1,0 +1,193 @@
+"""The running flows of a domain: what each demands, what the allotment gives it, and what it has in force."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from na_adapter.rules.allotment import Allotment, Demand, allot
+from na_adapter.rules.amounts import FIELD_BITS, Fields, packed
+from na_adapter.rules.booking import Booking, Stage
+from na_adapter.rules.capacity import FOREVER, Capacity
+from na_adapter.rules.ledger import Ledger
+
+# The Broker takes about this long over each flow that must follow a change.
+_FOLLOW_S_EACH = 0.002
+
+
+class Flow(Struct, gc=False):
+    """A booking whose holder has entered `stage`. `modes` are the profiles that its demand stands for."""
+
+    booking: Booking
+    stage: Stage
+    modes: tuple[str, ...]
+    demand: Demand
+
+    @property
+    def allotted(self) -> str | None:
+        return None if self.demand.has is None else self.modes[self.demand.has]
+
+
+class Flows:
+    def __init__(self, ledger: Ledger, lead_s: float) -> None:
+        self._ledger = ledger
+        self._lead_s = lead_s
+        self._fields = ledger.fields
+        self.running: dict[str, Flow] = {}
+        # When the drop begins that the allotment is giving way to, if it lies ahead.
+        self.drop_at: float | None = None
+        # While the sum of everybody's best mode fits, only these few need a look.
+        self._all_best = 0
+        self._below_best: dict[str, Flow] = {}
+        self._allot_at = 0.0
+        self._shared: dict[tuple[str, ...], tuple[tuple[str, ...], tuple[int, ...]]] = {}
+        # What each flow may hold on the network, the sum of that, and since when some hold more than their allotment.
+        self._in_force: dict[str, int] = {}
+        self._all_in_force = 0
+        self._above_since: dict[str, float] = {}
+        self._follow_s = lead_s
+
+    @property
+    def is_contended(self) -> bool:
+        return bool(self._below_best)
+
+    def enter(self, booking: Booking, stage: Stage, modes: list[str], priority: int, now: float) -> None:
+        """State a flow's demand anew. With no `modes` it can take nothing, whatever room there is."""
+        ledger, old = self._ledger, self.running.get(booking.commitment_id)
+        if (key := tuple(modes)) not in self._shared:
+            self._shared[key] = key, tuple(map(ledger.packed_need, key))
+        names, needs = self._shared[key]
+        promise = stage.down_from(stage.promised or stage.profile)
+        promised = next((index for index, each in enumerate(names) if each in promise), len(names) - 1)
+        since, until = stage.on_time
+        had = old.allotted if old else booking.session.profile
+        has = names.index(had) if had in names else self._covered(needs, had)
+        demand = Demand(needs, promised, priority, since <= now < until, booking.started_at or now, has)
+        if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
+            old.stage, old.modes = stage, names
+            if self._below_best:
+                self._allot_at = min(self._allot_at, since if now < since else until if now < until else FOREVER)
+            return
+        self.leave(booking.commitment_id)
+        flow = self.running[booking.commitment_id] = Flow(booking, stage, names, demand)
+        if needs:
+            self._all_best += needs[0]
+            if has != 0:
+                self._below_best[booking.commitment_id] = flow
+        self.allot_soon()
+        self.note_in_force(booking, now)
+
+    def leave(self, commitment_id: str) -> None:
+        if flow := self.running.pop(commitment_id, None):
+            self._all_best -= flow.demand.needs[0] if flow.modes else 0
+            self._below_best.pop(commitment_id, None)
+            self._above_since.pop(commitment_id, None)
+            self.allot_soon()
+
+    def allot_soon(self) -> None:
+        self._allot_at = 0
+
+    def allot(self, now: float) -> list[Flow]:
+        """Bring the allotment up to date. Returns the flows for which it has changed."""
+        if now < self._allot_at:
+            return []
+        capacity = self._ledger.capacity
+        edges = [edge for each in capacity.moments(now) for edge in (each - self._lead_s, each) if edge > now]
+        if self._fields.fits(self._all_best, self._least(capacity, now, now + self._lead_s)):
+            flows, self.drop_at = list(self._below_best.values()), None
+            modes: Allotment = [0] * len(flows)
+        else:
+            flows, modes = self.under(capacity, now)
+            self.drop_at = self._next_drop(capacity, now)
+            edges += (edge for flow in flows for edge in flow.stage.on_time if edge > now)
+        self._allot_at = min(edges, default=FOREVER)
+        changed = []
+        for flow, mode in zip(flows, modes, strict=True):
+            if mode != flow.demand.has:
+                flow.demand.has = mode
+                changed.append(flow)
+                self.note_in_force(flow.booking, now)
+        self._below_best = {flow.booking.commitment_id: flow for flow in flows if flow.demand.has != 0}
+        if changed:
+            self._follow_s = self._lead_s + len(self._above_since) * _FOLLOW_S_EACH
+        return changed
+
+    def under(self, capacity: Capacity, now: float) -> tuple[list[Flow], Allotment]:
+        """What the flows would be allotted with that capacity."""
+        flows = [flow for flow in self.running.values() if flow.modes]
+        for flow in flows:
+            since, until = flow.stage.on_time
+            flow.demand.is_on_time = since <= now < until
+        demands, room = [flow.demand for flow in flows], self._least(capacity, now, now)
+        if (drop_at := self._next_drop(capacity, now)) is None:
+            return flows, allot(demands, room, self._fields)
+        # The time after the drop counts as further resources, which only the phases that last until then need.
+        later = FIELD_BITS * self._fields.count
+        for index, flow in enumerate(flows):
+            if flow.stage.end > drop_at:
+                demands[index] = replace(flow.demand, needs=tuple(need | need << later for need in flow.demand.needs))
+        room |= self._least(capacity, now, now + self._lead_s) << later
+        return flows, allot(demands, room, Fields(2 * self._fields.count))
+
+    def unpromised(self, now: float) -> int:
+        """What is free now, or merely lent."""
+        flows = (flow.demand for flow in self.running.values())
+        taken = sum(each.needs[max(each.has, each.promised)] for each in flows if each.has is not None)
+        return self._fields.excess(self._least(self._ledger.capacity, now, now + self._lead_s), taken)
+
+    def free(self, now: float) -> int:
+        """What no flow holds on the network."""
+        return self._fields.excess(self._least(self._ledger.capacity, now, now), self._all_in_force)
+
+    def has_room(self, booking: Booking, profile: str, now: float) -> bool:
+        """Whether the flow can be put on the profile without taking what is in force past the capacity."""
+        more = self._fields.excess(self._ledger.packed_need(profile), self._in_force.get(booking.commitment_id, 0))
+        return not more or self._fields.fits(more, self.free(now))
+
+    def note_in_force(self, booking: Booking, now: float) -> None:
+        """Call this whenever the session's profile changes. While a call is open, the flow may hold either."""
+        commitment_id, need = booking.commitment_id, self._ledger.packed_need
+        held = need(booking.session.profile)
+        if booking.applying:
+            held += self._fields.excess(need(booking.applying), held)
+        self._all_in_force += held - self._in_force.pop(commitment_id, 0)
+        if held:
+            self._in_force[commitment_id] = held
+        if (flow := self.running.get(commitment_id)) and not self._fields.fits(held, need(flow.allotted)):
+            self._above_since.setdefault(commitment_id, now)
+        else:
+            self._above_since.pop(commitment_id, None)
+
+    def is_above_allotment(self, commitment_id: str) -> bool:
+        return commitment_id in self._above_since
+
+    def is_in_the_way(self, booking: Booking, profile: str) -> bool:
+        """Whether the flow holds something that the profile does not need, and that it is not allotted."""
+        held = self._in_force.get(booking.commitment_id, 0)
+        return booking.commitment_id in self._above_since and not self._fields.fits(
+            held, self._ledger.packed_need(profile)
+        )
+
+    def must_step_down(self, now: float, *, for_another: bool) -> list[str]:
+        """A flow is left a moment to follow its allotment by its holder's choice, unless it has no choice."""
+        if for_another or not self._above_since:
+            return list(self._above_since)
+        fits = self._fields.fits(self._all_in_force, self._least(self._ledger.capacity, now, now + self._lead_s))
+        return [
+            commitment_id
+            for commitment_id, since in self._above_since.items()
+            if ((flow := self.running[commitment_id]).modes and flow.demand.has is None)
+            or (not fits and now >= since + self._follow_s)
+        ]
+
+    def _covered(self, needs: tuple[int, ...], profile: str | None) -> int | None:
+        """The best mode that a flow from another phase has in effect."""
+        had = self._ledger.packed_need(profile)
+        return next((index for index, need in enumerate(needs) if profile and self._fields.fits(need, had)), None)
+
+    def _least(self, capacity: Capacity, start: float, end: float) -> int:
+        # Just past the end, so that a drop counts from the very moment at which it comes within reach.
+        return packed(capacity.least(resource, start, end + 1e-6) for resource in capacity.configured)
+
+    def _next_drop(self, capacity: Capacity, now: float) -> float | None:
+        room = self._least(capacity, now, now)
+        soon = (each for each in capacity.moments(now) if each <= now + self._lead_s + 1e-6)
+        return next((each for each in soon if not self._fields.fits(room, self._least(capacity, each, each))), None)

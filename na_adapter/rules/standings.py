@@ -1,0 +1,176 @@
+"""What the Broker is told of each booking: answers to its commands, and changes to a booking's standing.
+
+All is gathered in `changes`, to be stored and then sent.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Literal
+
+from capbroker_schemas import network as contract
+from capbroker_schemas.fields import moment
+from capbroker_schemas.network import CapChange, Result, Standing, Supportable
+from na_adapter.rules.booking import Booking, Risk
+from na_adapter.rules.flows import Flow, Flows
+from na_adapter.rules.ledger import Ledger
+
+Kind = Literal["degraded", "restored", "lost"]
+
+
+@dataclass
+class Changes:
+    bookings: dict[str, Booking] = field(default_factory=dict)
+    messages: list[tuple[str, Result | CapChange]] = field(default_factory=list)
+    capacity: bool = False
+
+    def lose_result(self, commitment_id: str) -> None:
+        """For a simulated path that drops messages."""
+        self.messages = [(to, each) for to, each in self.messages if to != commitment_id or isinstance(each, CapChange)]
+
+
+@dataclass(slots=True)
+class _Pending:
+    """A standing that may have changed, and how it was told last."""
+
+    booking: Booking
+    told: Supportable
+    risk: Risk | None
+    reason: str | None = None
+    # With a kind, it is sent even if the standing is the same.
+    kind: Kind | None = None
+
+
+class Standings:
+    def __init__(self, ledger: Ledger, flows: Flows) -> None:
+        self._ledger = ledger
+        self._flows = flows
+        self.changes = Changes()
+        # The bookings with a phase that cannot have all of its profiles.
+        self.limited: dict[str, Booking] = {}
+        self._pending: dict[str, _Pending] = {}
+        # Those with a command in hand. Its answer will say how they stand.
+        self.answering: set[str] = set()
+
+    def revise(self, booking: Booking, reason: str | None = None, kind: Kind | None = None) -> None:
+        """Call this before changing `told` or `risk`, and after the allotment has changed. `told` is replaced whole."""
+        pending = self._pending.setdefault(booking.commitment_id, _Pending(booking, booking.told, booking.risk))
+        pending.reason, pending.kind = reason if kind else pending.reason or reason, kind or pending.kind
+
+    def tell(self, now: float) -> None:
+        """Send one `cap_change` to each booking whose standing has changed."""
+        for commitment_id in [each for each in self._pending if each not in self.answering]:
+            pending = self._pending.pop(commitment_id)
+            booking = pending.booking
+            self._refresh(booking, now)
+            if pending.kind or booking.told != pending.told or booking.risk != pending.risk:
+                self._send_change(pending, now)
+
+    def answer(self, booking: Booking, now: float) -> None:
+        """Send the remembered answer, with the booking as it stands now."""
+        answer = booking.answer
+        assert answer is not None
+        self.answering.discard(booking.commitment_id)
+        if answer.code not in ("unavailable", "expired"):  # The Broker takes nothing else from those.
+            self._pending.pop(booking.commitment_id, None)
+            self._refresh(booking, now)
+            booking.has_news = False
+        result = Result(
+            policy_revision=answer.policy_revision,
+            ok=answer.ok,
+            code=answer.code,
+            reason=answer.reason,
+            profile=self._in_force(booking),
+            confirmed=booking.session.confirmed,
+            supportable=answer.supportable,
+            earliest_start=moment(answer.earliest_start) if answer.earliest_start else None,
+            warnings=answer.warnings,
+            standing=self._standing(booking, now) if booking.schedule or booking.place else None,
+        )
+        self._send(booking, result)
+
+    def _refresh(self, booking: Booking, now: float) -> None:
+        if (flow := self._flows.running.get(booking.commitment_id)) and (
+            flow.demand.has != 0 or booking.doubts or flow.stage.phase in booking.told
+        ):
+            booking.told = with_limit(booking.told, flow.stage.phase, self._usable_now(flow, now), flow.stage.modes)
+        if booking.told:
+            self.limited[booking.commitment_id] = booking
+        else:
+            self.limited.pop(booking.commitment_id, None)
+
+    def _usable_now(self, flow: Flow, now: float) -> list[str]:
+        booking, stage, ledger = flow.booking, flow.stage, self._ledger
+        if flow.allotted is None:
+            return []
+        usable = []
+        if flow.allotted == stage.ceiling:  # More than that is its agent's to ask for, and stays on offer.
+            better = list(stage.modes)[: -len(stage.down_from(stage.ceiling))]
+            usable = [each for each in better if each in booking.told.get(stage.phase, better)]
+        allotted = ledger.packed_need(flow.allotted)
+        for profile in flow.modes[flow.demand.has :]:
+            # A fallback may trade one resource for another.
+            if ledger.fields.fits(ledger.packed_need(profile), allotted) or self._flows.has_room(booking, profile, now):
+                usable.append(profile)
+        return [each for each in usable if each not in booking.doubts]
+
+    def _in_force(self, booking: Booking) -> str | None:
+        """A flow that must wait is being removed, and is not shown for the moment that this takes."""
+        flow = self._flows.running.get(booking.commitment_id)
+        return None if flow and flow.modes and flow.allotted is None else booking.session.profile
+
+    def _send_change(self, pending: _Pending, now: float) -> None:
+        booking, before = pending.booking, pending.told
+        if not (schedule := booking.place.schedule if booking.place else booking.schedule):
+            return
+        modes = {stage.phase: stage.modes for stage in schedule}
+        has_less = any(set(before.get(phase, modes[phase])) - set(left) for phase, left in booking.told.items())
+        is_worse = has_less or (booking.risk is not None and booking.risk != pending.risk)
+        kind = pending.kind or ("degraded" if is_worse else "restored")
+        reason = pending.reason
+        if reason is None:
+            risk = (
+                booking.risk.reason
+                if booking.risk and not has_less
+                else "other flows have the better claim to the room"
+            )
+            reason = risk if is_worse else "more capacity is free"
+        # For a Broker that does not read `standing`. With no phase named, it would rule out the profile in use.
+        freed = {phase: list(modes[phase]) for phase in before or [schedule[0].phase] if phase in modes}
+        booking.has_news = True
+        change = CapChange(
+            kind=kind,
+            reason=reason,
+            supportable=freed | booking.told,
+            policy_revision=booking.accepted_revision,
+            profile=self._in_force(booking),
+            standing=self._standing(booking, now),
+        )
+        self._send(booking, change)
+
+    def _standing(self, booking: Booking, now: float) -> Standing:
+        # It follows the clock, so that it also rises past what a lost store has said.
+        booking.serial = max(booking.serial + 1, int(now * 1e6))
+        risk, drop_at, turn = booking.risk, self._flows.drop_at, booking.place and booking.place.turn
+        if not (booking.told or risk or turn):
+            return Standing(serial=booking.serial)
+        at_risk = risk and contract.Risk(
+            phase=risk.phase, from_=moment(risk.since), reason=risk.reason, options=risk.options
+        )
+        return Standing(
+            serial=booking.serial,
+            supportable=booking.told,
+            drop_at=moment(drop_at) if drop_at and booking.started else None,
+            at_risk=at_risk,
+            turn=moment(turn) if turn else None,
+        )
+
+    def _send(self, booking: Booking, message: Result | CapChange) -> None:
+        self.changes.bookings[booking.commitment_id] = booking
+        self.changes.messages.append((booking.commitment_id, message))
+
+
+def with_limit(told: Supportable, phase: str, usable: Collection[str], modes: Collection[str]) -> Supportable:
+    """With these as the phase's usable profiles, best first. A phase that has all of its own is not named."""
+    others = {name: each for name, each in told.items() if name != phase}
+    ordered = [each for each in modes if each in usable]
+    return others if len(ordered) == len(modes) else others | {phase: ordered}
