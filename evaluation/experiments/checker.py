@@ -18,6 +18,7 @@ LEGAL = {
     (None, "submit", "pending"),
     ("pending", "commit_ack", "committed"),
     ("pending", "commit_fail", "aborted"),
+    ("committed", "amend", "committed"),
     ("committed", "start", "active"),
     ("active", "phase", "active"),
     ("active", "cap_change", "recovering"),
@@ -29,12 +30,15 @@ LEGAL = {
     ("recovering", "recover_ack", "active"),
     ("recovering", "recover_fail", "aborted"),
     ("recovering", "done", "released"),
+    *((state, event, state) for state in ("active", "recovering") for event in ("pause", "resume")),
     *((state, event, "aborted") for state in _LIVE for event in ("timeout", "abort")),
     # A change that is held, or that the plan satisfies, moves nothing. Nor does the network's answer.
     *((state, "cap_change", state) for state in _LIVE),
     *((state, "enforcement", state) for state in _LIVE + _ENDED),
 }
-_NEED_FRESHNESS = ("submit", "start", "phase", "adapt", "recover_ack")
+# These need an unexpired envelope for every phase, and those for the phase that they apply.
+_BOOKINGS = ("submit", "amend")
+_APPLICATIONS = ("start", "phase", "adapt", "recover_ack")
 
 
 @dataclass
@@ -82,15 +86,14 @@ class _Envelopes:
 
     def cover(self, event: Json) -> bool:
         """Whether an event that needs an unexpired envelope had one. A submission needs the one that it names."""
-        if event["type"] not in _NEED_FRESHNESS:
+        if event["type"] not in _BOOKINGS + _APPLICATIONS:
             return True
         commitment, at = event["commitment"], _time(event["at"])
-        return any(
-            since <= at < until
-            for (domain, name), (since, until) in self._validity.items()
-            if domain == commitment["trajectory"]["domain"]
-            and (event["type"] != "submit" or name == commitment["envelope_id"])
-        )
+        current, *later = (slot.get("domain") or commitment["trajectory"]["domain"] for slot in commitment["schedule"])
+        fresh = [key for key, (since, until) in self._validity.items() if since <= at < until]
+        if event["type"] == "submit" and (current, commitment["envelope_id"]) not in fresh:
+            return False
+        return {current, *(later if event["type"] in _BOOKINGS else ())} <= {domain for domain, _ in fresh}
 
     def bound(self, policy: Json) -> bool:
         """Whether a policy command expires with an envelope, as all but a release must."""

@@ -2,14 +2,15 @@
 
 import pytest
 
-from evaluation.experiments.checker import Evidence, Failures, check
+from evaluation.experiments.checker import LEGAL, Evidence, Failures, check
 
 ISSUED, MEANWHILE, EXPIRY = (f"2030-01-01T10:{minute}:00Z" for minute in ("00", "01", "02"))
 
 
 def event(revision, event_type, state):
     commitment = {"commitment_id": "robot.job", "envelope_id": "first", "trajectory": {"domain": "default"}}
-    return {"type": event_type, "at": MEANWHILE, "commitment": commitment | {"revision": revision, "state": state}}
+    commitment |= {"revision": revision, "state": state, "schedule": [{}]}
+    return {"type": event_type, "at": MEANWHILE, "commitment": commitment}
 
 
 @pytest.fixture
@@ -51,3 +52,26 @@ def test_a_sound_lifecycle_has_no_failures(evidence):
 def test_a_failure_is_counted_once_and_in_its_own_class(evidence, failure_class, spoil):
     spoil(evidence)
     assert check(evidence) == Failures(0, 0, 0, 0)._replace(**{failure_class: 1})
+
+
+@pytest.mark.parametrize(
+    ("event_type", "domains", "stale"),
+    [
+        *((each, ["default", "silent"], 1) for each in ("submit", "amend")),
+        *((each, ["default", "silent"], 0) for each in ("start", "phase", "adapt", "recover_ack")),
+        *((each, ["silent", "default"], 1) for each in ("start", "phase", "adapt", "recover_ack")),
+        *((each, ["silent"], 0) for each in ("pause", "done")),
+    ],
+)
+def test_a_booking_needs_every_domain_fresh_and_a_running_job_the_current_one(evidence, event_type, domains, stale):
+    evidence.history[2]["type"] = event_type
+    evidence.history[2]["commitment"]["schedule"] = [{"domain": each} for each in domains]
+    assert check(evidence).stale == stale
+
+
+def test_only_a_booking_is_amended_and_only_a_running_job_pauses():
+    def moves(verb):
+        return {(before, after) for before, on, after in LEGAL if on == verb}
+
+    assert moves("amend") == {("committed", "committed")}
+    assert moves("pause") == moves("resume") == {("active", "active"), ("recovering", "recovering")}
