@@ -6,7 +6,8 @@ from capbroker.client import Client
 from capbroker.planner.demand import Demand, NoPlan, Obstacle
 from capbroker.planner.planning import plan
 from capbroker.workflow import Workflow
-from capbroker_schemas.commitment import Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
+from capbroker_schemas.capacity import Affected, AnnouncedChange, Preview
+from capbroker_schemas.commitment import AtRisk, Commitment, Detail, Enforcement, Event, EventType, Slot, State, Verdict
 from capbroker_schemas.envelope import Envelope, Segment, Support
 from capbroker_schemas.errors import Code, Error
 from capbroker_schemas.flow import Device, Server, Slice
@@ -19,6 +20,9 @@ __version__ = version("capability-broker")
 
 __all__ = [
     "Action",
+    "Affected",
+    "AnnouncedChange",
+    "AtRisk",
     "CapChange",
     "Client",
     "Code",
@@ -38,6 +42,7 @@ __all__ = [
     "Phase",
     "PolicyCommand",
     "PolicySlot",
+    "Preview",
     "Refusal",
     "Reservation",
     "ReservationPage",

@@ -12,6 +12,7 @@ from nats.errors import ConnectionClosedError, NoRespondersError
 from pydantic import BaseModel, ValidationError
 from pydantic_core import PydanticSerializationError, to_json
 
+from capbroker.heartbeats import Heartbeats
 from capbroker.nats.connection import BUS_ERRORS, CannotStart, Connection, Denied, NoAccess, connect
 from capbroker.nats.headers import Headers
 from capbroker_schemas import subjects
@@ -40,6 +41,7 @@ class Caller:
         self._retry = retry
         self._connection: Connection | None = None
         self._listeners: set[Events] = set()
+        self.heartbeats = Heartbeats(self.once)
 
     async def open(self) -> None:
         try:
@@ -49,8 +51,11 @@ class Caller:
 
     async def close(self) -> None:
         connection, self._connection = self._connection, None
-        if connection:
-            await connection.close()
+        try:
+            await self.heartbeats.close()
+        finally:
+            if connection:
+                await connection.close()
 
     @property
     def connection(self) -> Connection:
@@ -63,18 +68,23 @@ class Caller:
         return self._connection
 
     async def command(
-        self, commitment_id: str, verb: str, body: Body = None, headers: Headers | None = None
+        self, commitment_id: str, verb: str, body: Body = None, headers: Headers | None = None, longer_s: float = 0
     ) -> Verdict:
         """Every attempt carries one `Request-Id`, so the command is applied once however often it is sent."""
         headers = headers or Headers()
         sent = {subjects.REQUEST_ID: uuid4().hex} | Headers.read(headers.write()).write()
         subject = subjects.api(checked(commitment_id), subjects.token(verb, "verb"))
-        return await self.ask(Verdict, subject, body, sent)
+        return await self.ask(Verdict, subject, body, sent, longer_s=longer_s)
+
+    async def once(self, commitment_id: str, verb: str, wait_s: float, body: Body = None) -> Verdict:
+        """A single attempt, for what the client sends of its own accord."""
+        subject = subjects.api(checked(commitment_id), verb)
+        return await self._attempt(Verdict, subject, encode(body), None, min(wait_s, _ATTEMPT_S))
 
     async def leave_command(self, commitment_id: str, verb: str, body: Body) -> None:
         """Put a command in the log, for a Broker that is away."""
         with suppress(*BUS_ERRORS):
-            await self.connection.request(subjects.command(commitment_id, verb), _encode(body), _ATTEMPT_S)
+            await self.connection.request(subjects.command(commitment_id, verb), encode(body), _ATTEMPT_S)
 
     async def ask(
         self,
@@ -83,14 +93,16 @@ class Caller:
         body: Body = None,
         headers: dict[str, str] | None = None,
         patient: bool = False,
+        longer_s: float = 0,
     ) -> M:
         """The answer as `model`. A refusal is raised, unless the model is `Verdict`, which can hold one.
 
         A `patient` request is not repeated for being slow, since a repeat would start its work anew.
+        `longer_s` is added to the time limit.
         """
-        payload = _encode(body)
+        payload = encode(body)
         clock = asyncio.get_running_loop().time
-        deadline = clock() + self._timeout_s
+        deadline = clock() + self._timeout_s + longer_s
         pause = 0.05
         while True:
             left_s = deadline - clock()
@@ -176,7 +188,7 @@ def _unavailable(message: str) -> Verdict:
     return Verdict.refusing(Refusal(Code.UNAVAILABLE, message, retryable=True))
 
 
-def _encode(body: Body) -> bytes:
+def encode(body: Body) -> bytes:
     try:
         payload = b"" if body is None else body if isinstance(body, bytes) else to_json(body)
     except PydanticSerializationError as error:

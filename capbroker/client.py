@@ -7,8 +7,10 @@ from typing import Any, Self
 
 from capbroker.caller import Body, Caller, Events, checked, refusal_of
 from capbroker.nats.headers import Headers
+from capbroker.submissions import Submissions
 from capbroker.workflow import Workflow, read_history
 from capbroker_schemas import subjects
+from capbroker_schemas.capacity import AnnouncedChange, AnnouncedChanges, Preview
 from capbroker_schemas.commands import Verb
 from capbroker_schemas.commitment import Commitment, CommitmentPage, Event, State, Verdict
 from capbroker_schemas.envelope import Envelope
@@ -24,24 +26,34 @@ class Client:
 
     A call that meets an outage or a retryable refusal is repeated for up to `timeout_s`, and takes effect once.
     With `retry=False` it is sent a single time. A call that fails raises `Refusal`, with the contract's code.
+
+    While it is open, it sends the heartbeats of each running commitment with `heartbeat_s` that it has started,
+    submitted or attached.
     """
 
     def __init__(
         self, url: str | None = None, *, timeout_s: float = 60.0, retry: bool = True, context: str | None = None
     ) -> None:
         self._caller = Caller(url, timeout_s, retry, context)
+        self._submissions = Submissions(self._caller)
 
     async def __aenter__(self) -> Self:
         await self._caller.open()
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self._caller.close()
+        try:
+            await self._submissions.close()
+        finally:
+            await self._caller.close()
 
     async def submit(
         self, trajectory: Trajectory | Mapping[str, Any], *, agent: str, key: str, traceparent: str | None = None
     ) -> Workflow:
-        """Wait for admission. The same trajectory under the same key gives the same commitment again."""
+        """Wait for admission. The same trajectory under the same key gives the same commitment again.
+
+        With `start_within_s` this waits out the queue, beyond `timeout_s`. Cancelling it leaves the queue.
+        """
         verdict = await self.send(subjects.commitment_id(agent, key), Verb.SUBMIT, trajectory, traceparent=traceparent)
         return self._workflow(verdict)
 
@@ -59,7 +71,15 @@ class Client:
         traceparent: str | None = None,
     ) -> Verdict:
         """Send any verb, and return the Broker's verdict as it is, also where it is a refusal."""
-        return await self._caller.command(commitment_id, verb, body, Headers(request_id, traceparent))
+        headers = Headers(request_id, traceparent)
+        if verb == Verb.SUBMIT:
+            verdict = await self._submissions.submit(commitment_id, body, headers)
+        else:
+            verdict = await self._caller.command(commitment_id, verb, body, headers)
+        # Whoever only looks at a commitment, or pauses it, must not keep it alive for a robot that has died.
+        if (seen := verdict.commitment) and (seen.state.ended or (verdict.ok and verb in (Verb.SUBMIT, Verb.START))):
+            self._caller.heartbeats.follow(seen)
+        return verdict
 
     async def commitments(self, agent: str | None = None, *, state: State | None = None) -> AsyncIterator[Commitment]:
         """One agent's commitments, or every agent's, in the order of their IDs."""
@@ -96,22 +116,54 @@ class Client:
         domain: str = "default",
         start_at: datetime | None = None,
         duration_s: float | None = None,
+        source: str | None = None,
     ) -> None:
-        """Tell a domain's Network Agent what the network can carry, such as `{"uplink_mbps": 12}`."""
-        timing = {"start_at": start_at, "duration_s": duration_s}
-        body = {**amounts, **{name: value for name, value in timing.items() if value is not None}}
-        verdict = await self._caller.ask(Verdict, subjects.capacity(subjects.token(domain, "domain")), body)
-        if not verdict.ok:
-            raise refusal_of(verdict)
+        """Tell a domain's Network Agent what the network can carry, such as `{"uplink_mbps": 12}`.
+
+        `source` names who says so. Within one source the later change wins, and across sources the lowest amount.
+        """
+        body = _change(amounts, start_at=start_at, duration_s=duration_s, source=source)
+        await self._tell(subjects.capacity(subjects.token(domain, "domain")), body)
+
+    async def preview_capacity(
+        self,
+        amounts: Mapping[str, float],
+        *,
+        domain: str = "default",
+        start_at: datetime | None = None,
+        duration_s: float | None = None,
+        source: str | None = None,
+    ) -> Preview:
+        """Whom the same call of `set_capacity` would affect. Nothing changes."""
+        body = _change(amounts, start_at=start_at, duration_s=duration_s, source=source, dry_run=True)
+        return await self._caller.ask(Preview, subjects.capacity(subjects.token(domain, "domain")), body)
+
+    async def capacity_changes(self, *, domain: str = "default") -> list[AnnouncedChange]:
+        """The changes that hold now or lie ahead, in the order of their starts."""
+        return (await self._caller.ask(AnnouncedChanges, subjects.changes(subjects.token(domain, "domain")))).changes
+
+    async def withdraw_capacity_change(self, change_id: str, *, domain: str = "default") -> None:
+        """Take back a change, by the `id` that `capacity_changes` gives it."""
+        await self._tell(subjects.withdraw(subjects.token(domain, "domain")), {"id": change_id})
 
     async def sync(self) -> SyncReport:
         """Run one pass of the State Synchronizer."""
         return await self._caller.ask(SyncReport, subjects.ADMIN_SYNC, patient=True)
 
+    async def _tell(self, subject: str, body: Body) -> None:
+        verdict = await self._caller.ask(Verdict, subject, body)
+        if not verdict.ok:
+            raise refusal_of(verdict)
+
     def _workflow(self, verdict: Verdict) -> Workflow:
         if not verdict.ok or verdict.commitment is None:
             raise refusal_of(verdict)
-        return Workflow(self._caller, verdict.commitment)
+        self._caller.heartbeats.follow(verdict.commitment)
+        return Workflow(self._caller, verdict.commitment, verdict.warnings)
+
+
+def _change(amounts: Mapping[str, float], **terms: object) -> dict[str, object]:
+    return {**amounts, **{name: value for name, value in terms.items() if value is not None}}
 
 
 async def _each(events: Events) -> AsyncIterator[Event]:

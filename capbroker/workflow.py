@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from datetime import datetime
 from typing import Any, Self
 
 from capbroker.caller import Body, Caller, refusal_of
@@ -21,12 +22,15 @@ _ABORT_S = 5.0
 class Workflow:
     """Comes from `Client.submit` or `Client.attach`. In `async with`, it aborts what the block leaves unfinished.
 
-    `commitment` is the newest state that this object has seen.
+    `commitment` is the newest state that this object has seen. `warnings` are those of the latest `submit`,
+    `adapt` or `amend` that was accepted.
     """
 
-    def __init__(self, caller: Caller, commitment: Commitment) -> None:
+    def __init__(self, caller: Caller, commitment: Commitment, warnings: Sequence[str] = ()) -> None:
         self._caller = caller
         self.commitment = commitment
+        self.warnings = list(warnings)
+        self._is_left = False
 
     async def __aenter__(self) -> Self:
         return self
@@ -34,6 +38,9 @@ class Workflow:
     async def __aexit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         if self.commitment.state.ended:
             return
+        # Should the abort be lost, silence still ends it.
+        self._is_left = True
+        self._caller.heartbeats.stop(self.commitment_id)
         reason = (
             f"the controller stopped on {error_type.__name__}" if error_type else "the controller left it unfinished"
         )
@@ -49,6 +56,8 @@ class Workflow:
         return self.commitment.commitment_id
 
     async def start(self) -> Commitment:
+        # The Broker counts from the start, also where its verdict is slow or lost.
+        self._caller.heartbeats.begin(self.commitment)
         return await self._send(Verb.START)
 
     async def phase(self, name: str) -> Commitment:
@@ -61,8 +70,25 @@ class Workflow:
         *,
         phases: Sequence[Phase | Mapping[str, Any]] | None = None,
     ) -> Commitment:
-        """Choose other declared profiles by phase, or replace the current and later phases. Waits for the network."""
+        """Choose declared profiles by phase, replace the current and later phases, or both. Waits for the network."""
         return await self._send(Verb.ADAPT, {"choices": choices, "phases": phases})
+
+    async def amend(
+        self, *, start_at: datetime | None = None, phases: Sequence[Phase | Mapping[str, Any]] | None = None
+    ) -> Commitment:
+        """Move or edit the booking before `start`. If that is refused, the old one stands."""
+        return await self._send(Verb.AMEND, {"start_at": start_at, "phases": phases})
+
+    async def pause(self) -> Commitment:
+        """Stop the phase's clock and the validity. The flow keeps its QoS, and later phases slide."""
+        return await self._send(Verb.PAUSE)
+
+    async def resume(self) -> Commitment:
+        return await self._send(Verb.RESUME)
+
+    async def alive(self) -> Commitment:
+        """Send one heartbeat. With `heartbeat_s`, the client sends them by itself."""
+        return await self._send(Verb.ALIVE)
 
     async def done(self) -> Commitment:
         return await self._send(Verb.DONE)
@@ -110,11 +136,15 @@ class Workflow:
         self._note(verdict.commitment)
         if not verdict.ok or verdict.commitment is None:
             raise refusal_of(verdict)
+        if verb in (Verb.ADAPT, Verb.AMEND):
+            self.warnings = verdict.warnings
         return verdict.commitment
 
     def _note(self, commitment: Commitment | None) -> None:
         if commitment and commitment.revision > self.commitment.revision:
             self.commitment = commitment
+            if not self._is_left:
+                self._caller.heartbeats.follow(commitment)
 
     async def _follow(self, revision: int) -> AsyncGenerator[Event]:
         async with self._caller.listen(subjects.event(self.commitment_id, "*")) as live:
