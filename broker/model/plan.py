@@ -91,6 +91,9 @@ class Plan(Struct, frozen=True, dict=True):
     def spans_in(self, domain: str) -> list[Span]:
         return [span for span in self.spans if span[0].domain == domain]
 
+    def choices_in(self, domain: str) -> list[tuple[PhaseModes, str]]:
+        return [(phase, profile) for phase, profile, _, _ in self.spans_in(domain)]
+
     @property
     def last_end(self) -> float:
         return self.spans[-1][-1]

@@ -173,6 +173,12 @@ class Record(Struct, omit_defaults=True):
             return link.domain == self.window.queued_in  # It holds nothing while it waits.
         return not self.state.ended and self.wanted.first_in(link.domain) is not None
 
+    def must_admit(self, domain: str) -> bool:
+        """Whether the proposal asks something new of the domain, and does not merely move its phases in time."""
+        if not self.proposal or self.proposal.is_agreed:
+            return False
+        return not self.started or self.proposal.plan.choices_in(domain) != self.plan.choices_in(domain)
+
     def runs_in(self, link: Link) -> bool:
         """Whether this is the domain that should carry the flow now."""
         return self.started and self.wanted.phases[0].domain == link.domain

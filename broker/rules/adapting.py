@@ -22,13 +22,18 @@ def adapt(step: Step, adaptation: Adaptation, asked: Asked) -> None:
         trajectory = with_phases(step, adaptation.phases)
         phases, written = PhaseModes.all_of(trajectory)[-len(adaptation.phases) :], Raw(trajectory.encode())
         plan = plan.replaced_by(phases, step.phase_time, lowest=record.terms.elastic)
-        step.require_fresh(phases)
+        step.require_fresh(phase for phase in phases if phase not in record.plan.phases)
         permissions.require_understood(step, trajectory)
     _check_choices(plan, choices)
-    step.require_fresh([plan.phases[0], *(phase for phase in plan.phases if phase.name in choices)])
     if adaptation.phases and record.terms.is_auto:
         plan = _on_best_listed(step, plan)
     plan = plan.choosing(choices, step.phase_time)
+    # A domain whose phases stay as they are, but for their times, need not be there to hear of it.
+    step.require_fresh(
+        each
+        for each in plan.phases
+        if each is plan.phases[0] or plan.choices_in(each.domain) != record.plan.choices_in(each.domain)
+    )
     if trouble := _new_trouble(step, plan, choices):
         options = recovery.options(step)
         listed = "; ".join(f"{name}: {', '.join(usable) or 'none'}" for name, usable in options.items())

@@ -26,7 +26,14 @@ def time_the_standstill(record: Record, now: float) -> bool:
     if record.starved_at or record.paused_until:
         record.stopped_at = record.stopped_at or now
     elif record.stopped_at:
-        still_s, record.stopped_at = now - record.stopped_at, None
+        # Up to the command that has put the flow back, so that Broker and Network Agent have the same times.
+        link = record.link
+        until = (
+            link.policy.issued_at
+            if link.policy and link.in_step and link.policy.issued_at >= record.stopped_at
+            else now
+        )
+        still_s, record.stopped_at = until - record.stopped_at, None
         record.plan = record.plan.put_off(still_s)
         if record.proposal:
             record.proposal = replace(record.proposal, plan=record.proposal.plan.put_off(still_s))

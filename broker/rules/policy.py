@@ -24,7 +24,7 @@ _ATTEMPTS_AWAITED = 2
 def send_what_is_owed(step: Step, *, activating: bool) -> None:
     record = step.record
     # The domains ahead come first, as the current one may have to wait for them.
-    for link in sorted(record.links.values(), key=record.runs_in) if record.proposal else record.links.values():
+    for link in sorted(record.links.values(), key=record.runs_in) if _is_served(record) else record.links.values():
         if not link.owed:
             continue
         if link.policy is None and record.window and not record.needs(link):
@@ -46,16 +46,19 @@ def must_wait(record: Record, link: Link) -> bool:
     if record.runs_in(link):
         # A flow that serves the old plan well is left alone until the domains ahead have booked the new one.
         ahead = (each for each in record.needed if each is not link and not each.may_carry)
-        is_served = bool(record.proposal and record.proposal.was_in_step and not record.degraded_at)
-        return is_served and any(holds_up(record, each) for each in ahead)
+        return _is_served(record) and any(holds_up(record, each) for each in ahead)
     if record.plan.first_in(link.domain) is not None and not record.needs(link):
         return True  # Only a proposal drops it, and that may yet be refused.
     return link.may_carry and not record.links[record.wanted.domain].in_step
 
 
+def _is_served(record: Record) -> bool:
+    return bool(record.proposal and record.proposal.was_in_step and not record.degraded_at)
+
+
 def holds_up(record: Record, link: Link) -> bool:
     """Whether a recovery waits for this domain. One ahead that only has to hear of new times is not waited for long."""
-    if record.runs_in(link) or (record.proposal and not record.proposal.is_agreed):
+    if record.runs_in(link) or record.must_admit(link.domain):
         return not link.in_step
     return link.in_flight and link.policy is not None and link.policy.attempts <= _ATTEMPTS_AWAITED and not link.owed
 

@@ -193,6 +193,8 @@ class Step:
             assessment.time_the_lack(record, trouble, has_option, self.now)
             if assessment.time_the_standstill(record, self.now):
                 self.update_validity()
+                for link in record.needed:
+                    link.owed = link.owed or not record.runs_in(link)
         record.at_risk = assessment.risk_shown(record, self._before, trouble)
         if record.started:
             record.deadline = assessment.recovery_deadline(record, trouble, self.now, self.recovery_timeout_s)

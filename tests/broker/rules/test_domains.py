@@ -181,17 +181,29 @@ def test_the_named_envelope_may_be_that_of_any_of_its_domains(site, domain):
 
 
 @pytest.mark.parametrize(
+    ("verb", "body"), [("phase", {"phase": "cross"}), ("adapt", {"choices": {"cross": "video-sd"}})]
+)
+def test_a_stale_domain_stops_what_asks_something_of_it_and_changes_nothing(site, verb, body):
+    site.at("load").expire("yard")
+    before = site.commitment
+    assert (site.send(verb, body).error.code, site.commitment, site.told()) == ("stale_envelope", before, [])
+
+
+@pytest.mark.parametrize(
     ("stage", "verb", "body"),
     [
         ("committed", "start", None),
-        ("load", "phase", {"phase": "cross"}),
         ("load", "adapt", {"choices": {"load": "video-hd"}}),
+        ("load", "adapt", {"phases": [LOAD | {"duration_s": 999}, CROSS, DOCK]}),
     ],
 )
-def test_a_stale_domain_ahead_stops_a_move_and_changes_nothing(site, stage, verb, body):
+def test_a_stale_domain_ahead_stops_nothing_here_and_hears_of_its_new_time_later(site, stage, verb, body):
     site.at(stage).expire("yard")
-    before = site.commitment
-    assert (site.send(verb, body).error.code, site.commitment, site.told()) == ("stale_envelope", before, [])
+    site.send(verb, body)
+    site.accept("hall")
+    assert ([each.split()[0] for each in site.told()], site.state, site.enforced[1]) == (["hall"], "active", "applied")
+    site.publish(domain="yard")
+    assert site.told() == ["yard reserve cross"]
 
 
 def test_a_stale_domain_can_be_left(site):
@@ -257,9 +269,7 @@ def test_a_refused_handover_keeps_the_last_flow_through_the_recovery(site):
     site.send("adapt", {"choices": {"cross": "video-sd"}})
     assert site.told() == ["yard switch cross"] * 2
     site.accept("yard")
-    assert (site.told(), site.state) == (["hall reserve dock"], "recovering")
-    site.accept("hall")
-    assert site.state == "active"
+    assert (site.told(), site.state) == (["hall reserve dock"], "active")
 
 
 def test_an_end_during_a_handover_releases_both_at_once(site):
@@ -309,10 +319,10 @@ def test_a_change_in_a_domain_ahead_starts_the_recovery_now(site, blow):
     assert (site.state, site.newest("yard").action, site.late_verdicts[-1].ok) == ("active", "reserve", True)
 
 
-def test_a_change_before_start_is_held_and_nothing_is_activated(site):
+def test_a_change_before_start_is_held_and_keeps_nothing_from_the_first_phase(site):
     site.at("committed").report("degraded", domain="yard")
     site.send("start")
-    assert (site.state, site.told()) == ("recovering", [])
+    assert (site.state, site.told()) == ("recovering", ["hall activate load dock", "yard reserve cross"])
 
 
 def test_a_slower_mode_moves_the_booking_in_the_next_domain(site):
@@ -331,27 +341,47 @@ def test_a_mode_of_the_same_length_troubles_no_other_domain(site):
     assert (site.told(), site.state) == (["hall switch load dock"], "active")
 
 
-def test_a_mode_that_pushes_a_phase_past_its_domains_envelope_is_not_supportable(site):
+def test_a_mode_that_pushes_a_phase_past_its_domains_envelope_is_taken_only_to_get_out_of_trouble(site):
     site.publish(domain="yard", window_s=450)
-    site.at("load").report("degraded", domain="hall")
-    assert site.send("adapt", {"choices": {"load": "video-hd"}}).error.code == "not_supportable"
+    assert site.at("load").send("adapt", {"choices": {"load": "video-hd"}}).error.code == "not_supportable"
+    site.report("degraded", domain="hall")
+    site.send("adapt", {"choices": {"load": "video-hd"}})
+    site.accept("hall", "yard")
+    assert (site.enforced, site.commitment.at_risk.phase) == (("hall", "applied", "video-hd"), "cross")
 
 
 @pytest.mark.parametrize(
-    ("supportable", "profiles"),
-    [(["video-sd"], ["video-hd", "video-sd", "video-sd"]), ([], ["video-sd", "video-hd", "video-sd"])],
+    ("supportable", "cross", "at_risk"), [(["video-sd"], "video-sd", False), ([], "video-hd", True)]
 )
-def test_a_refused_shift_steps_down_there_or_else_keeps_the_old_time(site, supportable, profiles):
+def test_a_refused_shift_steps_down_there_or_else_is_at_risk(site, supportable, cross, at_risk):
     site.at("load", recovery="auto").report("degraded", domain="hall")
     site.accept("hall")
     site.refuse(domain="yard", supportable={"cross": supportable})
-    site.accept("hall", "yard")
-    assert (site.state, [slot.profile for slot in site.commitment.schedule]) == ("active", profiles)
+    site.accept("yard", "hall")
+    assert (site.state, [slot.profile for slot in site.commitment.schedule]) == (
+        "active",
+        ["video-hd", cross, "video-sd"],
+    )
+    assert bool(site.commitment.at_risk) == at_risk
 
 
-def test_a_recovery_that_fails_in_one_domain_releases_all(site):
+def test_a_recovery_fails_only_once_its_trouble_has_come_and_lasted_and_then_releases_all(site):
     site.at("load", recovery="auto").report("lost", domain="yard", supportable={"cross": []})
-    assert (site.story[-1], site.told()) == ("recover_fail", ["hall release", "yard release"])
+    site.accept("yard")
+    site.wait(120)
+    assert (site.state, site.commitment.at_risk.phase) == ("active", "cross")
+    site.send("phase", {"phase": "cross"})
+    site.wait(29.9)
+    assert site.state == "recovering"
+    site.wait(0.2)
+    assert (site.story[-1], site.told()[-2:]) == ("recover_fail", ["hall release", "yard release"])
+
+
+def test_a_domain_that_refuses_the_return_is_released_so_that_it_keeps_no_flow(site):
+    site.at("load").send("phase", {"phase": "cross"})
+    site.accept("yard")
+    site.refuse(domain="hall", supportable={"dock": []})
+    assert site.told() == ["yard switch cross", "hall reserve dock", "hall release"]
 
 
 def test_good_news_from_one_domain_lifts_nothing_in_another(site):
@@ -359,18 +389,15 @@ def test_good_news_from_one_domain_lifts_nothing_in_another(site):
     site.report("restored", domain="hall")
     assert (site.state, site.told()) == ("recovering", [])
     site.report("restored", domain="yard")
-    site.accept("yard")
-    assert (site.state, site.told()) == ("active", ["yard reserve cross"])
+    assert site.state == "active"
 
 
-def test_good_news_that_comes_while_another_domain_is_stale_is_taken_later(site):
+def test_good_news_is_taken_while_another_domain_is_stale(site):
     site.at("load", recovery="auto").publish(PROFILES[:3], domain="hall")
     site.accept("hall", "yard")
     site.expire("yard")
     site.publish(domain="hall")
-    assert (site.state, site.records[ID].awaits_envelope) == ("active", True)
-    site.publish(domain="yard")
-    site.accept("yard", "hall")
+    site.accept("hall")
     assert site.enforced == ("hall", "applied", "video-4k")
 
 
@@ -398,7 +425,7 @@ def test_a_workflow_can_route_around_a_domain_that_is_gone_and_take_it_up_again(
     site.at("load").report("lost", domain="yard", supportable={"cross": []})
     site.expire("yard")
     site.send("adapt", {"phases": [LOAD, DETOUR, DOCK]})
-    site.accept("hall", "gate")
+    site.accept("gate", "hall")
     assert (site.state, site.told()[-1]) == ("active", "yard release")
     released = site.newest("yard").policy_revision
     latest = site.publish(domain="yard")

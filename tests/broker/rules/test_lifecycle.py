@@ -26,6 +26,11 @@ TABLE = {
     ("recovering", "done"): ("released", "release"),
     ("recovering", "phase"): ("recovering", "switch"),
     ("recovering", "cap_change"): ("recovering", None),
+    ("committed", "amend"): ("committed", None),
+    ("active", "pause"): ("active", None),
+    ("recovering", "pause"): ("recovering", None),
+    ("active", "resume"): ("active", "switch"),
+    ("recovering", "resume"): ("recovering", "switch"),
 } | {(state, event): ("aborted", "release") for state in LIVE for event in ("timeout", "abort")}
 BODIES = {
     "start": {},

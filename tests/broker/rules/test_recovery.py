@@ -87,14 +87,15 @@ def test_a_lost_flow_that_can_be_had_again_is_applied_anew():
 
 
 @pytest.mark.parametrize("state", ["pending", "committed"])
-def test_a_change_before_start_is_held_and_nothing_unsupported_is_activated(state):
+def test_a_change_before_start_is_held_and_keeps_nothing_from_the_first_phase(state):
     desk = Desk().reach(state)
     desk.report("degraded", supportable={"inspect": ["video-sd"]})
     desk.answer()
     desk.wait(100)
     assert desk.send("start").commitment.state == "recovering"
-    assert [policy.action for policy in desk.policies] == ["reserve"]
-    desk.wait(29)
+    assert [policy.action for policy in desk.policies] == ["reserve", "activate"]
+    desk.answer()
+    desk.wait(100)
     desk.send("adapt", SD)
     desk.answer()
     assert (desk.state, desk.commitment.enforcement.profile) == ("active", "telemetry")
@@ -166,29 +167,77 @@ def test_an_adapt_that_does_not_fit_is_refused_and_may_be_tried_again(body, code
     assert desk.send("adapt", HD) is None
 
 
-def test_the_network_may_refuse_while_an_option_remains_and_then_recovery_fails():
+def test_the_network_may_refuse_while_an_option_remains_and_the_recovery_still_has_its_time():
     desk = Desk().reach("recovering")
-    for body, state in [(HD, "recovering"), (HD, "recovering"), (SD, "aborted")]:
+    for body, state in [(HD, "recovering"), (HD, "recovering"), (SD, "recovering")]:
         desk.send("adapt", body)
         desk.refuse()
         assert (desk.late_verdicts[-1].error.code, desk.state) == (Code.NETWORK_REFUSED, state)
-    assert (desk.story[-1], desk.wanted) == ("recover_fail", ("release", None))
+    desk.wait(2.1)
+    assert desk.commitment.options == {"inspect": ["video-hd", "video-sd"]}
+    desk.wait(28)
+    assert (desk.story[-1], desk.wanted) == ("timeout", ("release", None))
 
 
-def test_auto_works_down_the_list_and_then_fails():
+def test_auto_works_down_the_list_again_and_again_and_fails_only_at_the_deadline():
     desk = Desk().reach("recovering", AUTO)
-    desk.refuse()
-    assert desk.wanted == ("switch", "video-sd")
-    desk.refuse()
+    for _ in range(14):
+        for profile in ("video-hd", "video-sd"):
+            assert (desk.state, desk.wanted) == ("recovering", ("switch", profile))
+            desk.refuse(profile=None)
+        desk.wait(2.1)
+    desk.refuse(profile=None)
+    desk.refuse(profile=None)
+    desk.wait(1)
     assert (desk.state, desk.story[-1]) == ("aborted", "recover_fail")
 
 
-def test_auto_finds_a_plan_where_the_best_fallback_would_push_a_later_phase_out():
-    trajectory = inspection(recovery="auto")
-    trajectory["phases"][1]["fallbacks"][1]["duration_s"] = 310
-    desk = Desk().reach("active", trajectory)
+def test_auto_takes_the_best_fallback_now_and_shows_the_later_phase_that_this_puts_at_risk():
+    desk = Desk().reach("active", AUTO)
     desk.publish(PROFILES[:3], window_s=450)
-    assert desk.wanted == ("switch", "video-sd")
+    desk.answer()
+    assert (desk.state, desk.wanted, desk.commitment.at_risk.phase) == ("active", ("switch", "video-hd"), "report")
+
+
+def test_a_network_that_refuses_a_later_phase_is_asked_for_the_current_one_without_it():
+    desk = Desk().reach("committed", AUTO)
+    desk.send("start")
+    desk.refuse(supportable={"inspect": []})
+    assert [slot.phase for slot in desk.policies[-1].schedule] == ["approach"]
+    desk.answer()
+    assert (desk.state, desk.commitment.enforcement.profile, desk.commitment.at_risk.phase) == (
+        "active",
+        "telemetry",
+        "inspect",
+    )
+    desk.report("restored")
+    assert [slot.phase for slot in desk.policies[-1].schedule] == ["approach", "inspect", "report"]
+
+
+def test_auto_follows_a_gap_in_the_envelope_just_before_it_and_returns_after_it():
+    desk = Desk().reach("active", AUTO)
+    lists = [(0, 100, PROFILES), (100, 110, PROFILES[:3]), (110, 9000, PROFILES)]
+    desk.publish(
+        segments=[
+            {"start": iso(desk.now + a), "end": iso(desk.now + b), "profiles": {p: {"available": 1} for p in listed}}
+            for a, b, listed in lists
+        ]
+    )
+    desk.wait(97.9)
+    assert (desk.state, desk.wanted, desk.commitment.at_risk.phase) == ("active", ("switch", "video-4k"), "inspect")
+    desk.wait(0.2)
+    desk.answer()
+    assert (desk.state, desk.wanted) == ("active", ("switch", "video-hd"))
+    desk.wait(12)
+    desk.answer()
+    assert (desk.state, desk.wanted) == ("active", ("switch", "video-4k"))
+
+
+def test_good_news_that_brings_nothing_is_not_passed_on():
+    desk = Desk().reach("active")
+    told = len(desk.events)
+    desk.report("restored")
+    assert len(desk.events) == told
 
 
 def test_auto_waits_for_a_fresh_envelope():
@@ -319,6 +368,7 @@ def test_going_on_to_a_phase_that_fits_ends_the_recovery():
 def test_going_on_to_a_phase_that_does_not_fit_sends_nothing():
     desk = Desk().reach("active")
     desk.report("degraded", supportable={"inspect": [], "report": ["telemetry"]})
+    desk.now += 290
     sent = len(desk.policies)
     assert desk.send("phase", {"phase": "report"}).ok
     assert (desk.state, len(desk.policies)) == ("recovering", sent)
