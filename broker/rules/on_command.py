@@ -136,6 +136,8 @@ def _enter(step: Step, plan: Plan, event: EventType) -> None:
             record.plan = plan.choosing({plan.phases[0].name: usable[0]}, step.now)
     step.update_validity()
     step.move(event)
+    if record.degraded_at:
+        record.held = False  # So that it is announced for this phase.
 
 
 def _pause(step: Step) -> None:

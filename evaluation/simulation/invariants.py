@@ -4,21 +4,17 @@ import json
 import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping
-from datetime import datetime
 
+from broker.model.settings import BrokerSettings
 from evaluation.experiments.checker import LEGAL
+from evaluation.simulation.endings import require_no_needless_end
 from evaluation.simulation.handovers import Handovers, parts
-from evaluation.simulation.violation import Json, require
-from na_adapter.rules.capacity import UNIT, Capacity
-
-
-def seconds(text: str) -> float:
-    return datetime.fromisoformat(text).timestamp()
+from evaluation.simulation.violation import Json, require, seconds
 
 
 class Invariants:
-    def __init__(self, profiles: Mapping[str, Mapping[str, float]]) -> None:
-        self._profiles = profiles
+    def __init__(self, settings: BrokerSettings) -> None:
+        self._settings = settings
         self._envelopes: dict[str, list[Json]] = defaultdict(list)
         self._committed: set[bytes] = set()
         self._requests: dict[tuple[str, str], set[str]] = defaultdict(set)
@@ -70,6 +66,7 @@ class Invariants:
                     self._released[link] = max(self._released[link], revision)
 
     def network_is_called(self, commitment_id: str, domain: str, revision: int) -> None:
+        """For anything but a step down, which only takes away, and needs no command."""
         link = commitment_id, domain
         require(revision > self._released[link], f"leak: a late command brought {commitment_id} back to {domain}")
         late_s = time.time() - self._fresh_until[link][revision]
@@ -77,11 +74,9 @@ class Invariants:
             late_s <= 0.001, f"I1: the network was called for {commitment_id} {late_s:.2f} s after its envelope expired"
         )
 
-    def carried(self, profiles: list[str], capacity: Capacity, at: float) -> None:
-        for resource in capacity.configured:
-            used = sum(self._profiles[profile].get(resource, 0) for profile in profiles)
-            [(_, _, amount)] = capacity.over(resource, at, at)
-            require(used <= amount / UNIT + 1e-9, f"capacity: {used:g} of {amount / UNIT:g} {resource} at {at:.3f}")
+    @property
+    def event_count(self) -> int:
+        return sum(map(len, self.histories.values()))
 
     def all_announced(self) -> bool:
         return all(self._announced[each] == len(history) for each, history in self.histories.items())
@@ -92,7 +87,10 @@ class Invariants:
         require(kind != "submit" or not history, f"I2: {commitment_id} was created twice")
         require(after["revision"] == len(history) + 1, f"order: two events of {commitment_id} read the same revision")
         require((before, kind, after["state"]) in LEGAL, f"I3: {commitment_id}: {before} -{kind}-> {after['state']}")
-        if kind in ("start", "phase", "done", "abort") or (kind, after["trajectory"]["recovery"]) == ("adapt", "ask"):
+        if kind in ("start", "phase", "done", "abort", "pause", "resume", "amend") or (
+            kind,
+            after["trajectory"]["recovery"],
+        ) == ("adapt", "ask"):
             self._applied[commitment_id, kind] += 1
             requests = len(self._requests[commitment_id, kind])
             require(
@@ -101,9 +99,11 @@ class Invariants:
         if kind in ("submit", "start", "phase", "adapt", "recover_ack"):
             fresh = {domain for domain in self._envelopes if self._fresh(domain, seconds(event["at"]))}
             # An `adapt` shows the old schedule, whose domains the new one may avoid. Its commands are checked.
-            is_fresh = fresh if kind == "adapt" else fresh >= parts(after).keys()
+            needed = list(parts(after))[: None if kind == "submit" else 1]
+            is_fresh = fresh if kind == "adapt" else fresh >= set(needed)
             require(is_fresh, f"I1: {kind} of {commitment_id} with no fresh envelope of some domain")
         history.append(event)
+        require_no_needless_end(history, self._settings)
 
     def _policy(self, commitment_id: str, domain: str, policy: Json) -> None:
         link = commitment_id, domain
@@ -116,19 +116,39 @@ class Invariants:
         if policy["action"] != "release" and policy != last:
             now = revision / 1e6  # Revisions follow the Broker's clock, or run just ahead of it.
             fresh = self._fresh(domain, min(now, time.time()) - 0.01)
-            supporting = [each for each in fresh if _lists(each, policy, now)]
+            supporting = [each for each in fresh if _lists(each, self._vouched_for(policy, now))]
             require(supporting, f"I1: no fresh envelope of {domain} supports the {policy['action']} of {commitment_id}")
             self._fresh_until[link][revision] = max(seconds(each["valid_until"]) for each in supporting)
+
+    def was_adapted_by_its_agent(self, commitment_id: str) -> bool:
+        return bool(self._requests[commitment_id, "adapt"])
+
+    def _vouched_for(self, policy: Json, now: float) -> list[tuple[str, float, float]]:
+        """What an envelope must list: all that is to be admitted, and afterwards the profile that is applied."""
+        history, slots = self.histories[policy["commitment_id"]], policy["schedule"]
+        if policy["action"] != "reserve":
+            return [(slots[0]["profile"], now - 0.01, now - 0.01)]
+        if (
+            policy.get("queue", {}).get("place_only")
+            or (history and history[-1]["commitment"]["state"] != "pending")
+            or policy.get("agreed")
+        ):
+            return []
+        return [(each["profile"], max(now, seconds(each["start"])), seconds(each["end"])) for each in slots]
 
     def _fresh(self, domain: str, at: float) -> list[Json]:
         return [each for each in self._envelopes[domain][-40:] if at < seconds(each["valid_until"])]
 
 
-def _lists(envelope: Json, policy: Json, now: float) -> bool:
-    return all(
-        slot["profile"] in segment["profiles"]
-        for slot in policy["schedule"]
-        for segment in envelope["segments"]
-        if seconds(segment["start"]) < seconds(slot["end"])
-        and seconds(segment["end"]) > max(now, seconds(slot["start"]))
-    )
+def _lists(envelope: Json, uses: list[tuple[str, float, float]]) -> bool:
+    """A mere moment may lie on either side of a boundary, as the clock is read a little apart."""
+    for profile, start, end in uses:
+        reach = 0.02 if start == end else 0
+        touched = [
+            each
+            for each in envelope["segments"]
+            if seconds(each["start"]) < end + reach and seconds(each["end"]) > start
+        ]
+        if touched and not (any if reach else all)(profile in each["profiles"] for each in touched):
+            return False
+    return True

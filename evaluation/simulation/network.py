@@ -15,10 +15,12 @@ class Flow:
     asked: str
     in_force: str
     fallbacks: Sequence[str]
+    # The lowest that the radio has let it fall to. It may rise again at any time, with no act of the adapter.
+    at_least: str
 
 
 class Network:
-    def __init__(self, random: Random, faults: Faults, on_call: Callable[[str], None]) -> None:
+    def __init__(self, random: Random, faults: Faults, on_call: Callable[[str, str | None], None]) -> None:
         self.random = random
         self.faults = faults
         self.on_call = on_call
@@ -29,8 +31,13 @@ class Network:
             commitment_id, flow = self.random.choice(list(self.flows.items()))
             if profile := self.random.choice([None, flow.asked, *flow.fallbacks]):
                 flow.in_force = profile
+                flow.at_least = max(profile, flow.at_least, key=[flow.asked, *flow.fallbacks].index)
             else:
                 del self.flows[commitment_id]
+
+    def heal(self) -> None:
+        for flow in self.flows.values():
+            flow.in_force = flow.asked
 
 
 class NetworkDriver(Driver):
@@ -45,15 +52,19 @@ class NetworkDriver(Driver):
         return "simulated"
 
     async def prepare(self, session: Session, profiles: Collection[str]) -> None:
-        self._network.on_call(session.commitment_id)
+        self._network.on_call(session.commitment_id, None)
         await self._call(lambda: None, slow=True)
 
     async def apply(self, session: Session, profile: str, fallbacks: Sequence[str]) -> None:
-        self._network.on_call(session.commitment_id)
+        self._network.on_call(session.commitment_id, profile)
         await self.host.save(session)
         if self._network.faults.strike("network refusal"):
+            flow = self._network.flows.get(session.commitment_id)
+            session.profile = flow.in_force if flow else None
             raise Refused("not authorized")
-        await self._call(lambda: self._network.flows.update({session.commitment_id: Flow(profile, profile, fallbacks)}))
+        await self._call(
+            lambda: self._network.flows.update({session.commitment_id: Flow(profile, profile, fallbacks, profile)})
+        )
         session.profile = profile
 
     async def remove(self, session: Session) -> None:

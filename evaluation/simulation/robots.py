@@ -1,4 +1,4 @@
-"""Industrial Agents on the real `Client`. Most work properly; some are late, confused, or walk away."""
+"""Industrial Agents on the real `Client`. Some are early, late, overrunning, stalled or confused, or walk away."""
 
 import asyncio
 import time
@@ -25,11 +25,22 @@ def _device(random: Random) -> dict[str, str]:
     return {"ipv4": f"10.0.0.{random.randint(1, 6)}"}
 
 
+def _terms(random: Random) -> dict[str, Any]:
+    terms: list[tuple[float, dict[str, Any]]] = [
+        (0.35, {"elastic": True, "recovery": "auto"}),
+        (0.4, {"start_within_s": random.choice([2, 8, _FOR_GOOD_S])}),
+        (0.6, {"recovery_timeout_s": random.choice([2, _FOR_GOOD_S, _FOR_GOOD_S])}),
+        (0.15, {"preempt": True}),
+        (0.1, {"heartbeat_s": random.choice([3, 30])}),
+    ]
+    return {name: value for chance, term in terms if random.random() < chance for name, value in term.items()}
+
+
 async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
     await asyncio.sleep(random.uniform(0, 8))
     durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 + len(domains)))]
     # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
-    if random.random() < 0.4:
+    if random.random() < 0.6:
         durations[random.choice([-1, -1, len(durations) // 2])] = _FOR_GOOD_S
     trajectory = {
         "workflow_id": name,
@@ -39,9 +50,14 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
         "priority": random.randint(0, 2),
         "recovery": random.choice(["ask", "auto"]),
         "start_at": moment(time.time() + random.uniform(0, 3)) if random.random() < 0.3 else None,
-    }
+    } | _terms(random)
+    submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
+    # One that is left in the queue is still there when the faults stop.
+    if not (await asyncio.wait([submitting], timeout=40))[0]:
+        submitting.add_done_callback(lambda task: task.cancelled() or task.exception())
+        return
     with suppress(Refusal):
-        job = await client.submit(trajectory, agent=name, key="job")
+        job = submitting.result()
         async with asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(_answer_changes(job, random))
             with suppress(Refusal):
@@ -52,13 +68,21 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
 async def _work(
     client: Client, job: Workflow, trajectory: dict[str, Any], domains: Sequence[str], random: Random
 ) -> None:
-    await asyncio.sleep(random.uniform(0, 2))
+    if random.random() < 0.2:
+        later = {"start_at": moment(time.time() + random.uniform(0, 6))}
+        rerouted = {"phases": [each | {"domain": random.choice(domains)} for each in trajectory["phases"]]}
+        await client.send(job.commitment_id, "amend", random.choice([later, rerouted, later | rerouted]))
+    await asyncio.sleep(random.uniform(0, random.choice([2, 2, 6])))
     for index, phase in enumerate(trajectory["phases"]):
         await (job.phase(phase["name"]) if index else job.start())
         if random.random() < 0.5:
             await asyncio.sleep(random.uniform(0, 1))
             await client.send(job.commitment_id, *_whim(trajectory, index, domains, random))
-        await asyncio.sleep(min(phase["duration_s"], 6) * random.uniform(0.3, 1.5))
+        if random.random() < 0.15:
+            await job.pause()
+            await asyncio.sleep(random.expovariate(1 / 3))
+            await job.resume()
+        await asyncio.sleep(min(phase["duration_s"], 6) * random.uniform(0.3, random.choice([1, 1.5, 3])))
         if phase["duration_s"] == _FOR_GOOD_S:
             return
     if random.random() < 0.8:
@@ -79,9 +103,11 @@ def _whim(trajectory: dict[str, Any], index: int, domains: Sequence[str], random
         ("adapt", {"phases": [longer, *later]}),
         ("adapt", {"phases": [phase, *rerouted[1:]]}),
         ("adapt", {"phases": rerouted}),
+        ("alive", {}),
+        ("resume", {}),
         ("abort", {}),
     ]
-    return random.choices(whims, weights=[2, 1, 2, 1, 4, 4, 2, 2, 1])[0]
+    return random.choices(whims, weights=[2, 1, 2, 1, 4, 4, 2, 2, 1, 1, 1])[0]
 
 
 async def _answer_changes(job: Workflow, random: Random) -> None:

@@ -1,5 +1,6 @@
 """How a check fails."""
 
+from datetime import datetime
 from typing import Any
 
 Json = dict[str, Any]
@@ -12,3 +13,7 @@ class Violation(Exception):
 def require(holds: object, message: str) -> None:
     if not holds:
         raise Violation(message)
+
+
+def seconds(text: str) -> float:
+    return datetime.fromisoformat(text).timestamp()

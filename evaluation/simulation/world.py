@@ -31,14 +31,15 @@ from evaluation.simulation.invariants import Invariants
 from evaluation.simulation.machines import CURRENT, Process, VirtualLoop
 from evaluation.simulation.network import Network, NetworkDriver
 from evaluation.simulation.robots import run_robot
+from evaluation.simulation.room import Cell, require_admissible, require_room_for
 from evaluation.simulation.server import Server
 from evaluation.simulation.violation import Violation, require
-from na_adapter.rules.network_agent import NetworkAgent
+from na_adapter.rules.network_agent import Call, NetworkAgent
 from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 
 # Short, so that deadlines and expiries fall inside the storm.
-BROKER = BrokerSettings(admission_timeout_s=6, recovery_timeout_s=6, grace_s=5, sync_interval_s=3)
+BROKER = BrokerSettings(admission_timeout_s=6, recovery_timeout_s=6, grace_s=5, max_pause_s=10, sync_interval_s=3)
 DOMAIN = DomainSettings(envelope_ttl_s=6, capacity={"uplink_mbps": 80, "downlink_mbps": 6})
 # A run has the first one, two or three. Each has an adapter of its own, so that one can be down alone.
 _DOMAINS = ("hall", "yard", "gate")
@@ -68,6 +69,7 @@ def simulate(seed: int, verbose: bool = False) -> Outcome:
             "capbroker.caller.connect": world.server.connect,
             "capbroker_runtime.service.database_at": world.open_database,
             "na_adapter.dispatcher.make_driver": lambda settings, host: NetworkDriver(world.networks[_whose()], host),
+            "na_adapter.rules.network_agent.NetworkAgent.begin": world.watching(NetworkAgent.begin),
         }.items():
             patches.enter_context(patch(target, replacement))
         patches.callback(partial(structlog.configure, **structlog.get_config()))
@@ -95,7 +97,7 @@ class World:
     def __init__(self, seed: int, verbose: bool) -> None:
         self.random = random.Random(seed)
         self.faults = Faults(self.random, self._tell)
-        self.invariants = Invariants(DOMAIN.profiles)
+        self.invariants = Invariants(BROKER)
         self.server = Server(
             self.faults, lambda process, *message: self._check(self.invariants.sent, process.name, *message)
         )
@@ -108,6 +110,7 @@ class World:
         self._disks = {name: Disk() for name in ("broker", *self.domains)}
         self._processes: dict[str, Process] = {}
         self._services: dict[str, Any] = {}
+        self._changes: list[asyncio.Task[None]] = []
 
     async def run(self) -> None:
         self._story = (world := Process("world")).spawn(self._play())
@@ -156,12 +159,14 @@ class World:
                 tasks.create_task(
                     run_robot(client, f"robot-{number}", self.domains, random.Random(self.random.random()))
                 )
-                for number in range(self.random.randint(2, 8))
+                for number in range(self.random.randint(2, 10))
             ]
             await self._storm(client, tasks)
             self.faults.are_on = False
             self._tell("the faults stop")
-            await asyncio.wait(robots)
+            for network in self.networks.values():
+                network.heal()
+            await asyncio.wait([*robots, *self._changes])
             try:
                 await self._converge(client)
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:
@@ -190,14 +195,14 @@ class World:
             await asyncio.sleep(self.random.choice([0.05, 0.5, 2, 8]))
 
     async def _storm(self, client: Client, tasks: asyncio.TaskGroup) -> None:
-        weights = [self.random.choice([0, 1, 3]) for _ in range(4)]
+        weights = [self.random.choice([1, 3]), *(self.random.choice([0, 0, 1, 3]) for _ in range(3))]
         while time.monotonic() < _STORM_S:
             await asyncio.sleep(self.random.expovariate(1 / 1.5))
             [blow] = self.random.choices(["capacity", "network", "kill", "outage", "nothing"], [*weights, 2])
             if blow != "nothing":
                 self.faults.note(blow)
             if blow == "capacity":
-                tasks.create_task(self._change_capacity(client))
+                self._changes.append(tasks.create_task(self._change_capacity(client)))
             elif blow == "network":
                 self.networks[self.random.choice(self.domains)].misbehave()
             elif blow == "kill":
@@ -206,11 +211,18 @@ class World:
                 await self._lose_nats()
 
     async def _change_capacity(self, client: Client) -> None:
-        amounts = self.random.choice([{"uplink_mbps": each} for each in (3, 12, 25, 45, 80)] + [{"downlink_mbps": 2}])
+        amounts = self.random.choice(
+            [{"uplink_mbps": each} for each in (0, 3, 12, 25, 45, 80)] + [{"downlink_mbps": 2}]
+        )
         start_at = self.random.choice([None, None, moment(time.time() + self.random.uniform(0, 6))])
-        domain, duration_s = self.random.choice(self.domains), self.random.choice([None, 2, 6])
+        domain, duration_s = self.random.choice(self.domains), self.random.choice([None, None, 0.5, 2, 6])
+        source = self.random.choice([None, None, "radio"])
         with suppress(Refusal):
-            await client.set_capacity(amounts, domain=domain, start_at=start_at, duration_s=duration_s)
+            for _ in range(self.random.choice([1, 1, 4]) if duration_s and not start_at else 1):  # It may flap.
+                await client.set_capacity(
+                    amounts, domain=domain, start_at=start_at, duration_s=duration_s, source=source
+                )
+                await asyncio.sleep((duration_s or 0) + self.random.uniform(0, 1))
 
     async def _lose_nats(self) -> None:
         self.server.set_up(False)
@@ -227,13 +239,17 @@ class World:
         """The agreement must hold for longer than the pause between two look-ups."""
         deadline, agreed = time.monotonic() + _CALM_S, 0
         while agreed < 2:
+            told = self.invariants.event_count
             await asyncio.sleep(2.2)
             try:
+                require(self.invariants.event_count == told, "rest: events go on, though nothing is asked or changed")
                 live = [each async for each in client.commitments() if not each.state.ended]
                 agents = {domain: agent for domain in self.domains if (agent := self._agent(domain))}
                 require(len(agents) == len(self.domains), "convergence: an adapter is not up")
                 for domain, agent in agents.items():
-                    require_agreement(live, domain, self.networks[domain], agent, self.invariants)
+                    require_agreement(
+                        live, domain, self.networks[domain], Cell(agent, DOMAIN.profiles), self.invariants
+                    )
                 if has_ended:
                     require_no_leak(agents, self._disks)
                 agreed += 1
@@ -251,10 +267,25 @@ class World:
         if process.name == "broker":
             self._check(self.invariants.handovers.committed)
 
-    def _network_is_called(self, commitment_id: str) -> None:
+    def watching(self, begin: Callable[..., Call | None]) -> Callable[..., Call | None]:
+        """Has each newcomer's admission checked, at the moment at which it is decided."""
+
+        def watched(agent: NetworkAgent, command: object, now: float, *others: object) -> Call | None:
+            call = begin(agent, command, now, *others)
+            if call and call.schedule and not (call.earlier or call.command.agreed):
+                self._check(require_admissible, Cell(agent, DOMAIN.profiles), call, now)
+            return call
+
+        return watched
+
+    def _network_is_called(self, commitment_id: str, profile: str | None) -> None:
         agent = self._agent(domain := _whose())
         assert agent is not None
-        self._check(self.invariants.network_is_called, commitment_id, domain, agent.bookings[commitment_id].revision)
+        booking, need = agent.bookings[commitment_id], agent.ledger.packed_need
+        if profile:
+            self._check(require_room_for, Cell(agent, DOMAIN.profiles), self.networks[domain], commitment_id, profile)
+        if not (profile and need(profile) < max(need(booking.session.profile), need(booking.applying))):
+            self._check(self.invariants.network_is_called, commitment_id, domain, booking.revision)
 
     def _check(self, invariant: Callable[..., None], *arguments: object) -> None:
         """A violation ends the run from outside. Raised inside a service, it might be caught there."""

@@ -55,6 +55,7 @@ class Walk(Desk):
             self.handovers.result(ID, domain, {"ok": True, "policy_revision": policy.policy_revision})
             self.answer(domain=domain)
         else:
+            self.handovers.result(ID, domain, {"ok": False})
             self.refuse(domain=domain)
 
     def step(self):
