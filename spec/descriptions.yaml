@@ -5,6 +5,7 @@
 
 Trajectory:
   description: A workflow's phases, and the QoS profiles that each can run on.
+  not: {required: [elastic, recovery], properties: {elastic: {const: true}, recovery: {const: ask}}}
   fields:
     workflow_id: Your name for the workflow.
     device: The robot's side of the traffic.
@@ -13,11 +14,23 @@ Trajectory:
     envelope_id: The envelope of the first phase's domain that the plan was made against. By default the latest.
     server: The application's side of the traffic. Without it, all of the device's traffic is meant.
     start_at: The planned start. By default now.
-    priority: A higher one keeps its capacity longer in a drop. It displaces nobody at admission.
+    priority: A higher one keeps its capacity longer in a drop. At admission it displaces nobody, unless with `preempt`.
     recovery: >-
       With `ask`, the agent answers a `cap_change` with `adapt`. With `auto`, the Broker takes the best declared
       profile that fits.
     min_confidence: The least `confidence` that an envelope must give each phase's profile.
+    elastic: >-
+      Have only the last fallback of each phase promised. A better profile is lent while there is room, and taken back
+      when a promise to another needs it. It makes `recovery` `auto`.
+    start_within_s: >-
+      Where it does not fit, wait in the domain's queue as `pending`, until this many seconds after `start_at`. The
+      queue goes by priority, then by arrival. If its turn has not come by then, the verdict is `timeout`.
+    recovery_timeout_s: >-
+      For how many seconds it can be without its QoS before it is aborted. By default the Broker's setting.
+    preempt: Let its admission make flows of a lower priority step down or wait.
+    heartbeat_s: >-
+      Once started, it is aborted when no command, such as `alive`, has come for this many seconds. Until then it may
+      overrun its `valid_until`.
 Phase:
   description: One step of a workflow. Its profile and those of its fallbacks must all differ.
   fields:
@@ -68,13 +81,25 @@ NextPhase:
   fields:
     phase: The name of the phase that follows the current one.
 Adaptation:
-  description: The body of `adapt`. It has either `choices` or `phases`.
-  oneOf:
+  description: The body of `adapt`. It needs `choices`, `phases`, or both.
+  anyOf:
     - {required: [choices], properties: {choices: {type: object, minProperties: 1}}}
     - {required: [phases], properties: {phases: {type: array}}}
   fields:
-    choices: By phase, another of its declared profiles.
-    phases: {description: These replace the current and later phases., minItems: 1}
+    choices: By phase, another of its declared profiles. Beside `phases`, it chooses among theirs.
+    phases:
+      description: >-
+        These replace the current and later phases. Under `auto` each takes its best profile that fits. One that keeps
+        its name and has no `device` keeps its address.
+      minItems: 1
+Amendment:
+  description: The body of `amend`. It needs `start_at`, `phases`, or both.
+  anyOf:
+    - {required: [start_at], properties: {start_at: {type: string}}}
+    - {required: [phases], properties: {phases: {type: array}}}
+  fields:
+    start_at: The new planned start. By default the one that is booked.
+    phases: {description: These replace all phases., minItems: 1}
 Abort:
   description: The body of `abort`.
   fields:
@@ -102,6 +127,8 @@ Verdict:
     duplicate: Whether it repeats an earlier request, and so changed nothing.
     error: Why not. Present exactly when `ok` is false.
     commitment: Null only in a refusal that concerns no known commitment.
+    warnings: >-
+      For people. What looks like a mistake but is no reason to refuse, such as a fallback that was never listed.
 Refused:
   description: Comes in place of the answer. Tell it by `ok` being false.
   fields:
@@ -115,6 +142,9 @@ Error:
     code: For programs.
     message: For people. It says what was wrong, where, and what to do.
     retryable: Whether the same request, with the same `Request-Id`, may succeed later.
+    options: >-
+      Where room is short, the declared profiles that would fit, for each phase that does not. A list may be empty.
+    earliest_start: Where room is short, the first start at which the plan would fit, if that is known. It is not held.
 Code:
   description: |-
     - `invalid_request`: a field, the subject or a header is wrong.
@@ -136,8 +166,10 @@ Commitment:
     idempotency_key: The key in its ID.
     workflow_id: As in its trajectory.
     envelope_id: The envelope that it was admitted against, in the current phase's domain.
-    valid_until: The schedule's end plus the Broker's grace. It is aborted if it has not ended by then.
-    trajectory: As declared, with any new phases of an accepted `adapt`.
+    valid_until: >-
+      The schedule's end plus the Broker's grace. It is aborted if it has not ended by then, unless it has a heartbeat
+      or its clock stands still.
+    trajectory: As declared, with any new phases of an accepted `adapt`, and the changes of an `amend`.
     schedule: The current and later phases, as agreed.
     state: Where it is in its lifecycle.
     trace_id: The W3C trace that it belongs to.
@@ -145,12 +177,24 @@ Commitment:
     phase: The current phase. Null before `start`.
     reason: Why it ended. Null until then.
     enforcement: What the Network Agent of the current phase's domain has answered.
+    at_risk: A warning of trouble ahead, which ends nothing by itself. Absent while the whole plan holds.
+    options: >-
+      While `recovering`, each affected phase's usable profiles, best first. With an empty list it waits for room.
+    deadline: While `recovering`, when it is aborted unless it has recovered. It counts from when the trouble begins.
+    degraded_since: While `recovering`, since when the current phase has lacked its profile. Absent for trouble ahead.
+    paused_until: Present while it is paused. It is aborted then, unless it has been resumed.
+AtRisk:
+  description: The first phase that cannot have its profile as things stand.
+  fields: &risk
+    phase: The phase's name.
+    from: When the lack of room begins.
+    reason: For people.
 State:
   description: |-
-    - `pending`: the network has not admitted it yet.
+    - `pending`: the network has not admitted it yet, or it waits in the queue.
     - `committed`: admitted, and waiting for `start`.
-    - `active`: a phase is running.
-    - `recovering`: it needs an `adapt`, or the network has not answered one yet.
+    - `active`: a phase is running, or is paused.
+    - `recovering`: it needs an `adapt`, waits for room, or the network has not answered an `adapt` yet.
     - `released`: ended by `done`.
     - `aborted`: ended in any other way.
 Slot:
@@ -165,7 +209,7 @@ Enforcement:
   description: What the Network Agent has answered.
   fields:
     status: '`pending` while a policy command has no result. `applied` once `profile` is in force.'
-    profile: The profile that was last in force.
+    profile: The profile that was last in force. Null while the flow waits for room.
     confirmed: False where the network accepts a request but never says whether it is in force.
 Event:
   description: One step in a commitment's history.
@@ -176,14 +220,15 @@ Event:
     detail: What the type adds.
 EventType:
   description: |-
-    - `submit`, `start`, `phase`, `adapt`, `done`, `abort`: that command was carried out.
+    - `submit`, `start`, `phase`, `adapt`, `done`, `abort`, `pause`, `resume`, `amend`: that command was carried out.
     - `commit_ack`, `commit_fail`: the network admitted it, or did not.
     - `cap_change`: the network can carry less, or more. If the state is now `recovering`, answer with `adapt`.
     - `recover_ack`: the network carries the new plan, and it is `active` again.
     - `adapt_fail`: the new plan was not taken, and the old one goes on.
-    - `recover_fail`: no declared profile is left, and it is `aborted`.
+    - `recover_fail`: no declared profile had room by the recovery's deadline, and it is `aborted`.
     - `timeout`: a deadline ended it.
-    - `enforcement`: the Network Agent has answered.
+    - `enforcement`: the Network Agent has answered, or has queued it, or what the commitment shows has changed, such as
+      `at_risk`.
     - `rejected`: a command was refused. This changes nothing, and is not in the history.
 Detail:
   description: What an event adds to its commitment. Each type fills its own few fields.
@@ -238,6 +283,10 @@ Envelope:
     issued_at: The highest is the latest envelope. One that is dated more than 5 s ahead is refused.
     valid_until: After this, the Broker decides nothing on its word.
     segments: They should cover the whole planning window. Nothing can be carried in a gap.
+    features: >-
+      What its Network Agent can do beyond the basics. With `allotment`, it reads `agreed`, `elastic`, `preempt`, `queue`
+      and `up_to` in a policy command, and reports a `standing`. Without, a trajectory with `elastic`, `preempt` or
+      `start_within_s` is refused.
 Segment:
   description: A stretch of time over which the same profiles can be carried.
   fields:
@@ -266,6 +315,20 @@ PolicyCommand:
     priority: A higher one should keep its capacity longer in a drop.
     phase: The phase whose profile `activate` and `switch` apply.
     schedule: The current and later phases in this domain, with gaps while it is in another. Empty on `release`.
+    agreed: >-
+      It only moves what was admitted, as after a late start or onto a fallback. Do not refuse it for lack of room: give
+      the flow a lower profile, or let it wait.
+    elastic: Book only the last of each slot's `modes`, and lend the running phase more while there is room.
+    preempt: To admit it, room may be taken from lower priorities.
+    queue: On `reserve`, asks for the answer `queued` and a place in the queue, in place of a refusal for lack of room.
+Queueing:
+  description: A request for a place in the queue. The place holds no capacity, and any later command gives it up.
+  fields:
+    since: When the workflow was submitted. Within a priority, the earlier goes first.
+    start: The start that the schedule assumes. The phases in this domain may begin later.
+    until: The latest start that will do.
+    ahead: Any start up to `until` may be offered in advance. Otherwise its turn comes when it can begin at once.
+    place_only: Book nothing even if it fits, since the envelope does not list the schedule.
 Action:
   description: |-
     - `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.
@@ -278,6 +341,7 @@ PolicySlot:
     <<: *slot
     fallbacks: The declared profiles below `profile`, best first.
     modes: Every declared profile, with the seconds that the phase takes on it.
+    up_to: The best profile that the Broker would take without asking its agent. By default `profile`.
 Result:
   description: The answer to a policy command. A refusal leaves the previous booking as it was.
   fields:
@@ -285,12 +349,32 @@ Result:
     ok: Whether it was carried out.
     code: >-
       Where `ok` is false: `refused` if it cannot be done, `expired` if `not_after` has passed, `unavailable` if the
-      network could not be asked, or `superseded` if a higher revision was seen. Any other counts as `refused`.
+      network could not be asked, `superseded` if a higher revision was seen, or `queued` if it has the place that
+      `queue` asked for. Any other counts as `refused`.
     reason: For people. It is cut after 1024 characters.
     profile: The profile in force now, whether or not the command succeeded.
     confirmed: False where the network accepts a request but never says whether it is in force.
     latest: {description: 'With `superseded`, the highest revision seen.', format: int64}
     supportable: With `refused`, by phase, the declared profiles that could be carried.
+    earliest_start: With `refused` for lack of room, when the schedule's first slot could begin for all of it to fit.
+    warnings: For people. They are passed on in the verdict.
+    standing: >-
+      How the booking stands. Beside it, an `ok` to `activate` or `switch` with no `profile` means that the flow waits.
+Standing:
+  description: All that a Network Agent has to say of one booking. What it leaves out is not limited.
+  fields:
+    serial: {description: Only rises for a booking. A standing replaces those with a lower one., format: int64}
+    supportable: >-
+      For each phase that is limited, its usable profiles. Those of the running phase can be had now, and those of a
+      later one over its time.
+    drop_at: Where the running phase gives way ahead of an announced drop, when that drop begins.
+    at_risk: The first trouble ahead.
+    turn: For one in the queue, the start that it can have. The Broker then sends a new `reserve`.
+Risk:
+  description: The first phase that a Network Agent expects to be short of room.
+  fields:
+    <<: *risk
+    options: The profiles that are usable then, where a reported drop is the cause. Absent for a clash between bookings.
 CapChange:
   description: A change in what the network can carry for one commitment.
   fields:
@@ -300,7 +384,9 @@ CapChange:
       By phase, the declared profiles that can be carried. Without it, `degraded` and `lost` rule out the profile of
       `policy_revision` and all better ones, and `restored` rules all back in.
     policy_revision: {description: The command that it concerns. By default the newest., format: int64}
-    profile: A fallback that the network has already put in force.
+    profile: >-
+      A fallback that the network has already put in force. Beside `standing`, exactly what is in force, if anything.
+    standing: How the booking stands. With it, the Broker does not go by the `supportable` beside it.
 ReservationQuery:
   description: Asks for one page of reservations.
   fields:
@@ -321,9 +407,41 @@ CapacityChange:
   description: 'Every other field names a resource and its new amount, as in `{"uplink_mbps": 12}`.'
   fields:
     start_at: By default now.
-    duration_s: In seconds. By default until the next change.
+    duration_s: In seconds. Without it, it replaces what holds at its start, and leaves what was announced for later.
+    source: Who reports it. Within one source the later request wins, and across sources the lowest amount holds.
+    dry_run: Change nothing, and answer with who would be affected.
+Preview:
+  description: What a change of capacity would do. Tell it from `Accepted` by `affected`.
+  fields:
+    ok: Always true.
+    affected: The first thousand, the soonest first.
+    total: How many commitments would be affected, also where the list is cut.
+Affected:
+  description: The first phase of one commitment that a change would hit.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    phase: The phase's name.
+    from: When it would be hit.
+    profile: What it would be left with. Null if it would have to wait.
+AnnouncedChanges:
+  description: The changes of capacity that hold now or lie ahead.
+  fields:
+    ok: Always true.
+    changes: In the order of their starts.
+AnnouncedChange:
+  description: One change of capacity.
+  fields:
+    id: Name it in a `Withdrawal` to take the change back.
+    amounts: By resource, the new amount. One that a later change has replaced for good is left out.
+    start_at: When it begins, or began.
+    end_at: When it ends. Null if it holds until another replaces it.
+    source: As in its request, or null.
+Withdrawal:
+  description: Takes back a change of capacity.
+  fields:
+    id: That of an `AnnouncedChange`.
 Accepted:
-  description: The change was made.
+  description: The change was made, or withdrawn.
   fields:
     ok: Always true.
 UsageQuery:

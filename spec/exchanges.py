@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from capbroker_runtime.bus import streams
 from capbroker_schemas import subjects
-from capbroker_schemas.capacity import CapacityChange
+from capbroker_schemas.capacity import AnnouncedChanges, CapacityChange, Preview, Withdrawal
 from capbroker_schemas.commands import BODIES, Empty, HistoryQuery, ListQuery, Verb
 from capbroker_schemas.commitment import CommitmentPage, Event, HistoryPage, Verdict
 from capbroker_schemas.envelope import Envelope
@@ -51,7 +51,7 @@ class Exchange:
 _VERBS = {
     Verb.SUBMIT: "Ask for a commitment. The verdict comes once the network has admitted or refused it. The same"
     " trajectory under the same key gets the commitment as it is now, with `duplicate: true`; another gets"
-    " `key_collision`.",
+    " `key_collision`. With `start_within_s`, the verdict may take until that window closes; a repeat joins the wait.",
     Verb.START: "Begin the first phase of a `committed` commitment. The verdict comes once that is stored; an"
     " `enforcement` event tells when the network has applied the profile.",
     Verb.PHASE: "Enter the next phase. The verdict comes once that is stored; an `enforcement` event tells when the"
@@ -60,6 +60,13 @@ _VERBS = {
     " verdict comes once the network has answered.",
     Verb.DONE: "End a workflow that is complete, and release its capacity. The verdict comes once that is stored.",
     Verb.ABORT: "Give up a commitment in any state that has not ended. The verdict comes once that is stored.",
+    Verb.PAUSE: "Stop the clock of a running phase, and of the validity. The flow keeps its QoS, and later phases"
+    " slide. It is aborted if it is still paused at `paused_until`. A second `pause` changes nothing.",
+    Verb.RESUME: "Let the clock run again after `pause`, as `phase` also does. With no pause it changes nothing.",
+    Verb.ALIVE: "A heartbeat, for a trajectory with `heartbeat_s`. It makes no event and no revision, and is refused"
+    " once the commitment has ended. Any other command counts as one too, but `get` does not.",
+    Verb.AMEND: "Move or edit a `committed` booking before `start`. The verdict comes once the network has answered."
+    " After a refusal the old booking stands.",
 }
 
 EXCHANGES = (
@@ -72,7 +79,9 @@ EXCHANGES = (
             IA,
             BODIES[verb],
             f"As `{verb}`, but it is stored while the Broker is down, and its outcome is an event: `rejected` for a"
-            " refusal. It is judged when its turn comes, so wait for the event of the command before it.",
+            " refusal. It is judged when its turn comes, so wait for the event of the command before it."
+            if verb is not Verb.ALIVE
+            else "As `alive`, but with no verdict. Only a refusal makes an event, which is `rejected`.",
             stream=streams.LOG,
         )
         for verb in Verb
@@ -170,7 +179,27 @@ EXCHANGES = (
         NA,
         CapacityChange,
         "An operator, rather than the Broker, tells the Network Agent of a change in capacity. It publishes a"
-        " `cap_change` for each commitment affected and an envelope, and then answers. It need not offer this.",
+        " `cap_change` for each commitment affected and an envelope, and then answers. A dry run changes nothing, and"
+        " is answered with a `Preview`. It need not offer this.",
+        (Accepted, Preview, Refused),
+    ),
+    Exchange(
+        "changes",
+        subjects.changes(_DOMAIN),
+        "send",
+        NA,
+        Empty,
+        "An operator asks for the changes of capacity that hold now or lie ahead. A Network Agent need not offer this.",
+        (AnnouncedChanges, Refused),
+    ),
+    Exchange(
+        "withdraw",
+        subjects.withdraw(_DOMAIN),
+        "send",
+        NA,
+        Withdrawal,
+        "An operator takes back one change of capacity, with the same effects as a change. A Network Agent need not"
+        " offer this.",
         (Accepted, Refused),
     ),
     Exchange(

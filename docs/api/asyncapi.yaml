@@ -34,7 +34,8 @@ operations:
   submit:
     action: receive
     description: 'Ask for a commitment. The verdict comes once the network has admitted or refused it. The same
-      trajectory under the same key gets the commitment as it is now, with `duplicate: true`; another gets `key_collision`.'
+      trajectory under the same key gets the commitment as it is now, with `duplicate: true`; another gets `key_collision`.
+      With `start_within_s`, the verdict may take until that window closes; a repeat joins the wait.'
     tags:
     - $ref: '#/components/tags/industrial-agent'
     channel:
@@ -107,6 +108,57 @@ operations:
         $ref: '#/channels/inbox'
       messages:
       - $ref: '#/channels/inbox/messages/Verdict'
+  pause:
+    action: receive
+    description: Stop the clock of a running phase, and of the validity. The flow keeps its QoS, and later phases
+      slide. It is aborted if it is still paused at `paused_until`. A second `pause` changes nothing.
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/pause'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Verdict'
+  resume:
+    action: receive
+    description: Let the clock run again after `pause`, as `phase` also does. With no pause it changes nothing.
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/resume'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Verdict'
+  alive:
+    action: receive
+    description: A heartbeat, for a trajectory with `heartbeat_s`. It makes no event and no revision, and is refused
+      once the commitment has ended. Any other command counts as one too, but `get` does not.
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/alive'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Verdict'
+  amend:
+    action: receive
+    description: Move or edit a `committed` booking before `start`. The verdict comes once the network has answered.
+      After a refusal the old booking stands.
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/amend'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Verdict'
   submit_durably:
     action: receive
     description: 'As `submit`, but it is stored while the Broker is down, and its outcome is an event: `rejected`
@@ -155,6 +207,37 @@ operations:
     - $ref: '#/components/tags/industrial-agent'
     channel:
       $ref: '#/channels/abort_durably'
+  pause_durably:
+    action: receive
+    description: 'As `pause`, but it is stored while the Broker is down, and its outcome is an event: `rejected`
+      for a refusal. It is judged when its turn comes, so wait for the event of the command before it.'
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/pause_durably'
+  resume_durably:
+    action: receive
+    description: 'As `resume`, but it is stored while the Broker is down, and its outcome is an event: `rejected`
+      for a refusal. It is judged when its turn comes, so wait for the event of the command before it.'
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/resume_durably'
+  alive_durably:
+    action: receive
+    description: As `alive`, but with no verdict. Only a refusal makes an event, which is `rejected`.
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/alive_durably'
+  amend_durably:
+    action: receive
+    description: 'As `amend`, but it is stored while the Broker is down, and its outcome is an event: `rejected`
+      for a refusal. It is judged when its turn comes, so wait for the event of the command before it.'
+    tags:
+    - $ref: '#/components/tags/industrial-agent'
+    channel:
+      $ref: '#/channels/amend_durably'
   get:
     action: receive
     description: Read a commitment as it is now.
@@ -263,11 +346,41 @@ operations:
   capacity:
     action: send
     description: An operator, rather than the Broker, tells the Network Agent of a change in capacity. It publishes
-      a `cap_change` for each commitment affected and an envelope, and then answers. It need not offer this.
+      a `cap_change` for each commitment affected and an envelope, and then answers. A dry run changes nothing,
+      and is answered with a `Preview`. It need not offer this.
     tags:
     - $ref: '#/components/tags/network-agent'
     channel:
       $ref: '#/channels/capacity'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Accepted'
+      - $ref: '#/channels/inbox/messages/Preview'
+      - $ref: '#/channels/inbox/messages/Refused'
+  changes:
+    action: send
+    description: An operator asks for the changes of capacity that hold now or lie ahead. A Network Agent need not
+      offer this.
+    tags:
+    - $ref: '#/components/tags/network-agent'
+    channel:
+      $ref: '#/channels/changes'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/AnnouncedChanges'
+      - $ref: '#/channels/inbox/messages/Refused'
+  withdraw:
+    action: send
+    description: An operator takes back one change of capacity, with the same effects as a change. A Network Agent
+      need not offer this.
+    tags:
+    - $ref: '#/components/tags/network-agent'
+    channel:
+      $ref: '#/channels/withdraw'
     reply:
       channel:
         $ref: '#/channels/inbox'
@@ -375,6 +488,46 @@ channels:
         $ref: '#/components/parameters/agent'
       key:
         $ref: '#/components/parameters/key'
+  pause:
+    address: qos.api.{agent}.{key}.pause
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+  resume:
+    address: qos.api.{agent}.{key}.resume
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+  alive:
+    address: qos.api.{agent}.{key}.alive
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+  amend:
+    address: qos.api.{agent}.{key}.amend
+    messages:
+      Amendment:
+        $ref: '#/components/messages/Amendment'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
   submit_durably:
     address: qos.cmd.{agent}.{key}.submit
     messages:
@@ -435,6 +588,50 @@ channels:
     messages:
       Abort:
         $ref: '#/components/messages/Abort'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+    x-stream: QOS_LOG
+  pause_durably:
+    address: qos.cmd.{agent}.{key}.pause
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+    x-stream: QOS_LOG
+  resume_durably:
+    address: qos.cmd.{agent}.{key}.resume
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+    x-stream: QOS_LOG
+  alive_durably:
+    address: qos.cmd.{agent}.{key}.alive
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      agent:
+        $ref: '#/components/parameters/agent'
+      key:
+        $ref: '#/components/parameters/key'
+    x-stream: QOS_LOG
+  amend_durably:
+    address: qos.cmd.{agent}.{key}.amend
+    messages:
+      Amendment:
+        $ref: '#/components/messages/Amendment'
     parameters:
       agent:
         $ref: '#/components/parameters/agent'
@@ -554,6 +751,22 @@ channels:
     parameters:
       domain:
         $ref: '#/components/parameters/domain'
+  changes:
+    address: qos.na.{domain}.changes
+    messages:
+      Empty:
+        $ref: '#/components/messages/Empty'
+    parameters:
+      domain:
+        $ref: '#/components/parameters/domain'
+  withdraw:
+    address: qos.na.{domain}.withdraw
+    messages:
+      Withdrawal:
+        $ref: '#/components/messages/Withdrawal'
+    parameters:
+      domain:
+        $ref: '#/components/parameters/domain'
   usage:
     address: qos.na.{domain}.usage
     messages:
@@ -590,6 +803,10 @@ channels:
         $ref: '#/components/messages/ReservationPage'
       Accepted:
         $ref: '#/components/messages/Accepted'
+      Preview:
+        $ref: '#/components/messages/Preview'
+      AnnouncedChanges:
+        $ref: '#/components/messages/AnnouncedChanges'
       Usage:
         $ref: '#/components/messages/Usage'
       SyncReport:
@@ -635,6 +852,9 @@ components:
       - done
       - timeout
       - abort
+      - pause
+      - resume
+      - amend
       - enforcement
       - rejected
   messages:
@@ -670,6 +890,12 @@ components:
       name: Abort
       payload:
         $ref: '#/components/schemas/Abort'
+      headers:
+        $ref: '#/components/schemas/CommandHeaders'
+    Amendment:
+      name: Amendment
+      payload:
+        $ref: '#/components/schemas/Amendment'
       headers:
         $ref: '#/components/schemas/CommandHeaders'
     HistoryQuery:
@@ -738,6 +964,18 @@ components:
       name: Accepted
       payload:
         $ref: '#/components/schemas/Accepted'
+    Preview:
+      name: Preview
+      payload:
+        $ref: '#/components/schemas/Preview'
+    AnnouncedChanges:
+      name: AnnouncedChanges
+      payload:
+        $ref: '#/components/schemas/AnnouncedChanges'
+    Withdrawal:
+      name: Withdrawal
+      payload:
+        $ref: '#/components/schemas/Withdrawal'
     UsageQuery:
       name: UsageQuery
       payload:
@@ -765,7 +1003,7 @@ components:
           maxLength: 4096
     Accepted:
       title: Accepted
-      description: The change was made.
+      description: The change was made, or withdrawn.
       type: object
       properties:
         ok:
@@ -788,12 +1026,12 @@ components:
       - release
     Adaptation:
       title: Adaptation
-      description: The body of `adapt`. It has either `choices` or `phases`.
+      description: The body of `adapt`. It needs `choices`, `phases`, or both.
       type: object
       additionalProperties: false
       properties:
         choices:
-          description: By phase, another of its declared profiles.
+          description: By phase, another of its declared profiles. Beside `phases`, it chooses among theirs.
           type:
           - object
           - 'null'
@@ -808,7 +1046,8 @@ components:
             minLength: 1
             pattern: ^[^\x00-\x1f\x7f-\x9f]*$
         phases:
-          description: These replace the current and later phases.
+          description: These replace the current and later phases. Under `auto` each takes its best profile that
+            fits. One that keeps its name and has no `device` keeps its address.
           type:
           - array
           - 'null'
@@ -816,7 +1055,7 @@ components:
             $ref: '#/components/schemas/Phase'
           maxItems: 256
           minItems: 1
-      oneOf:
+      anyOf:
       - required:
         - choices
         properties:
@@ -828,6 +1067,136 @@ components:
         properties:
           phases:
             type: array
+    Affected:
+      title: Affected
+      description: The first phase of one commitment that a change would hit.
+      type: object
+      properties:
+        commitment_id:
+          description: '`<agent>.<key>`.'
+          type: string
+        phase:
+          description: The phase's name.
+          type: string
+        from:
+          description: When it would be hit.
+          type: string
+          format: date-time
+        profile:
+          description: What it would be left with. Null if it would have to wait.
+          type:
+          - string
+          - 'null'
+      required:
+      - commitment_id
+      - phase
+      - from
+      - profile
+    Amendment:
+      title: Amendment
+      description: The body of `amend`. It needs `start_at`, `phases`, or both.
+      type: object
+      additionalProperties: false
+      properties:
+        start_at:
+          description: The new planned start. By default the one that is booked.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        phases:
+          description: These replace all phases.
+          type:
+          - array
+          - 'null'
+          items:
+            $ref: '#/components/schemas/Phase'
+          maxItems: 256
+          minItems: 1
+      anyOf:
+      - required:
+        - start_at
+        properties:
+          start_at:
+            type: string
+      - required:
+        - phases
+        properties:
+          phases:
+            type: array
+    AnnouncedChange:
+      title: AnnouncedChange
+      description: One change of capacity.
+      type: object
+      properties:
+        id:
+          description: Name it in a `Withdrawal` to take the change back.
+          type: string
+        amounts:
+          description: By resource, the new amount. One that a later change has replaced for good is left out.
+          type: object
+          additionalProperties:
+            type: number
+        start_at:
+          description: When it begins, or began.
+          type: string
+          format: date-time
+        end_at:
+          description: When it ends. Null if it holds until another replaces it.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        source:
+          description: As in its request, or null.
+          type:
+          - string
+          - 'null'
+      required:
+      - id
+      - amounts
+      - start_at
+      - end_at
+      - source
+    AnnouncedChanges:
+      title: AnnouncedChanges
+      description: The changes of capacity that hold now or lie ahead.
+      type: object
+      properties:
+        ok:
+          description: Always true.
+          type: boolean
+          const: true
+          default: true
+        changes:
+          description: In the order of their starts.
+          type: array
+          items:
+            $ref: '#/components/schemas/AnnouncedChange'
+      required:
+      - changes
+    AtRisk:
+      title: AtRisk
+      description: The first phase that cannot have its profile as things stand.
+      type: object
+      properties:
+        phase:
+          description: The phase's name.
+          type: string
+          maxLength: 64
+          minLength: 1
+          pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        from:
+          description: When the lack of room begins.
+          type: string
+          format: date-time
+        reason:
+          description: For people.
+          type: string
+      required:
+      - phase
+      - from
+      - reason
     CapChange:
       title: CapChange
       description: A change in what the network can carry for one commitment.
@@ -865,13 +1234,19 @@ components:
           minimum: 0
           format: int64
         profile:
-          description: A fallback that the network has already put in force.
+          description: A fallback that the network has already put in force. Beside `standing`, exactly what is
+            in force, if anything.
           type:
           - string
           - 'null'
           maxLength: 64
           minLength: 1
           pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        standing:
+          description: How the booking stands. With it, the Broker does not go by the `supportable` beside it.
+          anyOf:
+          - $ref: '#/components/schemas/Standing'
+          - type: 'null'
       required:
       - kind
     CapacityChange:
@@ -890,12 +1265,26 @@ components:
           - 'null'
           format: date-time
         duration_s:
-          description: In seconds. By default until the next change.
+          description: In seconds. Without it, it replaces what holds at its start, and leaves what was announced
+            for later.
           type:
           - number
           - 'null'
           exclusiveMinimum: 0
           maximum: 31622400
+        source:
+          description: Who reports it. Within one source the later request wins, and across sources the lowest amount
+            holds.
+          type:
+          - string
+          - 'null'
+          maxLength: 64
+          minLength: 1
+          pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        dry_run:
+          description: Change nothing, and answer with who would be affected.
+          type: boolean
+          default: false
     Code:
       title: Code
       description: '- `invalid_request`: a field, the subject or a header is wrong.
@@ -955,11 +1344,12 @@ components:
           description: The envelope that it was admitted against, in the current phase's domain.
           type: string
         valid_until:
-          description: The schedule's end plus the Broker's grace. It is aborted if it has not ended by then.
+          description: The schedule's end plus the Broker's grace. It is aborted if it has not ended by then, unless
+            it has a heartbeat or its clock stands still.
           type: string
           format: date-time
         trajectory:
-          description: As declared, with any new phases of an accepted `adapt`.
+          description: As declared, with any new phases of an accepted `adapt`, and the changes of an `amend`.
           allOf:
           - $ref: '#/components/schemas/Trajectory'
         schedule:
@@ -991,6 +1381,41 @@ components:
           description: What the Network Agent of the current phase's domain has answered.
           allOf:
           - $ref: '#/components/schemas/Enforcement'
+        at_risk:
+          description: A warning of trouble ahead, which ends nothing by itself. Absent while the whole plan holds.
+          anyOf:
+          - $ref: '#/components/schemas/AtRisk'
+          - type: 'null'
+        options:
+          description: While `recovering`, each affected phase's usable profiles, best first. With an empty list
+            it waits for room.
+          type:
+          - object
+          - 'null'
+          additionalProperties:
+            items:
+              type: string
+            type: array
+        deadline:
+          description: While `recovering`, when it is aborted unless it has recovered. It counts from when the trouble
+            begins.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        degraded_since:
+          description: While `recovering`, since when the current phase has lacked its profile. Absent for trouble
+            ahead.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        paused_until:
+          description: Present while it is paused. It is aborted then, unless it has been resumed.
+          type:
+          - string
+          - 'null'
+          format: date-time
       required:
       - commitment_id
       - idempotency_key
@@ -1201,7 +1626,7 @@ components:
           - applied
           - released
         profile:
-          description: The profile that was last in force.
+          description: The profile that was last in force. Null while the flow waits for room.
           type:
           - string
           - 'null'
@@ -1237,6 +1662,14 @@ components:
           type: array
           items:
             $ref: '#/components/schemas/Segment'
+        features:
+          description: What its Network Agent can do beyond the basics. With `allotment`, it reads `agreed`, `elastic`,
+            `preempt`, `queue` and `up_to` in a policy command, and reports a `standing`. Without, a trajectory
+            with `elastic`, `preempt` or `start_within_s` is refused.
+          type: array
+          default: []
+          items:
+            type: string
       required:
       - envelope_id
       - domain
@@ -1258,6 +1691,23 @@ components:
         retryable:
           description: Whether the same request, with the same `Request-Id`, may succeed later.
           type: boolean
+        options:
+          description: Where room is short, the declared profiles that would fit, for each phase that does not.
+            A list may be empty.
+          type:
+          - object
+          - 'null'
+          additionalProperties:
+            items:
+              type: string
+            type: array
+        earliest_start:
+          description: Where room is short, the first start at which the plan would fit, if that is known. It is
+            not held.
+          type:
+          - string
+          - 'null'
+          format: date-time
       required:
       - code
       - message
@@ -1291,23 +1741,14 @@ components:
       - detail
     EventType:
       title: EventType
-      description: '- `submit`, `start`, `phase`, `adapt`, `done`, `abort`: that command was carried out.
-
-        - `commit_ack`, `commit_fail`: the network admitted it, or did not.
-
-        - `cap_change`: the network can carry less, or more. If the state is now `recovering`, answer with `adapt`.
-
-        - `recover_ack`: the network carries the new plan, and it is `active` again.
-
-        - `adapt_fail`: the new plan was not taken, and the old one goes on.
-
-        - `recover_fail`: no declared profile is left, and it is `aborted`.
-
-        - `timeout`: a deadline ended it.
-
-        - `enforcement`: the Network Agent has answered.
-
-        - `rejected`: a command was refused. This changes nothing, and is not in the history.'
+      description: "- `submit`, `start`, `phase`, `adapt`, `done`, `abort`, `pause`, `resume`, `amend`: that command\
+        \ was carried out.\n- `commit_ack`, `commit_fail`: the network admitted it, or did not.\n- `cap_change`:\
+        \ the network can carry less, or more. If the state is now `recovering`, answer with `adapt`.\n- `recover_ack`:\
+        \ the network carries the new plan, and it is `active` again.\n- `adapt_fail`: the new plan was not taken,\
+        \ and the old one goes on.\n- `recover_fail`: no declared profile had room by the recovery's deadline, and\
+        \ it is `aborted`.\n- `timeout`: a deadline ended it.\n- `enforcement`: the Network Agent has answered,\
+        \ or has queued it, or what the commitment shows has changed, such as\n  `at_risk`.\n- `rejected`: a command\
+        \ was refused. This changes nothing, and is not in the history."
       type: string
       enum:
       - submit
@@ -1323,6 +1764,9 @@ components:
       - done
       - timeout
       - abort
+      - pause
+      - resume
+      - amend
       - enforcement
       - rejected
     Fallback:
@@ -1578,6 +2022,26 @@ components:
           default: []
           items:
             $ref: '#/components/schemas/PolicySlot'
+        agreed:
+          description: 'It only moves what was admitted, as after a late start or onto a fallback. Do not refuse
+            it for lack of room: give the flow a lower profile, or let it wait.'
+          type: boolean
+          default: false
+        elastic:
+          description: Book only the last of each slot's `modes`, and lend the running phase more while there is
+            room.
+          type: boolean
+          default: false
+        preempt:
+          description: To admit it, room may be taken from lower priorities.
+          type: boolean
+          default: false
+        queue:
+          description: On `reserve`, asks for the answer `queued` and a place in the queue, in place of a refusal
+            for lack of room.
+          anyOf:
+          - $ref: '#/components/schemas/Queueing'
+          - type: 'null'
       required:
       - commitment_id
       - policy_revision
@@ -1633,11 +2097,71 @@ components:
             maxLength: 64
             minLength: 1
             pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        up_to:
+          description: The best profile that the Broker would take without asking its agent. By default `profile`.
+          type:
+          - string
+          - 'null'
+          maxLength: 64
+          minLength: 1
+          pattern: ^[^\x00-\x1f\x7f-\x9f]*$
       required:
       - phase
       - profile
       - start
       - end
+    Preview:
+      title: Preview
+      description: What a change of capacity would do. Tell it from `Accepted` by `affected`.
+      type: object
+      properties:
+        ok:
+          description: Always true.
+          type: boolean
+          const: true
+          default: true
+        affected:
+          description: The first thousand, the soonest first.
+          type: array
+          items:
+            $ref: '#/components/schemas/Affected'
+        total:
+          description: How many commitments would be affected, also where the list is cut.
+          type: integer
+      required:
+      - affected
+      - total
+    Queueing:
+      title: Queueing
+      description: A request for a place in the queue. The place holds no capacity, and any later command gives
+        it up.
+      type: object
+      properties:
+        since:
+          description: When the workflow was submitted. Within a priority, the earlier goes first.
+          type: string
+          format: date-time
+        start:
+          description: The start that the schedule assumes. The phases in this domain may begin later.
+          type: string
+          format: date-time
+        until:
+          description: The latest start that will do.
+          type: string
+          format: date-time
+        ahead:
+          description: Any start up to `until` may be offered in advance. Otherwise its turn comes when it can begin
+            at once.
+          type: boolean
+          default: false
+        place_only:
+          description: Book nothing even if it fits, since the envelope does not list the schedule.
+          type: boolean
+          default: false
+      required:
+      - since
+      - start
+      - until
     Refused:
       title: Refused
       description: Comes in place of the answer. Tell it by `ok` being false.
@@ -1736,8 +2260,8 @@ components:
           type: boolean
         code:
           description: 'Where `ok` is false: `refused` if it cannot be done, `expired` if `not_after` has passed,
-            `unavailable` if the network could not be asked, or `superseded` if a higher revision was seen. Any
-            other counts as `refused`.'
+            `unavailable` if the network could not be asked, `superseded` if a higher revision was seen, or `queued`
+            if it has the place that `queue` asked for. Any other counts as `refused`.'
           type:
           - string
           - 'null'
@@ -1776,9 +2300,59 @@ components:
             items:
               type: string
             type: array
+        earliest_start:
+          description: With `refused` for lack of room, when the schedule's first slot could begin for all of it
+            to fit.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        warnings:
+          description: For people. They are passed on in the verdict.
+          type:
+          - array
+          - 'null'
+          items:
+            type: string
+        standing:
+          description: How the booking stands. Beside it, an `ok` to `activate` or `switch` with no `profile` means
+            that the flow waits.
+          anyOf:
+          - $ref: '#/components/schemas/Standing'
+          - type: 'null'
       required:
       - policy_revision
       - ok
+    Risk:
+      title: Risk
+      description: The first phase that a Network Agent expects to be short of room.
+      type: object
+      properties:
+        phase:
+          description: The phase's name.
+          type: string
+          maxLength: 64
+          minLength: 1
+          pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        from:
+          description: When the lack of room begins.
+          type: string
+          format: date-time
+        reason:
+          description: For people.
+          type: string
+        options:
+          description: The profiles that are usable then, where a reported drop is the cause. Absent for a clash
+            between bookings.
+          type:
+          - array
+          - 'null'
+          items:
+            type: string
+      required:
+      - phase
+      - from
+      - reason
     Segment:
       title: Segment
       description: A stretch of time over which the same profiles can be carried.
@@ -1905,15 +2479,53 @@ components:
       - profile
       - start
       - end
+    Standing:
+      title: Standing
+      description: All that a Network Agent has to say of one booking. What it leaves out is not limited.
+      type: object
+      properties:
+        serial:
+          description: Only rises for a booking. A standing replaces those with a lower one.
+          type: integer
+          default: 0
+          exclusiveMaximum: 4611686018427387904
+          minimum: 0
+          format: int64
+        supportable:
+          description: For each phase that is limited, its usable profiles. Those of the running phase can be had
+            now, and those of a later one over its time.
+          type: object
+          additionalProperties:
+            items:
+              type: string
+            type: array
+          default: {}
+        drop_at:
+          description: Where the running phase gives way ahead of an announced drop, when that drop begins.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        at_risk:
+          description: The first trouble ahead.
+          anyOf:
+          - $ref: '#/components/schemas/Risk'
+          - type: 'null'
+        turn:
+          description: For one in the queue, the start that it can have. The Broker then sends a new `reserve`.
+          type:
+          - string
+          - 'null'
+          format: date-time
     State:
       title: State
-      description: '- `pending`: the network has not admitted it yet.
+      description: '- `pending`: the network has not admitted it yet, or it waits in the queue.
 
         - `committed`: admitted, and waiting for `start`.
 
-        - `active`: a phase is running.
+        - `active`: a phase is running, or is paused.
 
-        - `recovering`: it needs an `adapt`, or the network has not answered one yet.
+        - `recovering`: it needs an `adapt`, waits for room, or the network has not answered an `adapt` yet.
 
         - `released`: ended by `done`.
 
@@ -2022,7 +2634,8 @@ components:
           - 'null'
           format: date-time
         priority:
-          description: A higher one keeps its capacity longer in a drop. It displaces nobody at admission.
+          description: A higher one keeps its capacity longer in a drop. At admission it displaces nobody, unless
+            with `preempt`.
           type: integer
           default: 0
           exclusiveMaximum: 2147483648
@@ -2042,10 +2655,53 @@ components:
           - 'null'
           maximum: 1
           minimum: 0
+        elastic:
+          description: Have only the last fallback of each phase promised. A better profile is lent while there
+            is room, and taken back when a promise to another needs it. It makes `recovery` `auto`.
+          type: boolean
+          default: false
+        start_within_s:
+          description: Where it does not fit, wait in the domain's queue as `pending`, until this many seconds after
+            `start_at`. The queue goes by priority, then by arrival. If its turn has not come by then, the verdict
+            is `timeout`.
+          type:
+          - number
+          - 'null'
+          maximum: 31622400
+          minimum: 0
+        recovery_timeout_s:
+          description: For how many seconds it can be without its QoS before it is aborted. By default the Broker's
+            setting.
+          type:
+          - number
+          - 'null'
+          exclusiveMinimum: 0
+          maximum: 31622400
+        preempt:
+          description: Let its admission make flows of a lower priority step down or wait.
+          type: boolean
+          default: false
+        heartbeat_s:
+          description: Once started, it is aborted when no command, such as `alive`, has come for this many seconds.
+            Until then it may overrun its `valid_until`.
+          type:
+          - number
+          - 'null'
+          maximum: 31622400
+          minimum: 0.5
       required:
       - workflow_id
       - device
       - phases
+      not:
+        required:
+        - elastic
+        - recovery
+        properties:
+          elastic:
+            const: true
+          recovery:
+            const: ask
     Usage:
       title: Usage
       description: How much of a domain is booked over time.
@@ -2108,8 +2764,29 @@ components:
           anyOf:
           - $ref: '#/components/schemas/Commitment'
           - type: 'null'
+        warnings:
+          description: For people. What looks like a mistake but is no reason to refuse, such as a fallback that
+            was never listed.
+          type: array
+          default: []
+          items:
+            type: string
       required:
       - ok
+    Withdrawal:
+      title: Withdrawal
+      description: Takes back a change of capacity.
+      type: object
+      additionalProperties: false
+      properties:
+        id:
+          description: That of an `AnnouncedChange`.
+          type: string
+          maxLength: 64
+          minLength: 1
+          pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+      required:
+      - id
     CommandHeaders:
       description: All are optional.
       type: object

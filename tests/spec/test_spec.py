@@ -1,8 +1,10 @@
 """docs/api/ is current and whole, and real traffic obeys it. spec/check asks the official parser."""
 
+import asyncio
 import inspect
 import json
 import re
+import time
 from contextlib import nullcontext, suppress
 
 import pytest
@@ -11,10 +13,11 @@ from jsonschema import Draft7Validator
 
 from capbroker import Code, EventType, Refusal, State, Trajectory
 from capbroker_schemas import subjects
-from capbroker_schemas.commands import Adaptation, Verb
+from capbroker_schemas.commands import Adaptation, Amendment, Verb
 from capbroker_schemas.decoding import decode
 from spec.files import DIRECTORY, generate
-from tests.support.samples import inspection
+from tests.support.samples import filming, inspection, iso
+from tests.support.waiting import eventually
 
 DOCUMENT = yaml.safe_load((DIRECTORY / "asyncapi.yaml").read_text())
 SCHEMAS = DOCUMENT["components"]["schemas"]
@@ -70,7 +73,7 @@ def test_every_subject_has_a_channel():
             known.append(str(function(*(sample[name] for name in inspect.signature(function).parameters))))
     # Those under qos.broker are between the Broker's replicas.
     public = [each for each in known if each.startswith("qos.") and not each.startswith("qos.broker.")]
-    assert len(public) >= 13
+    assert len(public) >= 15
     assert [each for each in public if not operation_on(each)] == [], "add them to spec/exchanges.py"
 
 
@@ -96,10 +99,21 @@ FILM = {"name": "film", "profile": "video-hd", "duration_s": 1}
         (Trajectory, inspection(phases=[FILM | {"duration_s": 0}]), False),
         (Trajectory, inspection(domain="a.b"), False),
         (Trajectory, inspection(prio=1), False),
+        (Trajectory, inspection(elastic=True, recovery="auto", start_within_s=0, heartbeat_s=0.5), True),
+        (Trajectory, inspection(elastic=True, recovery="ask"), False),
+        (Trajectory, inspection(elastic=False, recovery="ask"), True),
+        (Trajectory, inspection(preempt="yes"), False),
+        (Trajectory, inspection(start_within_s=-1), False),
+        (Trajectory, inspection(recovery_timeout_s=0), False),
+        (Trajectory, inspection(heartbeat_s=0.1), False),
         (Adaptation, {"choices": {"film": "video-sd"}, "phases": None}, True),
         (Adaptation, {"phases": [FILM]}, True),
-        (Adaptation, {"choices": {"film": "video-sd"}, "phases": [FILM]}, False),
+        (Adaptation, {"choices": {"film": "video-sd"}, "phases": [FILM]}, True),
         (Adaptation, {"choices": {}}, False),
+        (Amendment, {"start_at": "2030-01-01T10:00:00Z"}, True),
+        (Amendment, {"start_at": None, "phases": [FILM]}, True),
+        (Amendment, {"start_at": None}, False),
+        (Amendment, {"phases": []}, False),
     ],
 )
 def test_a_schema_judges_as_the_broker_does(model, body, is_valid):
@@ -126,6 +140,7 @@ async def use_every_operation(stack):
     await client.envelope()
     await client.send("robot.crossing", "submit", inspection(domain="yard", phases=[FILM | {"domain": "default"}]))
     bodies = {"submit": inspection(phases=[FILM]), "phase": {"phase": "x"}, "adapt": {"phases": [FILM]}}
+    bodies["amend"] = {"phases": [FILM]}
     for verb in Verb:
         await stack.ask(f"qos.cmd.robot.durable.{verb}", bodies.get(verb, {}), {"Nats-Msg-Id": f"robot.durable.{verb}"})
     for subject in (
@@ -139,6 +154,64 @@ async def use_every_operation(stack):
     await stack.ask("qos.na.default.capacity", {"no_such_resource": 1})
 
 
+async def use_every_term(stack):
+    async def send(key, verb, body=None):
+        return await stack.client.send(f"robot.{key}", verb, body)
+
+    async def until(key, condition):
+        async def holds():
+            commitment = (await send(key, "get")).commitment
+            return commitment and condition(commitment)
+
+        await eventually(holds)
+
+    async def change(**body):
+        assert (await stack.ask("qos.na.default.capacity", body))["ok"]
+
+    await stack.ask("qos.na.default.capacity", {"uplink_mbps": 40, "duration_s": 3600})
+    terms = {"recovery": "auto", "heartbeat_s": 600, "recovery_timeout_s": 600}
+    assert (
+        await send("elastic", "submit", filming(fallbacks=("video-8k", "video-sd"), elastic=True, **terms))
+    ).warnings
+    assert (await send("elastic", "amend", {"start_at": iso(time.time() + 1), "phases": filming()["phases"]})).ok
+    assert (await send("urgent", "submit", filming(fallbacks=(), preempt=True, priority=5, **terms))).ok
+    for key, verb in ("elastic", "start"), ("urgent", "start"), *(("urgent", v) for v in ("pause", "alive", "resume")):
+        assert (await send(key, verb)).ok
+    await until("elastic", lambda found: found.enforcement.profile == "video-hd")
+    assert (await send("refused", "submit", filming())).error.earliest_start
+
+    await change(uplink_mbps=0, start_at=iso(time.time() + 100), duration_s=60, source="works")
+    await until("urgent", lambda found: found.at_risk)
+    await change(uplink_mbps=0, dry_run=True)
+    await change(uplink_mbps=0, source="radio")
+    await until("urgent", lambda found: found.degraded_since)
+    queued = asyncio.ensure_future(send("queued", "submit", filming(start_within_s=600)))
+    await stack.event("robot.queued", "enforcement")
+    for each in (await stack.ask("qos.na.default.changes"))["changes"]:
+        assert (await stack.ask("qos.na.default.withdraw", {"id": each["id"]}))["ok"]
+    assert (await queued).ok
+    assert (await send("later", "submit", filming(start_at=iso(time.time() + 60), start_within_s=600))).ok
+
+
+def fields_in(value):
+    """Each field's name, after that of the field which holds it."""
+    for outer, inner in value.items() if isinstance(value, dict) else ():
+        yield outer
+        for each in inner if isinstance(inner, list) else [inner]:
+            yield from (f"{outer}.{name}" for name in (each if isinstance(each, dict) else ()))
+            yield from fields_in(each)
+
+
+# Those that only some traffic has, and that the check would otherwise pass without ever seeing.
+RARE_FIELDS = {
+    *(f"trajectory.{each}" for each in ("elastic", "start_within_s", "recovery_timeout_s", "preempt", "heartbeat_s")),
+    *(f"commitment.{each}" for each in ("at_risk", "options", "deadline", "degraded_since", "paused_until")),
+    *(f"standing.{each}" for each in ("supportable", "at_risk", "turn")),
+    *("error.options", "error.earliest_start", "at_risk.from", "at_risk.options", "affected.from", "changes.source"),
+    *("warnings", "features", "agreed", "queue.until", "queue.ahead", "queue.place_only", "schedule.up_to"),
+}
+
+
 async def test_real_traffic_obeys_the_document(stack):
     heard = []
 
@@ -148,6 +221,7 @@ async def test_real_traffic_obeys_the_document(stack):
     await stack.raw.subscribe(">", cb=hear)
     await stack.raw.flush()
     await use_every_operation(stack)
+    await use_every_term(stack)
     await stack.raw.flush()
 
     awaited, used, answered = {}, set(), set()
@@ -169,3 +243,4 @@ async def test_real_traffic_obeys_the_document(stack):
                 awaited[message.reply] = name
     assert used == set(DOCUMENT["operations"])
     assert answered == set(DOCUMENT["channels"]["inbox"]["messages"])
+    assert RARE_FIELDS - {name for each in heard for name in fields_in(json.loads(each.data or b"{}"))} == set()
