@@ -10,6 +10,7 @@ import pytest
 from capbroker import Code, Refusal, State
 from capbroker.nats.connection import CannotStart, Denied, NoAccess, connect
 from capbroker_cli.commands.enroll import enroll
+from capbroker_schemas.commands import Verb
 from tests.support.jobs import started
 from tests.support.samples import envelope, filming, inspection
 from tests.support.stack import Stack
@@ -22,6 +23,8 @@ EVENT = "qos.evt.other.job.abort"
 POLICY = "qos.policy.other.job.default"
 COMMANDS = ("qos.cmd.other.job.abort", "qos.api.other.job.done")
 REPLICAS = "qos.broker.anything"
+CAPACITY = tuple(f"qos.na.default.{each}" for each in ("capacity", "changes", "withdraw"))
+ON_BOTH_DOORS = tuple(f"qos.{door}.other.job.{verb}" for door in ("api", "cmd") for verb in Verb)
 PURGE = "$JS.API.STREAM.PURGE.QOS_LOG"
 
 
@@ -66,6 +69,31 @@ async def test_the_whole_product_works_and_is_denied_nothing(site):
     assert site.denials == []
 
 
+@pytest.mark.parametrize("who", ["robot", "operator"])
+async def test_a_booking_is_amended_paused_and_kept_alive_on_both_doors(site, who):
+    connection = await site.connection_of(who)
+    amendment = json.dumps({"phases": filming(600)["phases"]}).encode()
+    for door in "api", "cmd":
+        await ask(connection, f"qos.api.robot.{door}.submit", json.dumps(filming(heartbeat_s=600)).encode())
+        for verb in "amend", "start", "pause", "alive", "resume":
+            assert "error" not in await ask(
+                connection, f"qos.{door}.robot.{door}.{verb}", amendment * (verb == "amend")
+            )
+            if verb != "alive":
+                await site.event(f"robot.{door}", verb)
+    assert [each for each in site.heard if each["type"] == "rejected"] == site.denials == []
+
+
+async def test_the_operator_tries_lists_and_withdraws_a_change_of_capacity(site):
+    await running(site, "robot")
+    capacity, changes, withdraw = CAPACITY
+    assert (await site.ask(capacity, {"uplink_mbps": 0, "dry_run": True}))["total"] == 1
+    await site.ask(capacity, {"uplink_mbps": 50, "source": "works"})
+    [change] = (await site.ask(changes))["changes"]
+    assert (await site.ask(withdraw, {"id": change["id"]}))["ok"]
+    assert (await site.ask(changes))["changes"] == site.denials == []
+
+
 async def test_an_agent_learns_at_once_that_the_broker_is_away(site):
     robot = await site.client_of("robot", retry=False)
     await site.stop_broker()
@@ -81,7 +109,7 @@ async def test_an_agent_can_neither_command_nor_read_anothers_commitments(site):
         async with robot.watch(scope):
             pass
 
-    for verb in "submit", "start", "phase", "adapt", "done", "abort", "get", "history":
+    for verb in *Verb, "get", "history":
         error = (await robot.send("other.job", verb)).error
         assert (error.code, error.retryable) == (Code.INVALID_REQUEST, False)
         assert f"does not allow this user to publish on qos.api.other.job.{verb}" in error.message
@@ -104,7 +132,7 @@ async def test_an_agent_can_neither_command_nor_read_anothers_commitments(site):
         (
             "robot",
             [
-                *(ENVELOPE, RESULT, EVENT, POLICY, *COMMANDS, REPLICAS, PURGE),
+                *(ENVELOPE, RESULT, EVENT, POLICY, *ON_BOTH_DOORS, *CAPACITY, REPLICAS, PURGE),
                 *("qos.evt.robot.job.done", "qos.net.robot.job.default.result", "qos.cmd.*.job.abort"),
                 *("qos.cmd.Robot.job.abort", "qos.na.default.reservations", "$JS.API.STREAM.MSG.GET.QOS_EVENTS"),
             ],
@@ -112,7 +140,7 @@ async def test_an_agent_can_neither_command_nor_read_anothers_commitments(site):
         ),
         (
             "adapter",
-            [EVENT, POLICY, *COMMANDS, REPLICAS, PURGE, "$JS.API.STREAM.UPDATE.QOS_LOG"],
+            [EVENT, POLICY, *ON_BOTH_DOORS, *CAPACITY, REPLICAS, PURGE, "$JS.API.STREAM.UPDATE.QOS_LOG"],
             [EVENT, *COMMANDS, REPLICAS, "_INBOX.>", "_INBOX.broker.>"],
         ),
         (
@@ -120,7 +148,7 @@ async def test_an_agent_can_neither_command_nor_read_anothers_commitments(site):
             [ENVELOPE, RESULT, EVENT, POLICY, REPLICAS, PURGE, "$JS.API.STREAM.DELETE.QOS_LOG", "qos.na.default.owner"],
             [*COMMANDS, REPLICAS, "_INBOX.>", "_INBOX.broker.>"],
         ),
-        ("broker", [ENVELOPE, RESULT, PURGE, "qos.na.default.capacity"], ["_INBOX.>", "qos.na.>"]),
+        ("broker", [ENVELOPE, RESULT, PURGE, *CAPACITY], ["_INBOX.>", "qos.na.>"]),
     ],
 )
 async def test_a_role_has_no_part_of_another(site, who, not_to_publish, not_to_hear):
