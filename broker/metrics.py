@@ -4,9 +4,10 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import get_args
 
+from msgspec import Struct, json
 from prometheus_client import Counter, Histogram
 
-from broker.model.inputs import Drift
+from broker.model.inputs import Command, Drift
 from broker.rules.batch import Batch
 from broker.rules.envelope_validator import EnvelopeValidator
 from broker.store.overview import StoreOverview
@@ -15,6 +16,14 @@ from capbroker_schemas.commands import Verb
 from capbroker_schemas.commitment import EventType
 from capbroker_schemas.errors import Code
 from capbroker_schemas.sync import DriftKind, SyncReport
+
+_QUEUE_BUCKETS_S = (0.1, 1, 5, 15, 60, 300, 900, 3600)
+
+
+class _Patience(Struct):
+    """Of a trajectory. A record no longer has its window once the verdict is given."""
+
+    start_within_s: float | None = None
 
 
 class BrokerMetrics(Metrics):
@@ -30,10 +39,12 @@ class BrokerMetrics(Metrics):
         self._validator = validator
         self._last_sync = last_sync
         registry = self.registry
+        commands = Counter("capbroker_commands", "Commands that were decided, by verb.", ["verb"], registry=registry)
         events = Counter("capbroker_events", "Events, by type.", ["type"], registry=registry)
         refusals = Counter("capbroker_refusals", "Refused requests, by error code.", ["code"], registry=registry)
         repairs = Counter("capbroker_repairs", "Drift that was acted on, by kind.", ["kind"], registry=registry)
         # Made ahead: that is quicker, and `rate` sees the first of a kind only if there was a zero before it.
+        self._commands = {each: commands.labels(each) for each in Verb}
         self._events = {each: events.labels(each) for each in EventType}
         self._refusals = {each: refusals.labels(each) for each in Code}
         self._repairs = {each: repairs.labels(each) for each in get_args(DriftKind)}
@@ -41,6 +52,13 @@ class BrokerMetrics(Metrics):
             "capbroker_admission_seconds",
             "From pending to its verdict, with the wait for the network.",
             buckets=LATENCY_BUCKETS_S,
+            registry=registry,
+        )
+        # Kept apart, or a busy cell would look like a slow Broker.
+        self._queueing = Histogram(
+            "capbroker_queue_seconds",
+            "From pending to its verdict, for a submission with start_within_s.",
+            buckets=_QUEUE_BUCKETS_S,
             registry=registry,
         )
 
@@ -51,6 +69,8 @@ class BrokerMetrics(Metrics):
     def count(self, batch: Batch) -> None:
         """Call this once the batch is committed."""
         for given, decision in batch.decisions:
+            if isinstance(given, Command):
+                self._commands[given.asked.verb].inc()
             for event in decision.events:
                 self._events[event.type].inc()
             if decision.verdict and decision.verdict.error:
@@ -59,8 +79,9 @@ class BrokerMetrics(Metrics):
                 asked, verdict = decision.resolved
                 if verdict.error:
                     self.count_refusal(verdict.error.code)
-                if asked.verb is Verb.SUBMIT and decision.record:
-                    self._admission.observe(batch.now - decision.record.created_at)
+                if asked.verb is Verb.SUBMIT and (record := decision.record):
+                    may_queue = json.decode(record.trajectory, type=_Patience).start_within_s
+                    (self._queueing if may_queue else self._admission).observe(batch.now - record.created_at)
             if isinstance(given, Drift) and (decision.record or decision.policies):
                 self._repairs[given.kind].inc()
 

@@ -30,6 +30,21 @@ groups:
         annotations:
           summary: The network of domain {{ $labels.domain }} keeps failing policy commands. The adapter's log says why.
 
+      # By default a flow that has waited for 30 s is aborted, so this cannot wait long.
+      - alert: CapbrokerFlowsWaiting
+        expr: sum by (job, domain) (capbroker_flows{allotted="waiting"}) > 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: In domain {{ $labels.domain }}, {{ $value }} running workflows have no QoS and wait for room.
+
+      - alert: CapbrokerBookingsAtRisk
+        expr: sum by (job, domain) (capbroker_at_risk) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Domain {{ $labels.domain }} will be short of room for {{ $value }} bookings. The console marks them.
+
       - alert: CapbrokerFallingBehind
         expr: capbroker_log_lag_messages > 1000 or capbroker_outbox_messages > 1000
         for: 2m

@@ -33,7 +33,7 @@ class Adapter(Service):
     ) -> None:
         super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
         self.metrics = AdapterMetrics(
-            self.vitals, lambda: {name: domain.meter for name, domain in self.domains.items() if domain.meter}
+            self.vitals, lambda: {name: (each.agent, each.meter) for name, each in self.domains.items() if each.meter}
         )
         self._settings = domains
         self._retention_s = retention_s

@@ -1,13 +1,15 @@
 """`/metrics`, and the alert rules that read it."""
 
+import asyncio
 import re
+import time
 
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from na_adapter.drivers.sim import SimDriver
 from na_adapter.rules.session import Refused, Unavailable
-from tests.support.samples import ROOT, filming
+from tests.support.samples import ROOT, filming, iso
 from tests.support.third_party import ThirdParty
 from tests.support.waiting import eventually
 
@@ -53,6 +55,42 @@ async def test_both_services_count_what_happens_and_no_user_adds_a_series(site):
     assert {key: after[key] for key in expected} == expected
     assert after["admission_seconds_sum",] > 0
     assert after["envelope_age_seconds", "default"] > 0
+
+
+async def test_loans_waits_risks_the_queue_and_heartbeats_are_counted(site):
+    async def reads(lent=0, promised=0, less=0, waiting=0, at_risk=0, queued=0):
+        flows = {"lent": lent, "promised": promised, "less": less, "waiting": waiting}
+        expected = {("flows", name, "default"): count for name, count in flows.items()}
+        expected |= {("at_risk", "default"): at_risk, ("queued", "default"): queued}
+
+        async def agrees():
+            return expected.items() <= (await scrape(site)).items()
+
+        await eventually(agrees)
+
+    await site.open("adapter", "broker")
+    await site.run(filming(recovery="auto", elastic=True), "elastic")
+    await site.run(filming(recovery="auto"), "flexible")
+    await site.run(filming(recovery="auto", fallbacks=()), "rigid")
+    await reads(lent=1, promised=2)
+    await site.client.set_capacity({"uplink_mbps": 16})
+    await reads(promised=1, less=1, waiting=1)
+    queued = asyncio.ensure_future(site.client.send("late.job", "submit", filming(start_within_s=600)))
+    await reads(promised=1, less=1, waiting=1, queued=1)
+    await site.client.set_capacity({"uplink_mbps": 100})
+    assert (await queued).ok
+    await site.stack.ask("qos.na.default.capacity", {"uplink_mbps": 0, "start_at": iso(time.time() + 100)})
+    await reads(lent=1, promised=2, at_risk=4)
+
+    for verb in "alive", "alive", "pause":
+        assert (await site.client.send("elastic.job", verb)).ok
+    found = await scrape(site)
+    assert (found["commands_total", "alive"], found["commands_total", "pause"], found["events_total", "pause"]) == (
+        2,
+        1,
+        1,
+    )
+    assert (found["admission_seconds_count",], found["queue_seconds_count",]) == (3, 1)
 
 
 async def test_drift_and_its_repair_are_counted(site):
