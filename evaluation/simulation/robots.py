@@ -53,7 +53,7 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
     } | _terms(random)
     submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
     # One that is left in the queue is still there when the faults stop.
-    if not (await asyncio.wait([submitting], timeout=40))[0]:
+    if not (await asyncio.wait([submitting], timeout=15))[0]:
         submitting.add_done_callback(lambda task: task.cancelled() or task.exception())
         return
     with suppress(Refusal):
@@ -82,7 +82,7 @@ async def _work(
             await job.pause()
             await asyncio.sleep(random.expovariate(1 / 3))
             await job.resume()
-        await asyncio.sleep(min(phase["duration_s"], 6) * random.uniform(0.3, random.choice([1, 1.5, 3])))
+        await asyncio.sleep(min(phase["duration_s"], 4) * random.uniform(0.3, random.choice([1, 1.5, 3])))
         if phase["duration_s"] == _FOR_GOOD_S:
             return
     if random.random() < 0.8:
