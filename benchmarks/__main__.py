@@ -18,6 +18,7 @@ import uvloop
 from benchmarks.comparison import SYSTEMS, compare
 from benchmarks.delays import delays
 from benchmarks.drop import drop
+from benchmarks.halving import halving
 from benchmarks.isolation import has_moved, move_into_namespace
 from benchmarks.options import Options
 from benchmarks.overload import overload
@@ -29,7 +30,7 @@ from benchmarks.soak import idle, soak
 from benchmarks.systems import ROOT
 
 PARTS: dict[str, Callable[[Options], Awaitable[Findings]]] = {
-    part.__name__: part for part in (compare, scale, drop, delays, overload, idle, soak)
+    part.__name__: part for part in (compare, scale, drop, halving, delays, overload, idle, soak)
 }
 _PAGE = ROOT / "docs/performance.md"
 

@@ -8,7 +8,7 @@ from statistics import median
 from nats.aio.msg import Msg
 
 from benchmarks.doors import Door, connected
-from benchmarks.load import PATIENCE_S, Refused, demand, is_ok, new_id, repeat, trajectory
+from benchmarks.load import PATIENCE_S, demand, new_id, repeat, set_uplink, trajectory
 from benchmarks.options import Options
 from benchmarks.report import Findings, Target, spread, table
 from benchmarks.systems import ROOM_MBPS, Stack
@@ -52,9 +52,8 @@ class Cameras:
         self._wanted = wanted
         self._there.clear()
         self._all_there.clear()
-        began, change = time.perf_counter(), json.dumps({"uplink_mbps": uplink_mbps}).encode()
-        if not is_ok(answer := (await self._connection.request(f"qos.na.{DOMAIN}.capacity", change, PATIENCE_S)).data):
-            raise Refused(f"a change of capacity: {answer.decode()}")
+        began = time.perf_counter()
+        await set_uplink(self._connection, DOMAIN, uplink_mbps)
         await asyncio.wait_for(self._all_there.wait(), PATIENCE_S)
         return time.perf_counter() - began
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from benchmarks.doors import Door
 from benchmarks.systems import ROOT, System
+from capbroker.nats.connection import Connection
 
 EXAMPLE: dict[str, Any] = json.loads((ROOT / "examples/inspection.json").read_text())
 TRAJECTORY = json.dumps(EXAMPLE).encode()
@@ -120,3 +121,9 @@ async def repeat(times: int, work: Callable[[str], Awaitable[object]]) -> None:
 
 def _agent(number: int) -> str:
     return f"robot-{number % _AGENTS}"
+
+
+async def set_uplink(connection: Connection, domain: str, mbps: float) -> None:
+    change = json.dumps({"uplink_mbps": mbps}).encode()
+    if not is_ok(answer := (await connection.request(f"qos.na.{domain}.capacity", change, PATIENCE_S)).data):
+        raise Refused(f"a change of capacity: {answer.decode()}")

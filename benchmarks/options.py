@@ -17,12 +17,13 @@ class Options:
     live: int = _option(100_000, "scale: live commitments in the large stack")
     ended: int = _option(1_000_000, "scale: ended commitments in the old stack")
     scale_seconds: float = _option(12.0, "scale: the length of a run")
-    workflows: int = _option(1000, "drop: commitments that it hits; delays: concurrent workflows")
+    workflows: int = _option(1000, "drop, halving: commitments that it hits; delays: concurrent workflows")
+    quiet_seconds: float = _option(5.0, "halving: how long no event must come for the cell to be at rest")
     delays_seconds: float = _option(18.0, "delays: for how long the workflows come and go")
     overload_seconds: float = _option(60.0, "overload: its length")
     soak_seconds: float = _option(600.0, "soak: its length, of which the retention is a twentieth")
     soak_rate: float = _option(100.0, "soak: lifecycles a second")
-    idle_seconds: float = _option(20.0, "idle: its length")
+    idle_seconds: float = _option(20.0, "idle, halving: the length of the rest")
 
     @staticmethod
     def flag(name: str) -> str:

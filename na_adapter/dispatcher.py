@@ -258,6 +258,7 @@ class Dispatcher:
             self._agent.flows.note_in_force(booking, time.time())
         else:
             self._agent.note_stepped_down(booking)
+            self._metrics.count_step_down()
         self._agent.settle(time.time())
         await self.save(booking.session)
 

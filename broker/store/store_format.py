@@ -104,6 +104,8 @@ def reader_of(partition: int) -> str:
 
 def is_downgraded(record: Record) -> bool:
     """The column stays true once this has been, so that an operator can find the commitment afterwards."""
+    if record.terms.elastic:  # It was promised only its lowest mode.
+        return record.starved_at is not None
     return record.held or not record.plan.is_best
 
 
