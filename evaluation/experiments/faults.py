@@ -6,7 +6,6 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 from random import Random
@@ -14,6 +13,7 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 from broker.model.settings import BrokerSettings
+from broker.rules.step import Components
 from capbroker_runtime.bus import streams
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.tail import Delivery, Tail
@@ -37,6 +37,18 @@ class Variant(StrEnum):
     NO_LIFECYCLE_MANAGER = "No Lifecycle Manager"
     NO_NOTIFICATION_MANAGER = "No Notification Manager"
     FULL = "Full Broker"
+
+
+# Each is in place before the Broker is built. Swapped in later, it would miss the parts that already hold the real one.
+_STAND_INS: dict[Variant, tuple[str, object]] = {
+    Variant.NO_IDEMPOTENCY: ("broker.service.Components", partial(Components, admission=ablations.NoIdempotency())),
+    Variant.NO_ENVELOPE_VALIDATOR: ("broker.service.EnvelopeValidator", ablations.NoEnvelopeValidator),
+    Variant.NO_LIFECYCLE_MANAGER: (
+        "broker.service.Components",
+        partial(Components, lifecycle=ablations.NoLifecycleManager()),
+    ),
+    Variant.NO_NOTIFICATION_MANAGER: ("broker.writer.notification_manager.Batch", ablations.NoNotificationManager),
+}
 
 
 class Mix(NamedTuple):
@@ -69,17 +81,10 @@ async def inject_faults(variant: Variant, mix: Mix, seed: int) -> Failures:
 
 @asynccontextmanager
 async def _broker(rig: Rig, variant: Variant) -> AsyncIterator[None]:
-    broker = rig.broker(BrokerSettings())
     async with AsyncExitStack() as stack:
-        match variant:
-            case Variant.NO_IDEMPOTENCY:
-                broker.components = replace(broker.components, admission=ablations.NoIdempotency())
-            case Variant.NO_ENVELOPE_VALIDATOR:
-                broker.components = replace(broker.components, envelopes=ablations.NoEnvelopeValidator([DOMAIN]))
-            case Variant.NO_LIFECYCLE_MANAGER:
-                broker.components = replace(broker.components, lifecycle=ablations.NoLifecycleManager())
-            case Variant.NO_NOTIFICATION_MANAGER:
-                stack.enter_context(patch("broker.writer.notification_manager.Batch", ablations.NoNotificationManager))
+        if variant is not Variant.FULL:
+            stack.enter_context(patch(*_STAND_INS[variant]))
+        broker = rig.broker(BrokerSettings())
         await stack.enter_async_context(running(broker))
         if variant in (Variant.NO_IDEMPOTENCY, Variant.NO_NOTIFICATION_MANAGER):
             # The history's primary key is a second defence: it would stop the Broker at the first doubled revision.

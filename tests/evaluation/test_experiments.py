@@ -17,7 +17,7 @@ MIX = Mix(normal=41, retransmitted=7, expired=6, probes=5, races=10)
         (Variant.FULL, Failures(0, 0, 0, 0)),
         (Variant.NO_IDEMPOTENCY, Failures(MIX.retransmitted, 0, 0, 0)),
         (Variant.NO_ENVELOPE_VALIDATOR, Failures(0, MIX.expired, 0, 0)),
-        (Variant.NO_LIFECYCLE_MANAGER, Failures(0, 0, 2 * MIX.probes, MIX.probes)),
+        (Variant.NO_LIFECYCLE_MANAGER, Failures(0, 0, 3 * MIX.probes, MIX.probes)),
     ],
 )
 async def test_a_variant_fails_only_where_its_component_is_missing(variant, expected):
