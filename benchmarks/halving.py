@@ -1,4 +1,4 @@
-"""A full cell of jobs with slower fallbacks is halved. How many end, how soon is it at rest, and what does rest cost?"""
+"""A full cell of jobs with slower fallbacks is halved. How many end, when is it at rest, and at what cost?"""
 
 import asyncio
 import time

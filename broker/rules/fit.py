@@ -85,7 +85,7 @@ class Fit(Struct, frozen=True):
             capability = self.capabilities.get(phase.domain)
             if capability is None or (again := capability.next_change(profile, trouble.since)) is None:
                 break
-            plan = plan.put_off(again - start + 1e-5)  # Past the rounding of times in messages.
+            plan = plan.put_off(max(again - start, 1e-6))  # Even a rounding error must be got past.
         return None
 
     def _end(self, plan: Plan, index: int, profile: str, start: float) -> float:

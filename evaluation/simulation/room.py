@@ -40,7 +40,7 @@ def require_admissible(cell: Cell, call: Call, now: float) -> None:
     command, agent, ledger = call.command, cell.agent, cell.agent.ledger
     rivals = [each for each in agent.bookings.values() if not command.preempt or each.priority >= command.priority]
     pieces = [*(piece for each in rivals for piece in pieces_of(each.schedule)), *(own := pieces_of(call.schedule))]
-    for at in {max(now, each) for each in (*ledger.capacity.moments(), *(piece.start for piece in pieces))}:
+    for at in {max(now, each) + 1e-4 for each in (*ledger.capacity.moments(), *(piece.start for piece in pieces))}:
         if any(piece.start <= at < piece.end for piece in own):
             short = cell.short_of([piece.profile for piece in pieces if piece.start <= at < piece.end], at)
             require(not short, f"admission: {command.commitment_id} was promised {short} that is not there")

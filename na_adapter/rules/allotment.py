@@ -15,8 +15,12 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from na_adapter.rules.amounts import Fields
+
+# Only modes that trade one resource for another take a second pass, and hardly ever a third.
+_MAX_PASSES = 8
 
 
 class Demand(Struct, gc=False):
@@ -39,6 +43,16 @@ def allot(demands: Sequence[Demand], capacity: int, fields: Fields) -> Allotment
     """`capacity` and each need are packed amounts."""
     if fields.fits(sum(each.needs[0] for each in demands), capacity):
         return [0] * len(demands)
+    for _ in range(_MAX_PASSES):
+        table = _pass(demands, capacity, fields)
+        if not table.has_traded or table.modes == [each.has for each in demands]:
+            break
+        # A trade frees room after others were passed over. Next time it is made first, so go on from this answer.
+        demands = [replace(each, has=mode) for each, mode in zip(demands, table.modes, strict=True)]
+    return table.modes
+
+
+def _pass(demands: Sequence[Demand], capacity: int, fields: Fields) -> "_Table":
     table = _Table(demands, capacity, fields)
     order = sorted(range(len(demands)), key=lambda index: _rank(demands[index]))
     priorities = [
@@ -56,7 +70,7 @@ def allot(demands: Sequence[Demand], capacity: int, fields: Fields) -> Allotment
             for classes in priorities:
                 for peers in classes:
                     table.lend(peers)
-    return table.modes
+    return table
 
 
 def _rank(demand: Demand) -> tuple[int, bool, float]:
@@ -72,6 +86,7 @@ class _Table:
         self._room = fields.guards + capacity
         self.modes: Allotment = [None] * len(demands)
         self.has_freed_room = True
+        self.has_traded = False
 
     def give_lowest(self, peers: list[int]) -> None:
         demands, fits = self._demands, self._fields.fits
@@ -82,6 +97,7 @@ class _Table:
                 if has is not None and not fits(needs[-1], needs[has]):
                     # Its lowest mode needs more of something than it has now, so it tries those first that do not.
                     modes = sorted(modes, key=lambda mode: not fits(needs[mode], needs[has]))
+                    self.has_traded = True
                 self._give_first(index, modes)
 
     def give_promised(self, peers: list[int]) -> None:
@@ -116,5 +132,5 @@ class _Table:
             if (room - needs[mode]) & guards == guards:
                 self._room, self.modes[index] = room - needs[mode], mode
                 if present is not None and not self._fields.fits(needs[present], needs[mode]):
-                    self.has_freed_room = True
+                    self.has_freed_room = self.has_traded = True
                 return

@@ -126,11 +126,11 @@ class Capacity:
         steps = []
         for time in sorted({0.0, *(edge for each in changes for edge in (each.start, each.end) if edge)}):
             holding: list[Change] = []
-            for change in changes:
-                if change.holds_at(time):
-                    holding = [*(each for each in holding if not change.overrides(each)), change]
+            for change in reversed(changes):
+                if change.holds_at(time) and not any(each.overrides(change) for each in holding):
+                    holding.append(change)
             # Of one source's, the first that was left alone stands above those that came after it.
-            amounts = {each.source: each.amounts[resource] for each in reversed(holding)}
+            amounts = {each.source: each.amounts[resource] for each in holding}
             steps.append((time, units(min(amounts.values(), default=self.configured[resource]))))
         return [next(same) for _, same in groupby(steps, itemgetter(1))]
 

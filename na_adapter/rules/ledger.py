@@ -17,7 +17,7 @@ from na_adapter.rules.timeline import Timeline
 # A resource, a start, an end and an amount.
 Claim = tuple[str, float, float, int]
 
-# Messages round times to the microsecond, and a start that is rounded down must still fit.
+# Messages round times to the microsecond, so bookings that follow each other may seem to overlap by this much.
 _ROUNDING_S = 1e-5
 _MAX_GAPS_TRIED = 1000
 
@@ -120,10 +120,10 @@ class Ledger:
             if (unmet := self._first_unmet(moved, 0)) is None:
                 return shift_s
             resource, start, _, amount = unmet
-            [(_, is_over_at)] = islice(self.lacks(resource, start, FOREVER, amount), 1)
+            [(_, is_over_at)] = islice(self.lacks(resource, start + _ROUNDING_S, FOREVER, amount), 1)
             if is_over_at == FOREVER:
                 break
-            shift_s += is_over_at - start + _ROUNDING_S
+            shift_s += is_over_at - start
         return None
 
     def overbooked(self, start: float, end: float = FOREVER) -> list[tuple[float, float]]:
@@ -133,13 +133,14 @@ class Ledger:
             if found and since <= found[-1][1]:
                 since, until = found[-1][0], max(until, found.pop()[1])
             found.append((since, until))
-        return found
+        return [(since, until) for since, until in found if until - since > 2 * _ROUNDING_S]
 
     def _first_unmet(self, claims: Iterable[Claim], now: float) -> Claim | None:
         """The past takes no room."""
         for resource, start, end, amount in claims:
             start = max(start, now)
-            for since, until, total in self.capacity.over(resource, start, end) if start < end else ():
+            inner = start + _ROUNDING_S, end - _ROUNDING_S
+            for since, until, total in self.capacity.over(resource, *inner) if inner[0] < inner[1] else ():
                 if self.booked[resource].first_above(total - amount, since, until) is not None:
                     return resource, start, end, amount
         return None
