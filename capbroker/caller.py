@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 from uuid import uuid4
@@ -68,7 +68,12 @@ class Caller:
         return self._connection
 
     async def command(
-        self, commitment_id: str, verb: str, body: Body = None, headers: Headers | None = None, longer_s: float = 0
+        self,
+        commitment_id: str,
+        verb: str,
+        body: Body = None,
+        headers: Headers | None = None,
+        longer_s: Callable[[], float] = lambda: 0,
     ) -> Verdict:
         """Every attempt carries one `Request-Id`, so the command is applied once however often it is sent."""
         headers = headers or Headers()
@@ -93,22 +98,22 @@ class Caller:
         body: Body = None,
         headers: dict[str, str] | None = None,
         patient: bool = False,
-        longer_s: float = 0,
+        longer_s: Callable[[], float] = lambda: 0,
     ) -> M:
         """The answer as `model`. A refusal is raised, unless the model is `Verdict`, which can hold one.
 
         A `patient` request is not repeated for being slow, since a repeat would start its work anew.
-        `longer_s` is added to the time limit.
+        `longer_s` says how much to add to the time limit, which may grow during the wait.
         """
         payload = encode(body)
         clock = asyncio.get_running_loop().time
-        deadline = clock() + self._timeout_s + longer_s
+        deadline = clock() + self._timeout_s
         pause = 0.05
         while True:
-            left_s = deadline - clock()
+            left_s = deadline + longer_s() - clock()
             wait_s = min(_ATTEMPT_S, left_s) if self._retry and not patient else left_s
             answer = await self._attempt(model, subject, payload, headers, wait_s)
-            if not (self._retry and _worth_retrying(answer) and clock() + 2 * pause < deadline):
+            if not (self._retry and _worth_retrying(answer) and clock() + 2 * pause < deadline + longer_s()):
                 break
             await asyncio.sleep(random.uniform(pause / 2, pause))
             pause = min(2 * pause, _MAX_PAUSE_S)

@@ -27,6 +27,8 @@ class _Wait:
     wanting: int = 0
     # The key may also be that of a job which already runs, and that one must not be aborted.
     was_pending: bool = False
+    # The window opens only once the Broker has taken the submission, which an outage or a full queue delays.
+    late_s: float = 0
 
 
 class Submissions:
@@ -43,7 +45,9 @@ class Submissions:
         wait.wanting += 1
         looking = asyncio.create_task(self._look(commitment_id, wait))
         try:
-            return await self._caller.command(commitment_id, Verb.SUBMIT, payload, headers, longer_s=queue_s)
+            return await self._caller.command(
+                commitment_id, Verb.SUBMIT, payload, headers, lambda: queue_s + wait.late_s
+            )
         except asyncio.CancelledError:
             wait.wanting -= 1
             if not wait.wanting:
@@ -61,22 +65,24 @@ class Submissions:
 
     async def _look(self, commitment_id: str, wait: _Wait) -> None:
         """Learn that it is queued while the Broker can still say so."""
+        clock = asyncio.get_running_loop().time
+        began = clock()
         with suppress(Refusal):
             while not wait.was_pending:
                 await asyncio.sleep(_LOOK_S)
                 seen = (await self._caller.once(commitment_id, "get", _ANSWER_S)).commitment
-                wait.was_pending |= seen is not None and seen.state is State.PENDING
+                if seen and seen.state is State.PENDING:
+                    wait.was_pending, wait.late_s = True, max(wait.late_s, clock() - began)
 
     async def _withdraw(self, commitment_id: str, wait: _Wait) -> None:
         body = {"reason": "its agent stopped waiting for admission"}
         with suppress(Refusal):
             # Unlike `get`, this follows the submission through the log, and so cannot overtake it.
             seen = (await self._caller.once(commitment_id, Verb.ALIVE, _ANSWER_S)).commitment
-            if seen is None:
-                if wait.was_pending:
-                    await self._caller.leave_command(commitment_id, Verb.ABORT, body)
-            elif seen.state is State.PENDING or (wait.was_pending and seen.state is State.COMMITTED):
-                if not (await self._caller.once(commitment_id, Verb.ABORT, _ANSWER_S, body)).commitment:
+            state = seen.state if seen else None
+            if state is State.PENDING or (wait.was_pending and state in (None, State.COMMITTED)):
+                is_heard = seen and (await self._caller.once(commitment_id, Verb.ABORT, _ANSWER_S, body)).commitment
+                if not is_heard:
                     await self._caller.leave_command(commitment_id, Verb.ABORT, body)
 
 

@@ -9,10 +9,12 @@ from capbroker import __version__
 from capbroker_cli.commands import client
 from capbroker_cli.commands import services as service
 from capbroker_cli.commands import stores as store
+from capbroker_cli.commands.capacity import capacity
 from capbroker_cli.commands.check import check
 from capbroker_cli.commands.enroll import enroll
 from capbroker_cli.commands.plan import plan
 from capbroker_cli.commands.simulate import simulate
+from capbroker_cli.commands.submit import submit
 from capbroker_cli.commands.validate import validate
 
 
@@ -31,9 +33,21 @@ def demo(
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Try it": [demo, simulate],
     "Run the services": [service.up, service.broker, service.adapter],
-    "Drive a workflow": [plan, client.submit, client.start, client.phase, client.adapt, client.done, client.abort],
+    "Drive a workflow": [
+        plan,
+        submit,
+        client.amend,
+        client.start,
+        client.phase,
+        client.adapt,
+        client.pause,
+        client.resume,
+        client.alive,
+        client.done,
+        client.abort,
+    ],
     "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
-    "Operate": [validate, check, client.capacity, client.sync, enroll],
+    "Operate": [validate, check, capacity, client.sync, enroll],
     "Keep the stores": [store.backup, store.restore, store.move],
 }
 

@@ -11,7 +11,7 @@ from uuid import uuid4
 
 from capbroker import Client
 
-# The loop has a thread of its own, so that the connection stays alive however long the controller blocks.
+# The loop has a thread of its own, so that the connection and any heartbeats go on however long the controller blocks.
 loop = asyncio.new_event_loop()
 Thread(target=loop.run_forever, daemon=True).start()
 

@@ -30,19 +30,21 @@ def plan(
     """The best trajectory, ready to submit within `lead_s`. Raises `NoPlan` if none fits.
 
     Of two plans, the better has the better mode in the first phase in which they differ, and else the earlier
-    start. With `prefer="soonest"`, the start counts first.
+    start. With `prefer="soonest"`, the start counts first. An `elastic` demand is planned on each phase's last
+    fallback, which is all that the Broker promises it, and keeps every mode.
     """
     demand, now = _as_demand(demand), now or datetime.now(UTC)
     if now.utcoffset() is None:
         raise Refusal(Code.INVALID_REQUEST, "now: needs a time zone, as from datetime.now(UTC)")
     given = [envelopes] if isinstance(envelopes, Envelope) else list(envelopes)
     windows = {each: Windows(_fresh(each, given, now), demand.min_confidence or 0) for each in demand.domains}
-    problem = _Problem(demand, windows, ticks(now), _ticks(lead_s))
+    problem = _Problem(_promised(demand), windows, ticks(now), _ticks(lead_s))
     found = search(problem.phases, problem.starts, soonest=demand.prefer == "soonest")
     if found is None:
         raise problem.why_not()
-    phases = tuple(map(_on_mode, demand.phases, found.choices))
+    phases = demand.phases if demand.elastic else tuple(map(_on_mode, demand.phases, found.choices))
     kept = {name: getattr(demand, name) for name in Trajectory.model_fields}
+    # With `start_within_s` the Broker could queue the trajectory, and begin it at a time that was not planned.
     return Trajectory(
         **kept | {"phases": phases, "start_at": time_of(found.start), "envelope_id": None, "start_within_s": None}
     )
@@ -55,6 +57,12 @@ def _as_demand(wanted: Wanted) -> Demand:
         return Demand.model_validate(dict(wanted) if isinstance(wanted, Trajectory | Mapping) else wanted)
     except ValidationError as error:
         raise Refusal(code_of(error), explain(Demand, error, whole="demand")) from None
+
+
+def _promised(demand: Demand) -> Demand:
+    if not demand.elastic:
+        return demand
+    return demand.model_copy(update={"phases": tuple(_on_mode(each, len(each.fallbacks)) for each in demand.phases)})
 
 
 class _Problem:

@@ -1,48 +1,26 @@
 """The commands that speak to a running Broker."""
 
 import sys
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Annotated, TypeVar
+from typing import Annotated
 
-from pydantic import BaseModel, ValidationError
-from rich.console import RenderableType
 from typer import Argument, Option
 
-from capbroker import Client, Code, Refusal, State, Trajectory, Verdict
+from capbroker import Client, Code, Refusal, State
 from capbroker.caller import Body
 from capbroker.nats.context import DEFAULT_URL
 from capbroker.printable import printable
-from capbroker_cli.commands.options import AsJson, NatsUrl
+from capbroker_cli.commands.asking import call, from_arguments, pairs, print_answer
+from capbroker_cli.commands.options import AsJson, Domain, NatsUrl
 from capbroker_cli.files.loading import load
 from capbroker_cli.output import views
 from capbroker_cli.output.outcome import reporting
-from capbroker_cli.output.terminal import fail, show, show_json
-from capbroker_cli.running import Stopped, run, until_stopped
-from capbroker_schemas import subjects
-from capbroker_schemas.capacity import CapacityChange
-from capbroker_schemas.commands import Adaptation, Verb
+from capbroker_cli.output.terminal import show, show_json
+from capbroker_cli.running import Stopped
+from capbroker_schemas.commands import Adaptation, Amendment, Verb
 from capbroker_schemas.commitment import CommitmentPage, HistoryPage
-from capbroker_schemas.decoding import explain
-
-M = TypeVar("M", bound=BaseModel)
-T = TypeVar("T")
 
 Id = Annotated[str, Argument(metavar="ID", help="The commitment, as <agent>.<key>.")]
-Domain = Annotated[str, Option(metavar="NAME", help="The stretch of network.")]
-
-
-def submit(
-    file: Annotated[str, Argument(metavar="FILE", help="The trajectory, in JSON or YAML; - is standard input.")],
-    agent: Annotated[str, Option(metavar="A", help="The Industrial Agent's name.")],
-    key: Annotated[str, Option(metavar="K", help="The idempotency key: the same one again is a duplicate.")],
-    nats: NatsUrl = DEFAULT_URL,
-    as_json: AsJson = False,
-) -> None:
-    """Send a trajectory, and wait for its admission."""
-    with reporting(as_json):
-        commitment_id = subjects.commitment_id(agent, key)
-        _send(nats, as_json, commitment_id, Verb.SUBMIT, load(Trajectory, file))
 
 
 def start(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
@@ -67,14 +45,46 @@ def adapt(
     nats: NatsUrl = DEFAULT_URL,
     as_json: AsJson = False,
 ) -> None:
-    """Choose other profiles, or other phases, and wait for the network."""
+    """Choose other profiles, other phases, or both, and wait for the network."""
     with reporting(as_json):
-        if bool(choices) == bool(phases):
-            raise Refusal(Code.INVALID_REQUEST, "give either PHASE=PROFILE, such as inspect=video-hd, or --phases FILE")
-        if phases:
-            _send(nats, as_json, commitment_id, Verb.ADAPT, load(Adaptation, phases))
-        else:
-            _send(nats, as_json, commitment_id, Verb.ADAPT, {"choices": _pairs(choices or [], "inspect=video-hd")})
+        if not (choices or phases):
+            raise Refusal(Code.INVALID_REQUEST, "give PHASE=PROFILE, such as inspect=video-hd, --phases FILE, or both")
+        fields = dict(load(Adaptation, phases)) if phases else {}
+        if choices:
+            fields["choices"] = (fields.get("choices") or {}) | pairs(choices, "inspect=video-hd")
+        _send(nats, as_json, commitment_id, Verb.ADAPT, from_arguments(Adaptation, fields))
+
+
+def amend(
+    commitment_id: Id,
+    start_at: Annotated[str | None, Option(metavar="TIME", help="The new start, in RFC 3339.")] = None,
+    phases: Annotated[str | None, Option(metavar="FILE", help="Replaces all phases.")] = None,
+    nats: NatsUrl = DEFAULT_URL,
+    as_json: AsJson = False,
+) -> None:
+    """Move or edit a booking that has not started. If the new one does not fit, the old one stands."""
+    with reporting(as_json):
+        if start_at is None and not phases:
+            raise Refusal(Code.INVALID_REQUEST, "give --start-at TIME, --phases FILE, or both")
+        fields = dict(load(Amendment, phases)) if phases else {}
+        if start_at is not None:
+            fields["start_at"] = start_at
+        _send(nats, as_json, commitment_id, Verb.AMEND, from_arguments(Amendment, fields))
+
+
+def pause(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
+    """Stop a running workflow's clock. It keeps its QoS."""
+    _send(nats, as_json, commitment_id, Verb.PAUSE)
+
+
+def resume(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
+    """Let a paused workflow's clock run again."""
+    _send(nats, as_json, commitment_id, Verb.RESUME)
+
+
+def alive(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
+    """Send one heartbeat, for a workflow with heartbeat_s."""
+    _send(nats, as_json, commitment_id, Verb.ALIVE)
 
 
 def done(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
@@ -103,7 +113,7 @@ def history(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = Fa
     async def ask(client: Client) -> HistoryPage:
         return HistoryPage(events=await client.history(commitment_id), next=None)
 
-    _print_answer(nats, as_json, ask, views.history)
+    print_answer(nats, as_json, ask, views.history)
 
 
 def list_(
@@ -117,7 +127,7 @@ def list_(
     async def ask(client: Client) -> CommitmentPage:
         return CommitmentPage(commitments=[each async for each in client.commitments(agent, state=state)], next=None)
 
-    _print_answer(nats, as_json, ask, views.commitments)
+    print_answer(nats, as_json, ask, views.commitments)
 
 
 def watch(
@@ -144,80 +154,13 @@ def watch(
 
 def envelope(domain: Domain = "default", nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
     """Show what the network can carry, and when."""
-    _print_answer(nats, as_json, lambda client: client.envelope(domain), views.envelope)
-
-
-def capacity(
-    amounts: Annotated[list[str], Argument(metavar="RESOURCE=AMOUNT...", help="Such as uplink_mbps=12.")],
-    domain: Domain = "default",
-    start_at: Annotated[str | None, Option(metavar="TIME", help="RFC 3339. Without it, now.")] = None,
-    duration: Annotated[float | None, Option(metavar="SECONDS", help="Without it, until changed.")] = None,
-    nats: NatsUrl = DEFAULT_URL,
-    as_json: AsJson = False,
-) -> None:
-    """Tell the adapter that a domain's capacity changes."""
-
-    async def ask(client: Client) -> Verdict:
-        await client.set_capacity(change.amounts, domain=domain, start_at=change.start_at, duration_s=change.duration_s)
-        return Verdict(ok=True)
-
-    with reporting(as_json):
-        numbers = {name: _number(amount) for name, amount in _pairs(amounts, "uplink_mbps=12").items()}
-        try:
-            change = CapacityChange.model_validate({"start_at": start_at, "duration_s": duration} | numbers)
-        except ValidationError as error:
-            raise Refusal(Code.INVALID_REQUEST, explain(CapacityChange, error)) from None
-        _print_answer(nats, as_json, ask, views.verdict)
+    print_answer(nats, as_json, lambda client: client.envelope(domain), views.envelope)
 
 
 def sync(nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
     """Compare the commitments with the network now, and repair any drift."""
-    _print_answer(nats, as_json, Client.sync, views.sync)
-
-
-def call(nats: str, ask: Callable[[Client], Awaitable[T]], *, retry: bool = False) -> T:
-    """Without `retry` a missing Broker is reported at once, as someone at a keyboard expects."""
-
-    async def connected() -> T:
-        async with Client(nats, retry=retry) as client:
-            return await ask(client)
-
-    return run(until_stopped(connected()))
+    print_answer(nats, as_json, Client.sync, views.sync)
 
 
 def _send(nats: str, as_json: bool, commitment_id: str, verb: str, body: Body = None) -> None:
-    _print_answer(nats, as_json, lambda client: client.send(commitment_id, verb, body), views.verdict)
-
-
-def _print_answer(
-    nats: str, as_json: bool, ask: Callable[[Client], Awaitable[M]], view: Callable[[M], RenderableType]
-) -> None:
-    with reporting(as_json):
-        answer = call(nats, ask)
-        error = answer.error if isinstance(answer, Verdict) else None
-        if as_json:
-            show_json(answer)
-            raise SystemExit(1 if error else 0)
-        if error:
-            fail(f"{error.code}: {error.message}")
-        show(view(answer))
-
-
-def _pairs(arguments: list[str], example: str) -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for argument in arguments:
-        name, _, value = argument.partition("=")
-        if not name or not value:
-            raise Refusal(Code.INVALID_REQUEST, f"{argument!r}: write a name, '=' and a value, such as {example}")
-        if name in pairs:
-            raise Refusal(Code.INVALID_REQUEST, f"{name!r} is given twice; keep one")
-        pairs[name] = value
-    return pairs
-
-
-def _number(text: str) -> float | str:
-    """What is no number stays text, for the model to refuse."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    print_answer(nats, as_json, lambda client: client.send(commitment_id, verb, body), views.verdict)

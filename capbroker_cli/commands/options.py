@@ -32,3 +32,4 @@ NatsUrl = Annotated[
 ]
 Config = Annotated[str | None, Option(metavar="FILE", help="The settings, in TOML. Without it the defaults apply.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON alone, for scripts.")]
+Domain = Annotated[str, Option(metavar="NAME", help="The stretch of network.")]

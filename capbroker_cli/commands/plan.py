@@ -9,7 +9,7 @@ from typer import Argument, Option
 from capbroker import Client, Demand, Envelope, Error, NoPlan, Obstacle, Trajectory
 from capbroker.nats.context import DEFAULT_URL
 from capbroker.planner.planning import plan as find_plan
-from capbroker_cli.commands.client import call
+from capbroker_cli.commands.asking import call
 from capbroker_cli.commands.options import AsJson, NatsUrl
 from capbroker_cli.files.loading import load
 from capbroker_cli.output.outcome import reporting
@@ -56,8 +56,11 @@ def _schedule(demand: Demand, trajectory: Trajectory) -> RenderableType:
     assert trajectory.start_at is not None
     rows, end = [], trajectory.start_at.astimezone()
     for wanted, phase in zip(demand.phases, trajectory.phases, strict=True):
-        start, end = end, end + timedelta(seconds=phase.duration_s)
+        promised, duration_s = list(phase.modes.items())[-1 if demand.elastic else 0]
+        start, end = end, end + timedelta(seconds=duration_s)
         place = f" in {phase.domain or demand.domain}" if len(demand.domains) > 1 else ""
-        profile = phase.profile if phase.profile == wanted.profile else f"{phase.profile}, not {wanted.profile}"
+        profile = promised
+        if promised != wanted.profile:
+            profile += f", {'up to' if demand.elastic else 'not'} {wanted.profile}"
         rows.append((phase.name + place, profile, f"{start:%Y-%m-%d %H:%M:%S}", f"{end:%Y-%m-%d %H:%M:%S}"))
     return table(["Phase", "Profile", "Start", "End"], rows)

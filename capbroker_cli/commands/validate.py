@@ -16,7 +16,7 @@ from capbroker_cli.files.loading import File
 from capbroker_cli.files.syntax import Location
 from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.terminal import plain, show
-from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.commands import Adaptation, Amendment
 from capbroker_schemas.envelope import Envelope
 from capbroker_schemas.errors import Code
 from capbroker_schemas.limits import MAX_BODY_BYTES
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 class Kind(StrEnum):
     TRAJECTORY = "trajectory"
     ADAPTATION = "adaptation"
+    AMENDMENT = "amendment"
     DEMAND = "demand"
     SCENARIO = "scenario"
     ENVELOPE = "envelope"
@@ -41,12 +42,13 @@ class Kind(StrEnum):
 _MODELS: dict[Kind, type[BaseModel]] = {
     Kind.TRAJECTORY: Trajectory,
     Kind.ADAPTATION: Adaptation,
+    Kind.AMENDMENT: Amendment,
     Kind.DEMAND: Demand,
     Kind.SCENARIO: Scenario,
     Kind.ENVELOPE: Envelope,
 }
 # A table's header or an assignment, after any comments.
-_TOML_START = re.compile(r"(\s|#.*+)*+(\[[\w.\"' -]+\]|[\w.]+ *=)")
+_TOML_START = re.compile(r"(\s|#.*+)*+(\[[\w.\"' *?-]+\]|[\w.]+ *=)")
 
 
 def validate(
@@ -62,7 +64,10 @@ def validate(
         source = File(file)
         kind = kind or _kind_of(source)
         found = source.load_toml(Settings) if kind is Kind.SETTINGS else source.load(_MODELS[kind])
-        if isinstance(found, Trajectory | Adaptation | Envelope) and (size := len(found.encode())) > MAX_BODY_BYTES:
+        if (
+            isinstance(found, Trajectory | Adaptation | Amendment | Envelope)
+            and (size := len(found.encode())) > MAX_BODY_BYTES
+        ):
             raise Refusal(Code.TOO_LARGE, f"{source.name}: is {size} bytes as JSON; send at most {MAX_BODY_BYTES}")
         doubts = _doubts(found, load_settings(config)) if config else ()
         warnings = [f"{source.name}: {source.line_of(where)}{doubt}" for where, doubt in doubts]
@@ -82,6 +87,8 @@ def _kind_of(source: File) -> Kind:
     fields = set(data) if isinstance(data, dict) else set()
     if isinstance(data, list) or fields == {"phases"}:
         return Kind.ADAPTATION
+    if "start_at" in fields and fields <= Amendment.model_fields.keys():
+        return Kind.AMENDMENT
     kind = max(_MODELS, key=lambda each: len(fields & _MODELS[each].model_fields.keys()))
     if not fields & _MODELS[kind].model_fields.keys():
         cause = "has none of the fields of a file that capbroker reads; with --kind, this says which it needs"

@@ -9,11 +9,14 @@ from pydantic import BaseModel, ValidationError
 
 from capbroker.text import STANDARD_INPUT, Unreadable, read_text
 from capbroker_cli.files.syntax import Lines, Location, parse_json, parse_toml
-from capbroker_schemas.commands import Adaptation
+from capbroker_schemas.commands import Adaptation, Amendment
 from capbroker_schemas.decoding import code_of, explain
 from capbroker_schemas.refusal import Refusal
 
 M = TypeVar("M", bound=BaseModel)
+
+# A file for one of these may be a bare list of phases.
+_OF_PHASES = (Adaptation, Amendment)
 
 
 def load(model: type[M], path: str) -> M:
@@ -47,7 +50,7 @@ class File:
         """The JSON or YAML as plain data. Without a model, YAML's numbers stay text."""
         with self._naming():
             data, self._lines = self._parse(model)
-        if model is Adaptation and isinstance(data, list):  # Short for {"phases": [...]}.
+        if model in _OF_PHASES and isinstance(data, list):  # Short for {"phases": [...]}.
             self._lines = {("phases", *location): line for location, line in self._lines.items()}
             return {"phases": data}
         return data
@@ -69,7 +72,7 @@ class File:
         from capbroker_cli.files.yaml_reader import parse_yaml  # PyYAML is slow to import.
 
         schema = model.model_json_schema() if model else {}
-        if model is Adaptation:
+        if model in _OF_PHASES:
             schema["anyOf"] = [schema["properties"]["phases"]]
         return parse_yaml(self.text, schema)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from capbroker import Refusal, Verdict
+from capbroker_cli.output import wording
 from capbroker_cli.output.terminal import fail, show_json
 from capbroker_cli.running import Stopped
 
@@ -20,7 +21,7 @@ def reporting(as_json: bool = False) -> Iterator[None]:
             yield
         except Refusal as refusal:
             if not as_json:
-                fail(str(refusal))
+                fail(wording.refusal(refusal.error))
             message = refusal.message.encode(errors="backslashreplace").decode()  # A file's name may not be UTF-8.
             error = refusal.error.model_copy(update={"message": message})
             show_json(Verdict(ok=False, error=error, commitment=refusal.commitment))

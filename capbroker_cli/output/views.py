@@ -7,9 +7,10 @@ from rich.console import Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from capbroker import Commitment, Envelope, Event, State, Support, SyncReport, Verdict
+from capbroker import Commitment, Envelope, Event, EventType, Preview, State, Support, SyncReport, Verdict
 from capbroker_cli.output.terminal import plain
-from capbroker_cli.output.wording import describe, enforcement
+from capbroker_cli.output.wording import describe, enforcement, options, queue_window
+from capbroker_schemas.capacity import AnnouncedChanges
 from capbroker_schemas.commitment import CommitmentPage, HistoryPage
 
 _COLOURS = {
@@ -33,11 +34,13 @@ def verdict(answer: Verdict) -> RenderableType:
         "reason": commitment.reason,
         "phase": commitment.phase,
         "network": enforcement(commitment),
+        **({} if commitment.state.ended else _outlook(commitment)),
         "workflow": f"{commitment.workflow_id}, for {' and '.join(places)}",
-        "valid until": None if commitment.state.ended else _time(commitment.valid_until),
+        "valid until": _validity(commitment),
         "trace": commitment.trace_id,
     }
-    summary = table(None, ((plain(name, "bold"), value) for name, value in facts.items() if value))
+    rows = [(plain(name, "bold"), value) for name, value in facts.items() if value]
+    summary = table(None, rows + [(plain("warning", "bold yellow"), each) for each in answer.warnings])
     if commitment.state.ended:
         return summary
     headers = ["Phase", "Profile", "Start", "End", *(["Domain"] if commitment.schedule[0].domain else [])]
@@ -49,14 +52,14 @@ def verdict(answer: Verdict) -> RenderableType:
 
 def commitments(page: CommitmentPage) -> RenderableType:
     rows = [
-        (each.commitment_id, each.workflow_id, state(each), each.phase or "-", enforcement(each))
+        (each.commitment_id, each.workflow_id, _standing(each), each.phase or "-", enforcement(each))
         for each in page.commitments
     ]
     return table(["Commitment", "Workflow", "State", "Phase", "Network"], rows) if rows else "No commitments."
 
 
 def history(page: HistoryPage) -> RenderableType:
-    rows = ((_clock(each.at), each.type, state(each.commitment), describe(each)) for each in page.events)
+    rows = ((_clock(each.at), each.type, state(each.commitment), _detail(each)) for each in page.events)
     return table(["Time", "Event", "State", "Detail"], rows)
 
 
@@ -65,7 +68,7 @@ def event_line(event: Event) -> Text:
     start = plain(f"{_clock(event.at)}  {commitment_id}  {event.type:<12}  ")
     after = state(event.commitment)
     after.pad_right(12 - len(after))
-    return Text.assemble(start, after, plain(describe(event)))
+    return Text.assemble(start, after, plain(_detail(event)))
 
 
 def envelope(latest: Envelope) -> RenderableType:
@@ -79,6 +82,29 @@ def envelope(latest: Envelope) -> RenderableType:
     ]
     title = plain(f"Envelope {latest.envelope_id} of domain {latest.domain}, valid until {_time(latest.valid_until)}")
     return Group(title, "", table(["From", "To", "Further flows that fit"], rows))
+
+
+def preview(answer: Preview) -> RenderableType:
+    title = f"Commitments that this would affect: {answer.total or 'none'}. Nothing was changed."
+    if not answer.affected:
+        return title
+    rows = ((each.commitment_id, each.phase, _time(each.from_), each.profile or "nothing") for each in answer.affected)
+    more = [f"and {answer.total - len(answer.affected)} more"] if answer.total > len(answer.affected) else []
+    return Group(title, "", table(["Commitment", "Phase", "From", "Left with"], rows), *more)
+
+
+def changes(answer: AnnouncedChanges) -> RenderableType:
+    rows = [
+        (
+            each.id,
+            " ".join(f"{name}={amount:.15g}" for name, amount in each.amounts.items()),
+            _time(each.start_at),
+            _time(each.end_at) if each.end_at else "until changed",
+            each.source or "-",
+        )
+        for each in answer.changes
+    ]
+    return table(["ID", "Capacity", "From", "To", "Source"], rows) if rows else "No announced changes."
 
 
 def sync(report: SyncReport) -> RenderableType:
@@ -101,6 +127,51 @@ def table(headers: list[str] | None, rows: Iterable[Iterable[object]]) -> Table:
     for row in rows:
         result.add_row(*(cell if isinstance(cell, Text) else plain(cell) for cell in row))
     return result
+
+
+def _outlook(commitment: Commitment) -> dict[str, str | None]:
+    """What whoever looks after a live commitment may have to act on."""
+    risk, paused_until, degraded_since = commitment.at_risk, commitment.paused_until, commitment.degraded_since
+    return {
+        "queued": f"waits for room, {queue_window(commitment.trajectory)}" if _is_queued(commitment) else None,
+        "paused": f"ends at {_time(paused_until)} unless it is resumed" if paused_until else None,
+        "degraded": f"since {_time(degraded_since)}" if degraded_since else None,
+        "at risk": f"{risk.phase}, from {_time(risk.from_)}: {risk.reason}" if risk else None,
+        "options": options(commitment.options or {}),
+        "deadline": f"must recover by {_time(commitment.deadline)}" if commitment.deadline else None,
+    }
+
+
+def _validity(commitment: Commitment) -> str | None:
+    """`valid_until` does not bind one that is queued, paused or kept alive by heartbeats."""
+    if commitment.state.ended or commitment.paused_until or _is_queued(commitment):
+        return None
+    if commitment.phase and (heartbeat_s := commitment.trajectory.heartbeat_s):
+        return f"it goes unheard for {heartbeat_s:.10g} s"
+    return _time(commitment.valid_until)
+
+
+def _is_queued(commitment: Commitment) -> bool:
+    return commitment.state is State.PENDING and bool(commitment.trajectory.start_within_s)
+
+
+def _standing(commitment: Commitment) -> Text:
+    notes = {"queued": _is_queued(commitment), "paused": commitment.paused_until, "at risk": commitment.at_risk}
+    held = [] if commitment.state.ended else [plain(note) for note, holds in notes.items() if holds]
+    return Text(", ").join([state(commitment), *held])
+
+
+def _detail(event: Event) -> str:
+    """Each line stands alone, since a watcher may have missed those before."""
+    commitment, parts = event.commitment, [describe(event)]
+    if commitment and not commitment.state.ended and event.type is not EventType.REJECTED:
+        if commitment.at_risk:
+            parts.append(f"{commitment.at_risk.phase} is at risk from {_time(commitment.at_risk.from_)}")
+        if commitment.deadline:
+            parts.append(f"must recover by {_time(commitment.deadline)}")
+        if commitment.paused_until:
+            parts.append(f"paused until {_time(commitment.paused_until)} at most")
+    return "; ".join(parts)
 
 
 def _room(support: Support) -> str:

@@ -1,15 +1,15 @@
-"""An event, in words for people."""
+"""Events and refusals, in words for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
-from capbroker import Commitment, Detail, Enforcement, Event, EventType
+from capbroker import Commitment, Detail, Enforcement, Error, Event, EventType, Trajectory
 
 
 def describe(event: Event) -> str:
     commitment, detail = event.commitment, event.detail
     if commitment is None or event.type is EventType.REJECTED:
         error = detail.error
-        return f"{detail.verb or 'a command'} was refused" + (f": {error.code}: {error.message}" if error else "")
+        return f"{detail.verb or 'a command'} was refused" + (f": {refusal(error)}" if error else "")
     match event.type:
         case EventType.SUBMIT:
             return f"asks for {_plan(commitment)}"
@@ -25,9 +25,34 @@ def describe(event: Event) -> str:
             return f"proposes {_choices((detail.choices or {}).items())}"
         case EventType.RECOVER_ACK:
             return f"goes on with {_plan(commitment, phases=1)}"
+        case EventType.AMEND:
+            return f"is now booked for {_plan(commitment)}"
+        case EventType.PAUSE:
+            return "its clock stands still"
+        case EventType.RESUME:
+            return "its clock runs again"
         case EventType.DONE:
             return "the workflow is complete"
     return detail.reason or commitment.reason or ""
+
+
+def refusal(error: Error) -> str:
+    parts = [f"{error.code}: {error.message}"]
+    if error.options:
+        parts.append(f"What fits: {options(error.options)}")
+    if error.earliest_start:  # In full, so that it can be given as a start.
+        parts.append(f"As declared, it fits from {error.earliest_start.astimezone().isoformat()}")
+    return ". ".join(parts)
+
+
+def options(by_phase: Mapping[str, list[str]]) -> str:
+    return "; ".join(f"{phase} can use {' or '.join(usable) or 'nothing'}" for phase, usable in by_phase.items())
+
+
+def queue_window(trajectory: Trajectory) -> str:
+    return (
+        f"for up to {trajectory.start_within_s:.10g} s from its {'start_at' if trajectory.start_at else 'submission'}"
+    )
 
 
 def enforcement(commitment: Commitment) -> str:
@@ -62,6 +87,6 @@ def _choices(choices: Iterable[tuple[str, str]]) -> str:
 
 
 def _change(detail: Detail) -> str:
-    by_phase = detail.options or {}
-    options = [f"{phase} can use {' or '.join(usable) or 'nothing'}" for phase, usable in by_phase.items()]
-    return "; ".join([f"{detail.kind}{_in(detail.domain)}: {detail.reason}", *options])
+    return f"{detail.kind}{_in(detail.domain)}: {detail.reason}" + (
+        f"; {options(detail.options)}" if detail.options else ""
+    )

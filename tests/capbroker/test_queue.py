@@ -114,3 +114,14 @@ async def test_a_window_that_makes_no_sense_is_refused_by_name(plant, within_s):
     await plant.open(30)
     refusal = await plant.refusal("job", FILM, start_within_s=within_s)
     assert (refusal.code, "start_within_s" in refusal.message) == ("invalid_request", True)
+
+
+@on_virtual_time
+async def test_a_window_that_an_outage_delays_is_still_waited_out(plant):
+    await full_cell(plant)
+    plant.kill("broker")
+    waiting = asyncio.create_task(plant.refusal("second", FILM, start_within_s=200))
+    await plant.until(150)
+    await plant.start("broker")
+    assert (await waiting).code == "timeout"
+    assert time.time() - plant.began > 350

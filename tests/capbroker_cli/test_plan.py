@@ -49,3 +49,17 @@ async def test_it_plans_on_a_saved_envelope_with_no_broker(tmp_path):
     result = await capbroker("plan", EXAMPLE, "--envelope", saved)
     assert Trajectory.model_validate_json(result.stdout).phases[1].duration_s == 600
     assert "video-sd, not video-4k" in result.stderr
+
+
+async def test_an_elastic_plan_shows_its_promise_and_is_admitted_on_it(stack, cli, cli_json):
+    await drop(stack.client, 5)
+    result = await cli("plan", "-", stdin=json.dumps(json.loads(EXAMPLE.read_text()) | {"elastic": True}).encode())
+    assert "video-sd, up to video-4k" in result.stderr
+    verdict = await cli_json("submit", "-", "--agent", "robot", "--key", "job", stdin=result.stdout.encode())
+    assert verdict["commitment"]["schedule"][1]["profile"] == "video-sd"
+    assert verdict["commitment"]["trajectory"]["phases"][1]["profile"] == "video-4k"
+
+
+async def test_a_demand_that_is_submitted_is_sent_to_the_planner():
+    result = await capbroker("submit", EXAMPLE, "--agent", "robot", "--key", "job")
+    assert_one_line(result, "finish_within_s", "capbroker plan")

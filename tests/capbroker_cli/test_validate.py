@@ -99,3 +99,39 @@ async def test_the_command_reads_standard_input():
     assert (done.returncode, done.stdout) == (0, "standard input: valid trajectory\n")
     refused = await capbroker("validate", "-", stdin=YAML.replace("120", "2:00").encode())
     assert_one_line(refused, "standard input: line 11: 2:00 is not a number")
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        (YAML + "start_within_s: 60", "trajectory"),
+        (
+            YAML + "start_within_s: 60\nelastic: true\npreempt: false\nheartbeat_s: 5\nrecovery_timeout_s: 9",
+            "trajectory",
+        ),
+        (YAML + "start_within_s: 60\nmargin_s: 1", "demand"),
+        ("start_at: 2030-01-01T10:00:00Z", "amendment"),
+        ("choices: {a: x}\nphases: [{name: a, profile: x, duration_s: 1}]", "adaptation"),
+        ('[agents."robot-*"]\nmax_priority = 5\nmay_preempt = false\ndevices = ["10.45.0.0/24"]', "settings"),
+        ("[broker]\nmax_pause_s = 60\n[domains.hall]\nlead_s = 0.5", "settings"),
+    ],
+    ids=range(7),
+)
+def test_a_file_with_terms_or_limits_is_told(check, text, kind):
+    assert check(text) == {"ok": True, "kind": kind, "warnings": []}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[agents."robot 7"]', ["line 1", "agent's name"]),
+        ('[agents."robot-*"]\nmax_prio = 5', ["line 2", "did you mean 'max_priority'"]),
+        ('[agents."robot-*"]\nmay_preempt = "no"', ["line 2", "may_preempt"]),
+        ('[agents."robot-*"]\ndevices = ["10.45.0.0/33"]', ["line 2", "10.45.0.0/24"]),
+        ("[broker]\nmax_pause_s = 0", ["line 2", "max_pause_s"]),
+        ("[domains.hall]\nlead_s = -1", ["line 2", "lead_s"]),
+    ],
+)
+def test_a_bad_limit_is_named_with_its_line(check, text, words):
+    message = check(text)["error"]["message"]
+    assert [word for word in words if word not in message] == []

@@ -155,3 +155,24 @@ def test_a_search_that_would_not_end_says_so(monkeypatch):
         planned(demand(*phases, phase("send", upload=1)), envelope)
     monkeypatch.undo()
     assert no_plan(demand(*phases, phase("send", upload=1)), envelope).obstacle.phase == "send"
+
+
+def test_the_terms_pass_through_but_the_start_is_fixed():
+    terms = {"elastic": True, "recovery_timeout_s": 90, "preempt": True, "heartbeat_s": 5}
+    wanted = demand(FILM, start_within_s=60, **terms)
+    for form in wanted, Trajectory.model_validate(wanted):
+        written = planned(form, ALWAYS).model_dump()
+        assert (terms | {"recovery": "auto"}).items() <= written.items()
+        assert "start_within_s" not in written
+
+
+def test_an_elastic_demand_is_planned_on_its_last_fallbacks_and_keeps_every_mode():
+    wanted = demand(FILM, phase("send", upload=30), elastic=True, start_within_s=500)
+    trajectory = planned(wanted, listing((0, 120, "sd"), (120, 999, "hd sd upload")))
+    assert outline(trajectory) == (20, ["hd", "upload"])
+    assert trajectory.phases == Trajectory.model_validate(wanted).phases
+
+
+def test_an_elastic_demand_cannot_count_on_a_better_mode():
+    assert named(no_plan(demand(FILM, elastic=True), listing((0, 80, "hd sd")))) == ("film", 80, "sd")
+    assert named(no_plan(demand(FILM, elastic=True, finish_within_s=80), ALWAYS)) == ("film", 80, "time")
