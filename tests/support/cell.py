@@ -8,6 +8,7 @@ from na_adapter.rules.capacity import UNIT, Capacity
 from na_adapter.rules.envelopes import derive_envelope
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.network_agent import NetworkAgent
+from na_adapter.rules.session import Refused
 from na_adapter.settings import DomainSettings
 from tests.support.samples import iso
 
@@ -16,7 +17,7 @@ class Cell:
     def __init__(self, **settings):
         self.now = 1_900_000_000.0
         self.settings = DomainSettings(**settings)
-        self.agent = NetworkAgent(Ledger(Capacity(self.settings.capacity), self.settings.profiles))
+        self.agent = NetworkAgent(Ledger(Capacity(self.settings.capacity), self.settings.profiles), self.settings.lead_s)
         self._revisions = count(10)
 
     def command(self, key, action, *phases, start_in=0, **fields):
@@ -37,9 +38,17 @@ class Cell:
 
     def finish(self, call, failure=None):
         if failure is None:
-            applies = call.command.action in ("activate", "switch")
-            call.booking.session.profile = call.schedule[0].profile if applies else None
+            self.agent.settle(self.now)
+            try:
+                self._put(call.booking, self.agent.target(call) if call.applies else None)
+            except Refused as refusal:
+                failure = refusal
         self.agent.finish(call, failure, self.now)
+        self.agent.settle(self.now)
+
+    def _put(self, booking, profile):
+        booking.session.profile, booking.session.is_open = profile, bool(profile)
+        self.agent.note_applied(booking, profile, self.now)
 
     def result(self, command):
         messages = reversed(self.agent.changes.messages)
@@ -48,7 +57,7 @@ class Cell:
     def do(self, *args, **kwargs):
         return self.send(self.command(*args, **kwargs))
 
-    def step_down(self, key, profile):
+    def step_down(self, key, profile, up_to=None):
         """Switch a one-phase booking to a fallback, as the Broker does: the declared modes stay in the command."""
         [stage] = self.agent.bookings[f"robot.{key}"].schedule
         slot = {
@@ -57,23 +66,26 @@ class Cell:
             "start": iso(stage.start),
             "end": iso(stage.end),
             "modes": stage.modes,
+            "up_to": up_to,
         }
-        return self.do(key, "switch", schedule=[slot])
+        return self.do(key, "switch", schedule=[slot], agreed=True)
 
     def set_capacity(self, **change):
         self.agent.change_capacity(CapacityChange(**change), self.now)
-        self.agent.offer_room(self.now)
+        self.agent.settle(self.now)
 
     def wait(self, seconds):
         self.now += seconds
-        self.agent.book_overruns(self.now)
-        self.agent.offer_room(self.now)
+        self.agent.settle(self.now)
 
     def news(self):
         """The capability changes sent since the last call: for each key, the kind and the first phase's options."""
         messages, self.agent.changes.messages = self.agent.changes.messages, []
         changes = ((to.removeprefix("robot."), m) for to, m in messages if isinstance(m, CapChange))
         return {key: (change.kind, change.supportable.get("p0")) for key, change in changes}
+
+    def allotted(self):
+        return {each.removeprefix("robot."): flow.allotted for each, flow in self.agent.flows.running.items()}
 
     def uplink(self, at=0):
         return self.agent.ledger.booked["uplink_mbps"].peak(self.now + at, self.now + at) / UNIT

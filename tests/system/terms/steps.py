@@ -23,8 +23,8 @@ async def crash(plant, victim, down_s=1):
 
 
 async def send(plant, key, verb, body=None):
-    """The bare verb, so that no `Workflow` sends heartbeats of its own."""
-    return await plant.client.send(f"robot.{key}", verb, body)
+    """The bare verb, so that the client sends no heartbeats of its own."""
+    return await plant.client._caller.command(f"robot.{key}", verb, body)
 
 
 async def do(plant, key, verb, body=None):

@@ -103,7 +103,13 @@ async def test_a_dry_run_names_bookings_and_later_phases(plant):
     found = {each.commitment_id: (each.phase, each.from_, each.profile) for each in affected}
     assert found == {"robot.running": ("p1", plant.time(1200), HD), "robot.booked": ("p0", plant.time(1200), SD)}
     await ask(plant, Verdict, "capacity", body)
-    assert [(await job.get()).schedule[-1].profile for job in (running, booked)] == [HD, SD]
+    assert ((await running.get()).schedule[1].profile, (await booked.get()).at_risk.from_) == (HD, plant.time(1200))
+    await plant.until(1000)
+    await running.phase("p1")
+    await plant.until(1100)
+    await booked.start()
+    await plant.until(1230)
+    assert plant.flows() == {"running": HD, "booked": SD}
 
 
 @on_virtual_time

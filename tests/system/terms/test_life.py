@@ -17,6 +17,7 @@ async def run(plant, *phases, **terms):
 async def ending(plant):
     """Wait for the end. Returns its event, when it came, and the reason."""
     while not (await state(plant, "a")).ended:
+        assert elapsed(plant) < 800
         await plant.wait(2)
     event = next(each for each in await plant.client.history("robot.a") if each.commitment.state.ended)
     return event.type, seconds(plant, event.at), event.commitment.reason
@@ -32,7 +33,9 @@ async def test_a_workflow_has_its_own_recovery_time(plant, victim, recovery, eve
     await plant.capacity(0)
     assert seconds(plant, (await do(plant, "a", "get")).deadline) == about(timeout_s)
     await crash(plant, victim)
-    assert (await ending(plant))[:2] == (event, about(timeout_s))
+    ended_by, at, _ = await ending(plant)
+    # A Broker that cannot be sure that its announcement went out counts the time anew.
+    assert (ended_by, timeout_s <= at < timeout_s + (2 if victim == "broker" else 0.5)) == (event, True)
 
 
 @pytest.mark.parametrize("recovery", ["auto", "ask"])
