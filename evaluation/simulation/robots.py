@@ -37,7 +37,7 @@ def _terms(random: Random) -> dict[str, Any]:
 
 
 async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
-    await asyncio.sleep(random.uniform(0, 8))
+    await asyncio.sleep(random.choice([2, random.uniform(0, 8)]))  # Some arrive together.
     durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 + len(domains)))]
     # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
     if random.random() < 0.6:

@@ -111,6 +111,7 @@ class NetworkAgent:
             self._standings.answer(booking, now)
             return None
         booking.revision, booking.answer, booking.session.trace_id = revision, None, trace_id
+        booking.booked_at = booking.booked_at if booking.is_live else now
         if command.action is not Action.RELEASE and command.not_after and command.not_after.timestamp() < now:
             self._answer(booking, now, "expired", "the command's not_after has passed")
             return None
@@ -286,7 +287,9 @@ class NetworkAgent:
         for preempt in (False, True) if command.preempt else (False,):
             ledger = self._admission.ledger_for(command.priority, preempt)
             shortfall = ledger.shortfall(claims, now)
-            first = [] if booking.started else self.queue.room_of_the_first(ledger, command.priority, since, now)
+            first = (
+                [] if booking.started else self.queue.room_of_the_first(ledger, booking, command.priority, since, now)
+            )
             with ledger.setting_aside(first):
                 if first and not shortfall and not ledger.fits(claims, now):
                     shortfall = "it would delay the first in the queue"
@@ -319,7 +322,6 @@ class NetworkAgent:
         is_same_phase = booking.started == call.applies and [*earlier][:1] == [stage.phase for stage in schedule[:1]]
         if not is_same_phase:
             booking.doubts = {}
-        booking.booked_at = booking.booked_at if booking.schedule else now
         booking.priority, booking.started = command.priority, call.applies
         booking.started_at = booking.started_at or call.applies * now
         if not (is_same_phase and command.agreed and call.applies and schedule[0].end <= booking.schedule[0].end):

@@ -34,7 +34,7 @@ class Queue:
 
     def join(self, booking: Booking, place: Place) -> None:
         booking.place = place
-        insort(self._waiting, (booking, place), key=lambda each: (-each[0].priority, each[1].since))
+        insort(self._waiting, (booking, place), key=lambda each: _rank(each[0], each[1].since))
 
     def leave(self, booking: Booking) -> None:
         if booking.place:
@@ -43,9 +43,12 @@ class Queue:
             if self._kept_until.pop(booking.commitment_id, None):
                 self._admission.let_go(booking.commitment_id)
 
-    def room_of_the_first(self, ledger: Ledger, priority: int, since: float, now: float) -> list[Claim]:
+    def room_of_the_first(
+        self, ledger: Ledger, newcomer: Booking, priority: int, since: float, now: float
+    ) -> list[Claim]:
         """What a newcomer of that priority and time of arrival must leave free."""
-        ahead = takewhile(lambda each: (-each[0].priority, each[1].since) <= (-priority, since), self._uncalled(now))
+        rank = -priority, *_rank(newcomer, since)[1:]
+        ahead = takewhile(lambda each: _rank(each[0], each[1].since) < rank, self._uncalled(now))
         for _, place in islice(ahead, _MAX_PASSED_OVER):
             if (shift_s := ledger.earliest_shift(place.schedule, _least_shift_s(place, now))) is not None:
                 return ledger.beyond(pieces_of(place.schedule, shift_s))
@@ -85,6 +88,11 @@ class Queue:
 
     def _uncalled(self, now: float) -> Iterator[tuple[Booking, Place]]:
         return ((booking, place) for booking, place in self._waiting if place.turn is None and now <= place.until)
+
+
+def _rank(booking: Booking, since: float) -> tuple[int, float, float, str]:
+    """Those that the Broker took in one transaction have the same `since`. Left tied, each would yield to the other."""
+    return -booking.priority, since, booking.booked_at, booking.commitment_id
 
 
 def _least_shift_s(place: Place, now: float) -> float:
