@@ -1,9 +1,9 @@
 """The tables of the adapter's store, format by format."""
 
 from functools import partial
-from itertools import pairwise
 
 from msgspec import json
+from msgspec.structs import replace
 
 from capbroker_runtime.bus.outbox import split_by_lease
 from capbroker_runtime.bus.outgoing import Outgoing
@@ -33,29 +33,36 @@ _FORMAT_2 = f"CREATE TABLE identity (store_id TEXT NOT NULL); {SHARED_FORMAT_2}"
 _FORMAT_3 = "UPDATE capacity SET changes = changes"
 
 # Until format 3, a row of `capacity` had for each resource its amount from each moment on. None is the configured one.
-_Steps = dict[str, list[tuple[float, float | None]]]
+_Steps = list[tuple[float, float | None]]
 
 
 def read_changes(stored: str) -> list[Change]:
     if stored.startswith("["):
         return json.decode(stored, type=list[Change])
     changes: list[Change] = []
-    for resource, steps in json.decode(stored, type=_Steps).items():
-        # The last amount has held since it was first set, but for the changes that lie on top of it.
-        last = steps[-1][1]
-        since = min(
-            time
-            for time, amount in steps[max((at for at, each in enumerate(steps) if each[1] is None), default=0) :]
-            if amount == last
-        )
-        found: list[tuple[float | None, float, float | None]] = [(last, since, None)]
-        found += [
-            (amount, start, end) for (start, amount), (end, _) in pairwise(steps) if amount != last or start < since
-        ]
-        for amount, start, end in found:
-            if amount is not None:
-                changes.append(Change(f"{len(changes) + 1:x}", {resource: amount}, start, end))
+    for resource, steps in json.decode(stored, type=dict[str, _Steps]).items():
+        _add_steps(changes, resource, steps)
     return changes
+
+
+def _add_steps(changes: list[Change], resource: str, steps: _Steps) -> None:
+    """Steps do not say which requests made them, so this takes the reading under which no drop can get lost.
+
+    Each drop becomes a change of its own. An amount that comes back after a drop is one change that lies beneath it.
+    """
+    # The places in `changes` of those that may yet come back, the highest amount first.
+    beneath: list[int] = []
+    ends = [*(time for time, _ in steps[1:]), None]
+    for (start, amount), end in zip(steps, ends, strict=True):
+        if amount is None:
+            beneath = []
+            continue
+        beneath = [at for at in beneath if changes[at].amounts[resource] >= amount]
+        if beneath and changes[beneath[-1]].amounts[resource] == amount:
+            changes[beneath[-1]] = replace(changes[beneath[-1]], end=end)
+        else:
+            beneath.append(len(changes))
+            changes.append(Change(f"{len(changes) + 1:x}", {resource: amount}, start, end))
 
 
 def lease_of(message: Outgoing) -> str:

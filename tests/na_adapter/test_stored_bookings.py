@@ -1,16 +1,19 @@
-"""A booking comes back from the store as it went in, also one that an earlier release has written."""
+"""Bookings and capacity come back from the store as they went in, also where an earlier release has written them."""
 
 import json
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from msgspec import to_builtins
 
 from capbroker_runtime.store.engines import database_at
 from capbroker_schemas import flow as contract
 from na_adapter.drivers.holdings import Holdings
 from na_adapter.rules import flow
+from na_adapter.rules.capacity import UNIT, Capacity, Change
 from na_adapter.store.booking_repository import BookingRepository
-from na_adapter.store.store_format import SCHEMA
+from na_adapter.store.store_format import SCHEMA, read_changes
 
 # With every field set, as the release that wrote format 1 spells it.
 FORMAT_1 = json.loads("""
@@ -56,4 +59,65 @@ async def test_a_booking_of_format_1_is_read_and_written_again_whole(bare):
     for resource in read["session"]["state"]["holdings"]["resources"]:
         assert (resource.pop("watch_until"), resource.pop("is_stray")) == (0, False)
     # That token was only ever drawn ahead of its use. A resource has its own.
-    assert read == FORMAT_1 | {"session": {key: value for key, value in FORMAT_1["session"].items() if key != "token"}}
+    session = without(FORMAT_1["session"], "token")
+    # An answer takes what is in force from the session. Offers and refusals are worked out anew, and are not booked.
+    answer = without(FORMAT_1["answer"], "profile", "confirmed")
+    assert read == without(FORMAT_1, "granted", "refused") | {"session": session, "answer": answer}
+
+
+def without(fields, *names):
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def amount_at(steps, time):
+    return [amount for since, amount in steps if since <= time][-1]
+
+
+def as_released(steps, amount, start, end):
+    """What a request made of the steps in formats 1 and 2."""
+    after = [] if end is None else [(end, amount_at(steps, end)), *(each for each in steps if each[0] > end)]
+    return [*(each for each in steps if each[0] < start), (start, amount), *after]
+
+
+def capacity_of(steps):
+    return Capacity({"uplink_mbps": 100}, read_changes(json.dumps({"uplink_mbps": steps, "gone": [(0, None)]})))
+
+
+def amounts(capacity, times):
+    return [capacity.at("uplink_mbps", time) / UNIT for time in times]
+
+
+REQUESTS = st.lists(st.tuples(st.sampled_from([0, 20, 50, 150]), st.integers(1, 20), st.none() | st.integers(1, 8)))
+
+
+@given(REQUESTS, st.integers(1, 20))
+@settings(deadline=None)
+def test_old_steps_give_the_same_capacity_and_no_later_change_erases_a_drop_ahead(requests, now):
+    steps = [(0, None)]
+    for amount, start, length in requests:
+        steps = as_released(steps, amount, start, length and start + length)
+    times = range(now, 32)
+    before = [100 if (amount := amount_at(steps, time)) is None else amount for time in times]
+    capacity = capacity_of(steps)
+    assert amounts(capacity, times) == before
+    assert amounts(Capacity(capacity.configured, capacity.announced(now)), times) == before
+
+    after = amounts(capacity.with_change(Change("f00", {"uplink_mbps": 999}, now), now), times)
+    assert after[0] == 999
+    for index, time in enumerate(times[1:], 1):
+        if before[index] < before[index - 1] and amount_at(steps, time) is not None:
+            assert after[index] == before[index]
+
+
+@pytest.mark.parametrize(
+    ("steps", "expected"),
+    [
+        ([(0, None), (3600, 0), (5400, None)], [80, 0, 80, 80]),
+        ([(0, None), (100, 50), (3600, 0), (5400, 50)], [80, 0, 80, 80]),
+        ([(100, 50), (3600, 0), (5400, 50), (7000, 20)], [80, 0, 80, 20]),
+        ([(100, 0), (200, 50), (3600, 0)], [80, 0, 0, 0]),
+    ],
+)
+def test_a_change_with_no_end_replaces_what_old_steps_have_now_and_leaves_their_outage(steps, expected):
+    capacity = capacity_of(steps).with_change(Change("f00", {"uplink_mbps": 80}, 300), 300)
+    assert amounts(capacity, [300, 4000, 6000, 8000]) == expected

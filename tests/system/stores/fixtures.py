@@ -15,6 +15,7 @@ from tests.system.stores.write_fixture import FORMATS, SETTINGS, trajectory
 NAMES = sorted(folder.name for folder in FORMATS.iterdir())
 BROKER = tomllib.loads(SETTINGS)["broker"]
 DOMAIN = tomllib.loads(SETTINGS)["domains"]["default"]
+YARD = tomllib.loads(SETTINGS)["domains"]["yard"]
 
 
 def unpack(name, directory, monkeypatch):
@@ -42,12 +43,22 @@ def go_back_to(name, monkeypatch):
 
 async def check_broker_is_whole(stack, seen):
     """For a Broker that runs alone, so that nothing has moved on."""
+    # Before format 3, a recovery showed less. One event at the start brings the rest.
+    if is_old := "deadline" not in seen["commitments"]["robot.recovering"]["commitment"]:
+        await stack.event("robot.recovering", "enforcement")
     listed = {each.commitment_id: each async for each in stack.client.commitments()}
     assert listed.keys() == seen["commitments"].keys()
     for commitment_id, then in seen["commitments"].items():
         commitment = Commitment.model_validate(then["commitment"])
-        assert listed[commitment_id] == (await stack.client.send(commitment_id, "get")).commitment == commitment
+        found = (await stack.client.send(commitment_id, "get")).commitment
         history = await stack.client.history(commitment_id)
+        if is_old and commitment.state == "recovering":
+            assert history.pop().type == "enforcement"
+            assert found.options == {"film": ["telemetry"]}
+            assert found.deadline.timestamp() >= history[-1].at.timestamp() + BROKER["recovery_timeout_s"] - 1
+            shown = {name: getattr(found, name) for name in ("options", "deadline", "degraded_since", "at_risk")}
+            commitment = commitment.model_copy(update=shown | {"revision": commitment.revision + 1})
+        assert listed[commitment_id] == found == commitment
         assert [f"{event.at.isoformat()} {event.type}" for event in history] == then["history"]
     for then in seen["requests"]:
         verdict = await stack.client.send(**then["request"])

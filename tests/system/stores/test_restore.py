@@ -20,7 +20,7 @@ from na_adapter.service import Adapter
 from na_adapter.settings import DomainSettings
 from tests.support.handover import handover
 from tests.support.postgres import shared_server
-from tests.support.samples import filming, inspection
+from tests.support.samples import filming, inspection, iso
 from tests.support.waiting import eventually
 from tests.system.replicas.fleet import Fleet, everywhere
 
@@ -172,6 +172,46 @@ async def test_a_downgrade_a_recovery_and_a_refusal_since_the_backup_stand(site)
     assert (await client.send("robot.asked", "adapt", {"choices": {"film": "video-sd"}})).ok
     await client.set_capacity(ROOMY)
     await site.in_step({"robot.auto": "video-4k", "robot.asked": "video-sd"})
+
+
+@pytest.mark.parametrize("restored", [["broker"], ["broker", "adapter"]], ids="+".join)
+async def test_an_amendment_a_pause_a_loan_a_wait_and_a_place_in_the_queue_come_back(site, restored):
+    stack, client, tight = site.stack, site.client, {"uplink_mbps": 45}
+    site.back_up()
+    await site.run("amended", "submit", trajectory=filming(start_at=iso(time.time() + 4000)))
+    assert (await client.send("robot.amended", "amend", {"start_at": iso(time.time() + 8000)})).ok
+    await site.run("paused", "submit", "start", "pause", trajectory=filming(priority=1, heartbeat_s=600))
+    await site.run("elastic", "submit", "start", trajectory=filming(recovery="auto", elastic=True))
+    rigid = filming(fallbacks=(), recovery="auto", recovery_timeout_s=600)
+    await site.run("waiting", "submit", "start", trajectory=rigid)
+    await client.set_capacity(tight)
+    await stack.ask("qos.cmd.robot.queued.submit", filming(start_within_s=600))
+    await stack.event("robot.queued", "enforcement")
+    flows = {"robot.paused": "video-4k", "robot.elastic": "video-hd"}
+    await site.until("elastic", lambda found: (found.state, found.enforcement.profile) == ("active", "video-hd"))
+    await site.in_step(flows, reserved=["robot.amended", "robot.waiting"])
+    await eventually(lambda: not stack.broker.ownership.terms[0].outbox.depth)
+    before = {key: history[-1].commitment for key, history in (await site.histories()).items()}
+
+    await site.go_back(*restored)
+    if "adapter" in restored:
+        await stack.start_adapter(capacity=ROOMY | tight)
+    await stack.start_broker()
+    await site.in_step(flows, reserved=["robot.amended", "robot.waiting"])
+    for key in "amended", "paused", "elastic", "waiting", "queued":
+        then = before[f"robot.{key}"]
+        found = await site.until(key, lambda found, then=then: found.state == then.state)
+        assert (found.trajectory, found.paused_until) == (then.trajectory, then.paused_until)
+    assert (await site.run("amended")).schedule == before["robot.amended"].schedule
+    assert (await site.run("waiting")).deadline.timestamp() > time.time() + 500
+    assert (await client.send("robot.amended", "submit", filming())).error.code == "key_collision"
+
+    await client.set_capacity(ROOMY)
+    await site.until("queued", lambda found: found.state == "committed")
+    assert not (await site.run("paused", "alive", "resume")).paused_until
+    running = dict.fromkeys(("robot.paused", "robot.elastic", "robot.waiting"), "video-4k")
+    await site.in_step(running, reserved=["robot.amended", "robot.queued"])
+    assert not [each for each in stack.heard if each["type"] == "rejected" and each["detail"]["verb"] != "submit"]
 
 
 async def test_a_crash_while_catching_up_is_taken_up_again(site, monkeypatch):

@@ -35,10 +35,13 @@ grace_s = 3600
 [domains.default]
 capacity = { uplink_mbps = 1000, downlink_mbps = 1000 }
 sim = { latency = "none" }
+[domains.yard]
+capacity = { uplink_mbps = 100, downlink_mbps = 1000 }
+sim = { latency = "none" }
 """
 
 
-def trajectory(recovery="auto", priority=9):
+def trajectory(recovery="auto", priority=9, **terms):
     film = {"name": "film", "profile": "video-4k", "duration_s": 7200, "fallbacks": [{"profile": "telemetry"}]}
     return {
         "workflow_id": "weld-inspection",
@@ -46,12 +49,18 @@ def trajectory(recovery="auto", priority=9):
         "phases": [film, {"name": "report", "profile": "telemetry", "duration_s": 600}],
         "recovery": recovery,
         "priority": priority,
-    }
+    } | terms
+
+
+def only(profile, *fallbacks):
+    lower = [{"profile": each} for each in fallbacks]
+    return [{"name": "film", "profile": profile, "duration_s": 7200, "fallbacks": lower}]
 
 
 class _Play:
     def __init__(self, client, connection):
         self.client = client
+        self.connection = connection
         self.jetstream = connection.jetstream()
         self.requests = []
 
@@ -93,17 +102,37 @@ class _Play:
         }
 
 
+async def _play_the_terms(play):
+    """In a domain of their own, so that the first one stays the same in every format."""
+    terms = {"domain": "yard", "priority": 0}
+    await play.run("paused", "start", "pause", phases=only("video-sd"), **terms)
+    await play.run("heartbeat", "start", phases=only("video-sd"), heartbeat_s=3600, **terms)
+    await play.run("elastic", "start", phases=only("video-4k", "video-hd", "telemetry"), elastic=True, **terms)
+    await play.run("waiting", "start", phases=only("video-4k"), recovery_timeout_s=7200, **terms)
+    outage = {"uplink_mbps": 0, "start_at": iso(time.time() + 5000), "duration_s": 600, "source": "works"}
+    for change in {"uplink_mbps": 20, "source": "radio"}, outage:
+        assert json.loads(
+            (await play.connection.request("qos.na.yard.capacity", json.dumps(change).encode(), 10)).data
+        )["ok"]
+    await play.until("waiting", lambda found: (found.state, found.enforcement.profile) == ("recovering", None))
+    await play.until("elastic", lambda found: (found.state, found.enforcement.profile) == ("active", "video-hd"))
+    await play.until("paused", lambda found: found.at_risk)
+    queued = trajectory(phases=[only("video-4k")[0] | {"duration_s": 600}], start_within_s=3600, **terms)
+    await play.jetstream.publish("qos.cmd.robot.queued.submit", json.dumps(queued).encode())
+    await play.until("queued", lambda found: found.revision > 1)
+
+
 async def _play(play, broker, adapter, directory):
+    await _play_the_terms(play)
     await play.run("released", "start", "phase", "done")
     await play.run("aborted", "abort")
     await play.run("committed")
     await play.run("active", "start", "phase")
     await play.run("unsent")
-    await play.run("adapted", "start", priority=1)
     await play.run("recovering", "start", recovery="ask", priority=1)
+    await play.run("adapted", "start", priority=1)
     await play.ask("stray", "done")
-    await play.client.set_capacity({"uplink_mbps": 70})  # Too little for the last two.
-    await play.until("adapted", lambda found: (found.state, found.enforcement.profile) == ("active", "telemetry"))
+    await play.client.set_capacity({"uplink_mbps": 70})  # Too little for the last two, once the others start.
     await play.until("recovering", lambda found: found.state == "recovering")
     await play.run("refused")
     await play.until("refused", lambda found: found.enforcement.status == "released")
@@ -112,6 +141,7 @@ async def _play(play, broker, adapter, directory):
     await play.block("QOS_EVENTS")
     await play.ask("unsent", "start")
     await play.until("unsent", lambda found: found.enforcement.status == "applied")
+    await play.until("adapted", lambda found: (found.state, found.enforcement.profile) == ("active", "telemetry"))
     await eventually(lambda: not _unsent(directory / "adapter.db"))
     adapter.process.send_signal(signal.SIGSTOP)
     later = trajectory() | {"start_at": iso(time.time() + 10_000)}
