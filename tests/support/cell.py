@@ -80,6 +80,7 @@ class Cell:
 
     def news(self):
         """The capability changes sent since the last call: for each key, the kind and the first phase's options."""
+        self.agent.settle(self.now)
         messages, self.agent.changes.messages = self.agent.changes.messages, []
         changes = ((to.removeprefix("robot."), m) for to, m in messages if isinstance(m, CapChange))
         return {key: (change.kind, change.supportable.get("p0")) for key, change in changes}

@@ -35,8 +35,9 @@ def test_among_equals_the_fewest_and_newest_step_down_and_the_offers_fit_togethe
     cell = filming(a=0, b=0, c=0)
     cell.set_capacity(uplink_mbps=uplink_mbps)
     assert cell.news() == {key: ("degraded", options) for key, options in offers.items()}
-    assert cell.uplink() <= uplink_mbps
     assert all(cell.step_down(key, options[0]).ok for key, options in offers.items() if options)
+    assert cell.allotted() == {key: next(iter(offers.get(key, ALL)), None) for key in "abc"}
+    assert sum(cell.settings.profiles[each]["uplink_mbps"] for each in cell.allotted().values() if each) <= uplink_mbps
 
 
 def test_a_higher_priority_keeps_its_capacity_longer():
@@ -60,13 +61,18 @@ def test_a_drop_reaches_only_the_bookings_of_its_own_time():
     assert cell.news() == {"at-100": ("degraded", LOWER)}
 
 
-def test_a_slower_fallback_is_offered_only_if_all_of_its_time_fits():
+def test_a_slower_fallback_that_fits_now_is_offered_and_its_clash_ahead_only_warns():
     cell = Cell()
     slot = {"phase": "p0", "profile": "video-4k", "start": iso(cell.now), "end": iso(cell.now + 100)}
-    cell.do("a", "activate", schedule=[slot | {"modes": {"video-4k": 100, "video-hd": 200, "video-sd": 300}}])
+    modes = {"video-4k": 100, "video-hd": 200, "video-sd": 300}
+    cell.do("a", "activate", schedule=[slot | {"modes": modes}])
     cell.do("b", "reserve", (50, "video-sd"), start_in=150)
     cell.set_capacity(uplink_mbps=12)
-    assert cell.news() == {"a": ("degraded", LOWEST)}
+    assert cell.news() == {"a": ("degraded", LOWER)}
+    slower = slot | {"profile": "video-hd", "end": iso(cell.now + 200), "modes": modes}
+    assert cell.do("a", "switch", schedule=[slower], agreed=True).profile == "video-hd"
+    cell.wait(1)
+    assert [each.risk and each.risk.since for each in cell.agent.bookings.values()] == [cell.now + 149, None]
 
 
 def test_what_a_flow_must_give_up_is_not_free_for_newcomers_until_it_has():
@@ -90,9 +96,9 @@ def test_room_for_one_upgrade_is_offered_to_the_highest_priority():
 def test_a_booking_that_has_not_yet_stepped_down_gets_its_capacity_back():
     cell = filming(a=0)
     cell.set_capacity(uplink_mbps=0, duration_s=5)
-    assert (cell.news(), cell.uplink()) == ({"a": ("degraded", [])}, 0)
+    assert (cell.news(), cell.allotted()) == ({"a": ("degraded", [])}, {"a": None})
     cell.wait(6)
-    assert (cell.news(), cell.uplink()) == ({"a": ("restored", ALL)}, 30)
+    assert (cell.news(), cell.allotted()) == ({"a": ("restored", ALL)}, {"a": "video-4k"})
 
 
 def test_a_loss_that_the_log_may_have_forgotten_is_repeated_until_it_is_answered():

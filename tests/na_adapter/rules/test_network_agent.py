@@ -32,13 +32,13 @@ def test_a_booking_moves_with_its_workflow_and_a_refusal_keeps_it():
     assert cell.uplink(at=200) == 30
 
 
-def test_a_workflow_that_was_refused_hears_when_there_is_room():
+def test_a_workflow_that_starts_early_takes_what_is_left_and_hears_when_there_is_room():
     cell = Cell(**ONE_CAMERA)
     cell.do("a", "activate", FILM)
     cell.do("b", "reserve", FILM, start_in=150)
-    cell.do("b", "activate", FILM)
+    assert cell.do("b", "activate", FILM, agreed=True).profile == "video-sd"
     cell.wait(1)
-    assert cell.news() == {}
+    assert "a" not in cell.news()
     cell.do("a", "release")
     cell.wait(1)
     assert cell.news() == {"b": ("restored", list(FILM[1:]))}
@@ -102,13 +102,16 @@ def test_an_overrun_is_noticed_however_many_phases_have_ended_early_meanwhile():
     assert cell.uplink() == 30
 
 
-def test_an_overrun_that_collides_becomes_a_capability_change_for_the_one_at_fault():
+def test_an_overrun_that_collides_warns_the_one_at_fault_and_costs_it_only_once_the_other_starts():
     cell = Cell(**ONE_CAMERA)
     cell.do("late", "activate", FILM)
     cell.do("next", "reserve", FILM, start_in=110)
     cell.wait(105)
     assert cell.news() == {}
     cell.wait(5)
+    assert (list(cell.news()), cell.allotted()) == (["late"], {"late": "video-4k"})
+    assert cell.agent.bookings["robot.late"].risk.phase == "p0"
+    assert cell.do("next", "activate", FILM, agreed=True).profile == "video-4k"
     assert cell.news() == {"late": ("degraded", ["video-sd"])}
 
 
@@ -118,7 +121,7 @@ def test_a_reservation_that_a_drop_overtakes_is_told():
     cell.set_capacity(uplink_mbps=12)
     cell.finish(call)
     assert cell.result(call.command).ok
-    assert (cell.news(), cell.uplink()) == ({"a": ("degraded", ["video-hd", "video-sd"])}, 10)
+    assert cell.news() == {"a": ("degraded", ["video-hd", "video-sd"])}
 
 
 def test_room_that_an_overrun_gave_up_during_a_call_is_not_booked_twice():
@@ -185,12 +188,15 @@ def test_the_time_that_a_workflow_spends_in_another_domain_is_free_for_others():
     assert ([cell.uplink(at=at) for at in (0, 50, 150, 200)], cell.news()) == ([0, 30, 0, 30], {})
 
 
-def test_a_return_that_was_refused_hears_when_its_own_time_is_free():
+def test_a_return_that_slips_into_anothers_time_is_at_risk_until_that_is_free():
     cell = Cell(**ONE_CAMERA)
     cell.do("roamer", "reserve", schedule=[visit(cell, 200)])
     cell.do("meanwhile", "activate", FILM)
     cell.do("in-the-way", "reserve", FILM, start_in=350)
     assert cell.do("roamer", "reserve", schedule=[visit(cell, 300)]).code == "refused"
+    assert cell.do("roamer", "reserve", schedule=[visit(cell, 300)], agreed=True).ok
+    cell.wait(1)
+    assert (list(cell.news()), cell.agent.bookings["robot.roamer"].risk.since) == (["roamer"], cell.now + 349)
     cell.do("in-the-way", "release")
     cell.wait(1)
-    assert cell.news() == {"roamer": ("restored", ["video-4k"])}
+    assert (cell.news(), cell.agent.bookings["robot.roamer"].risk) == ({"roamer": ("restored", ["video-4k"])}, None)

@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import pytest
 
+from na_adapter.rules.flows import Flows
 from na_adapter.rules.session import Report
 from na_adapter.rules.timeline import Timeline
 from tests.support.cell import Cell
@@ -75,7 +76,6 @@ def busy_day(seed, same_durations):
             start_at = iso(cell.now + random.choice([0, 20]))
             cell.now += 0 if same_durations else 1
             cell.set_capacity(**amount, start_at=start_at, duration_s=random.randint(5, 40))
-        # Where a mode moves the phases after it, an offer may come a second later.
         cell.wait(random.choice([0.125, 0.5, 3] if same_durations else [1, 3]))
     assert {"degraded", "restored"} <= {getattr(each, "kind", None) for _, each in cell.agent.changes.messages}
     return cell.agent.changes.messages
@@ -83,25 +83,23 @@ def busy_day(seed, same_durations):
 
 @pytest.mark.parametrize("same_durations", [True, False])
 @pytest.mark.parametrize("seed", [0, 1, 18, 25, 37, 39])
-def test_offers_and_losses_are_those_of_asking_the_ledger_about_everybody_every_time(seed, same_durations):
-    def ask_the_ledger(shortage, piece, exactly):
-        return shortage._ledger.overbooked_in(piece, shortage._now)
+def test_offers_and_losses_are_those_of_allotting_everybody_every_time(seed, same_durations):
+    def allot_everybody(flows, now):
+        flows.allot_soon()
+        return allot(flows, now)
 
-    quickly = busy_day(seed, same_durations)
-    with (
-        patch("na_adapter.rules.offers.Obstacle.stands", return_value=False),
-        patch("na_adapter.rules.rationing._Shortage._scarce_in", ask_the_ledger),
-    ):
+    quickly, allot = busy_day(seed, same_durations), Flows.allot
+    with patch.object(Flows, "allot", allot_everybody):
         assert busy_day(seed, same_durations) == quickly
 
 
-def test_those_who_cannot_gain_are_not_worked_out_again():
+def test_a_crowded_cell_in_which_nothing_happens_is_not_worked_out_again():
     cell = Cell()
     for key in "abc":
         cell.do(key, "activate", (100, "video-4k", "video-sd"))
     cell.set_capacity(uplink_mbps=13)
-    with patch("na_adapter.rules.network_agent.offer") as offer:
-        cell.do("passing", "activate", (1, "telemetry"))
-        cell.do("passing", "release")
-        cell.wait(50)
-    offer.assert_not_called()
+    cell.wait(1)
+    with patch("na_adapter.rules.flows.allot") as allot, patch("na_adapter.rules.lookout.forecast") as forecast:
+        for _ in range(50):
+            cell.wait(1)
+    assert (allot.call_count, forecast.call_count) == (0, 0)
