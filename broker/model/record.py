@@ -96,6 +96,13 @@ class Window(Struct, frozen=True, omit_defaults=True):
     # The start that this domain has offered.
     turn: float | None = None
     is_announced: bool = False
+    # Every domain that has had to queue it, and the start that the last of them expects. The others keep its place from
+    # then on, or it would never get in where they are busy in turns.
+    has_queued: tuple[str, ...] = ()
+    expected: float | None = None
+
+    def waits_elsewhere(self, domain: str) -> bool:
+        return self.queued_in not in (None, domain) and domain in self.has_queued and self.expected is not None
 
 
 class Record(Struct, omit_defaults=True):
@@ -170,8 +177,13 @@ class Record(Struct, omit_defaults=True):
 
     def needs(self, link: Link) -> bool:
         if self.window and self.window.queued_in:
-            return link.domain == self.window.queued_in  # It holds nothing while it waits.
+            # It holds nothing while it waits.
+            return link.domain == self.window.queued_in or self.window.waits_elsewhere(link.domain)
         return not self.state.ended and self.wanted.first_in(link.domain) is not None
+
+    @property
+    def is_amending_several(self) -> bool:
+        return self.state is State.COMMITTED and self.proposal is not None and len(self.links) > 1
 
     def must_admit(self, domain: str) -> bool:
         """Whether the proposal asks something new of the domain, and does not merely move its phases in time."""

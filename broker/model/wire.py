@@ -127,6 +127,9 @@ def policy_command(record: Record, link: Link) -> bytes:
     policy, terms, window = link.policy, record.terms, record.window
     assert policy is not None
     plan = record.as_of(record.wanted, policy.issued_at)
+    is_elsewhere = window is not None and window.waits_elsewhere(link.domain)
+    if window and window.expected and is_elsewhere:
+        plan = plan.put_off(window.expected - plan.start)
     schedule = [] if policy.action is Action.RELEASE else _policy_slots(record, link, plan, policy.issued_at)
     fields: dict[str, object] = {
         "commitment_id": record.commitment_id,
@@ -141,10 +144,19 @@ def policy_command(record: Record, link: Link) -> bytes:
     }
     if schedule:
         is_agreed = record.proposal.is_agreed if record.proposal else record.state is not State.PENDING
-        flags = {"agreed": is_agreed, "elastic": terms.elastic, "preempt": terms.preempt}
+        flags = {
+            "agreed": is_agreed,
+            "tentative": record.is_amending_several,
+            "elastic": terms.elastic,
+            "preempt": terms.preempt,
+        }
         if window:
             times = {"since": record.created_at, "start": plan.start, "until": window.closes}
-            queue = {"ahead": window.opens > record.created_at, "place_only": window.place_only}
+            queue = {
+                "ahead": window.opens > record.created_at,
+                "place_only": window.place_only or is_elsewhere,
+                "elsewhere": is_elsewhere,
+            }
             fields["queue"] = {name: moment(time) for name, time in times.items()} | _those_set(queue)
         fields |= _those_set(flags)
     return encode(fields)

@@ -3,9 +3,10 @@
 from datetime import datetime
 
 from broker.model.link import Link
-from broker.model.plan import Plan
+from broker.model.plan import ByPhase, Plan
 from broker.rules.fit import Fit, Trouble
 from broker.rules.step import Step
+from capbroker_schemas.commitment import State
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import moment
 from capbroker_schemas.network import Result
@@ -18,8 +19,7 @@ def unsupportable(step: Step, plan: Plan, trouble: Trouble) -> Refusal:
     """For a booking that an envelope rules out."""
     refusal = Refusal(Code.NOT_SUPPORTABLE, f"{trouble.reason}; choose another profile or time")
     room = _room(step, plan)
-    options = room.options(plan)
-    refusal.options = {each.phase.name: options.get(each.phase.name, []) for each in room.troubles(plan)} or None
+    refusal.options = _options(room, plan) or None
     refusal.earliest_start = _time(room.earliest(plan))
     return refusal
 
@@ -32,7 +32,10 @@ def refused(step: Step, link: Link, result: Result, message: str) -> Refusal:
         phase.name: [each for each in phase.modes if each in fitting[phase.name]]
         for phase, profile, _, _ in plan.spans_in(link.domain)
         if profile not in fitting.get(phase.name, [profile])
-    } or None
+    }
+    if step.record.crosses and step.record.state is State.PENDING:  # The others' answers come too late.
+        refusal.options |= _options(_room(step, plan), plan, but=link.domain)
+    refusal.options = refusal.options or None
     if result.earliest_start and (own := plan.spans_in(link.domain)):
         plan = plan.put_off(result.earliest_start.timestamp() - own[0][2])
         is_alone = len(own) == len(plan.phases)
@@ -53,6 +56,14 @@ def warnings(step: Step, plan: Plan) -> list[str]:
         f"phase {name!r}: the domain {domain!r} has never listed the profile {profile!r}; check its spelling"
         for (domain, profile), name in list(unknown.items())[:_MAX_WARNINGS]
     ]
+
+
+def _options(room: Fit, plan: Plan, but: str | None = None) -> ByPhase:
+    """Of the phases that do not fit, but for those in one domain."""
+    options = room.options(plan)
+    return {
+        each.phase.name: options.get(each.phase.name, []) for each in room.troubles(plan) if each.phase.domain != but
+    }
 
 
 def _room(step: Step, plan: Plan) -> Fit:

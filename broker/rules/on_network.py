@@ -34,7 +34,7 @@ def on_result(step: Step, link: Link, result: Result) -> None:
         _accepted(step, link, result, sent.action)
     elif result.code == "queued" and record.window:
         if not link.owed:
-            queueing.on_queued(step, link, result.reason or "there is no room")
+            queueing.on_queued(step, link, result)
             _take_turn(step, link, result.standing)
     else:
         _refused(step, link, result)

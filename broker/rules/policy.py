@@ -42,7 +42,7 @@ def must_wait(record: Record, link: Link) -> bool:
         return False
     if record.window:
         earlier = (each for each in record.needed if each.domain < link.domain)
-        return record.needs(link) and not all(each.holds == "reserved" for each in earlier)
+        return not record.window.queued_in and not all(each.holds == "reserved" for each in earlier)
     if record.runs_in(link):
         # A flow that serves the old plan well is left alone until the domains ahead have booked the new one.
         ahead = (each for each in record.needed if each is not link and not each.may_carry)
@@ -76,7 +76,8 @@ def may_send(step: Step, link: Link) -> bool:
     if record.state is State.PENDING:
         # A Network Agent that reports on a reservation has made it, and a resend only fetches the lost answer.
         listed = Fit(step.fresh, record.terms.min_confidence, step.now)
-        return bool(record.window and record.window.place_only) or not listed.trouble(step.current(plan))
+        books_nothing = record.window and (record.window.place_only or record.window.waits_elsewhere(link.domain))
+        return bool(books_nothing) or not listed.trouble(step.current(plan))
     if record.runs_in(link):
         return not ((trouble := step.trouble(plan)) and trouble.is_now)
     return not _would_refuse(record, link) or link.may_carry

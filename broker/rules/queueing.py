@@ -12,6 +12,7 @@ from broker.rules import recovery
 from broker.rules.fit import Fit
 from broker.rules.step import Step
 from capbroker_schemas.commitment import EventType
+from capbroker_schemas.network import Result
 
 # It asks again this often, in case that a Network Agent has lost its queue.
 _REFRESH_S = 30.0
@@ -33,13 +34,23 @@ def attempt(step: Step, start: float) -> None:
         link.holds = "none"
 
 
-def on_queued(step: Step, link: Link, reason: str) -> None:
+def on_queued(step: Step, link: Link, result: Result) -> None:
     record, window = step.record, _window(step)
-    record.window = replace(window, queued_in=link.domain, is_announced=True)
+    if window.waits_elsewhere(link.domain):
+        return
+    plan, expected = record.wanted, None
+    if result.earliest_start:
+        expected = result.earliest_start.timestamp() - (plan.spans_in(link.domain)[0][2] - plan.start)
+    has_queued = tuple(sorted({*window.has_queued, link.domain}))
+    record.window = replace(window, queued_in=link.domain, is_announced=True, has_queued=has_queued, expected=expected)
     record.deadline = window.closes
     step.owe(spare=[link.domain])
     if not window.is_announced:
-        step.tell(EventType.ENFORCEMENT, link, reason=f"it waits in the queue of {step.network(link)}: {reason}")
+        step.tell(
+            EventType.ENFORCEMENT,
+            link,
+            reason=f"it waits in the queue of {step.network(link)}: {result.reason or 'there is no room'}",
+        )
 
 
 def on_turn(step: Step, link: Link, start: float) -> None:

@@ -93,6 +93,8 @@ def must_recover(step: Step) -> bool:
 def complete(step: Step) -> None:
     """The network has accepted what is wanted."""
     record = step.record
+    if record.is_amending_several:
+        step.owe()  # Each domain still keeps the room of the old booking.
     if proposal := record.proposal:
         if proposal.trajectory != record.trajectory:
             record.chosen, record.options = {}, {}

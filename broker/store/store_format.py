@@ -7,6 +7,7 @@ from capbroker_runtime.bus.outbox import split_by_lease
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.bus.streams import LOG, PARTITIONS, partition_of
 from capbroker_runtime.store.database import SHARED_FORMAT_1, SHARED_FORMAT_2, Migration, Schema
+from capbroker_schemas.commitment import State
 
 # The columns beside `record` repeat parts of it, so that nothing has to read every record to find a few.
 # Keys begin with `created_at`, so that a commit's rows lie on a few pages, and not on one for each agent.
@@ -106,7 +107,7 @@ def is_downgraded(record: Record) -> bool:
     """The column stays true once this has been, so that an operator can find the commitment afterwards."""
     if record.terms.elastic:  # It was promised only its lowest mode.
         return record.starved_at is not None
-    return record.held or not record.plan.is_best
+    return (record.held and record.state is not State.ACTIVE) or not record.plan.is_best
 
 
 def _fill_format_2(connection: sqlite3.Connection) -> None:

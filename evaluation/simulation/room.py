@@ -108,10 +108,13 @@ def require_none_left_waiting(cell: Cell, live: list[Commitment]) -> None:
     agent, now = cell.agent, time.time()
     pending = {each.commitment_id: each for each in live if each.state is State.PENDING}
     queued = [(booking, booking.place) for booking in agent.bookings.values() if booking.place]
-    for booking, place in sorted(queued, key=lambda each: (-each[0].priority, each[1].since))[:1]:
+    for booking, place in sorted(queued, key=lambda each: (-each[0].priority, each[1].since, each[0].booked_at))[:1]:
         require(booking.commitment_id in pending, f"leak: {booking.commitment_id} is still in a queue")
         claims = agent.ledger.beyond(pieces_of(place.schedule, max(0, now - place.start)))
-        require(not agent.ledger.fits(claims, now), f"starved: {booking.commitment_id} is first in the queue, and fits")
+        require(
+            place.elsewhere or not agent.ledger.fits(claims, now),
+            f"starved: {booking.commitment_id} is first in the queue, and fits",
+        )
 
 
 def _running(commitment: Commitment, adapted: set[str]) -> _Running:

@@ -54,6 +54,16 @@ def usable(ledger: Ledger, booking: Booking, schedule: Schedule, now: float) -> 
     return limits
 
 
+def earliest_start(ledger: Ledger, booking: Booking, schedule: Schedule, now: float) -> float | None:
+    """When the schedule could begin, in place of what the booking has."""
+    if any(stage.profile not in ledger.profiles for stage in schedule):
+        return None
+    ledger.count(booking.schedule, -1)
+    shift_s = ledger.earliest_shift(schedule, max(0, now - schedule[0].start))
+    ledger.count(booking.schedule)
+    return None if shift_s is None else schedule[0].start + shift_s
+
+
 def on_profile(stage: Stage, profile: str, now: float, delay_s: float = 0) -> Piece:
     end = end_after_switch(stage.start, stage.end, stage.modes[stage.booked], stage.modes[profile], now)
     return Piece(profile, stage.start + delay_s, end + delay_s)

@@ -149,6 +149,7 @@ class Place(Struct, gc=False, omit_defaults=True):
     until: float
     ahead: bool = False
     preempt: bool = False
+    elsewhere: bool = False
     # The start that it has been offered. It is offered no other until it has asked again.
     turn: float | None = None
 

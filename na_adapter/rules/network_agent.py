@@ -15,7 +15,7 @@ from capbroker_schemas.capacity import CapacityChange, Preview
 from capbroker_schemas.limits import MAX_QUEUED
 from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
 from capbroker_schemas.trajectory import ruled_out
-from na_adapter.rules.admission import Admission, usable
+from na_adapter.rules.admission import Admission, earliest_start, usable
 from na_adapter.rules.booking import Answer, Booking, Place, Schedule, Stage, overrun, pieces_of, schedule_of
 from na_adapter.rules.capacity import Capacity, Change
 from na_adapter.rules.flows import Flows
@@ -118,6 +118,7 @@ class NetworkAgent:
 
         self._book_overruns(now)
         self.queue.leave(booking)
+        self._admission.let_go(commitment_id)
         schedule = () if command.action is Action.RELEASE else schedule_of(command, booking.schedule, now)
         call = Call(command, booking, schedule, booking.schedule, self.ledger.capacity)
         if unknown := [stage.profile for stage in schedule if stage.profile not in self.ledger.profiles]:
@@ -193,6 +194,9 @@ class NetworkAgent:
             booking.accepted_revision = command.policy_revision
             if not (command.agreed and call.schedule):
                 self._accept(call, now)
+            if command.tentative:
+                left = self.ledger.beyond(pieces_of(call.earlier), pieces_of(call.schedule))
+                self._admission.hold(booking.commitment_id, booking.priority, left)
             self._answer(booking, now, warnings=call.warnings or None)
             if call.capacity is not self.ledger.capacity and call.schedule and not command.agreed:
                 self._lookout.warn(now, call.capacity, "capacity ran out while the network was being set up")
@@ -311,10 +315,12 @@ class NetworkAgent:
             return
         since, start, until = (each.timestamp() for each in (queueing.since, queueing.start, queueing.until))
         booking.priority = command.priority
-        self.queue.join(booking, Place(call.schedule, since, start, until, queueing.ahead, command.preempt))
+        self.queue.join(
+            booking, Place(call.schedule, since, start, until, queueing.ahead, command.preempt, queueing.elsewhere)
+        )
         if queueing.ahead:
             self._queue_at = 0
-        self._answer(booking, now, "queued", reason)
+        self._answer(booking, now, "queued", reason, earliest=earliest_start(self.ledger, booking, call.schedule, now))
 
     def _accept(self, call: Call, now: float) -> None:
         booking, command, schedule = call.booking, call.command, call.schedule
@@ -361,12 +367,7 @@ class NetworkAgent:
                 if stage.profile != own.profile and stage.profile not in limits.get(stage.phase, stage.modes):
                     left = [each for each in booking.told.get(stage.phase, stage.modes) if each != stage.profile]
                     booking.told = with_limit(booking.told, stage.phase, left, stage.modes)
-        earliest = None
-        if is_for_room and not booking.started and all(each.profile in ledger.profiles for each in schedule):
-            ledger.count(booking.schedule, -1)
-            shift_s = ledger.earliest_shift(schedule, max(0, now - schedule[0].start))
-            ledger.count(booking.schedule)
-            earliest = None if shift_s is None else schedule[0].start + shift_s
+        earliest = earliest_start(ledger, booking, schedule, now) if is_for_room and not booking.started else None
         self._answer(booking, now, "refused", reason, limits or None, earliest)
 
     def _answer(

@@ -76,7 +76,8 @@ class Queue:
             if shift_s is None:
                 continue
             claims = ledger.beyond(pieces_of(place.schedule, shift_s))
-            if shift_s == least_s or (place.ahead and place.start + shift_s <= place.until):
+            can_start = shift_s == least_s or (place.ahead and place.start + shift_s <= place.until)
+            if can_start and not place.elsewhere:
                 place.turn = place.start + shift_s
                 self._admission.hold(booking.commitment_id, booking.priority, claims)
                 self._kept_until[booking.commitment_id] = now + _TURN_S

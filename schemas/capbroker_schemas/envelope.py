@@ -29,7 +29,7 @@ class Segment(Message):
         return self
 
 
-# A Network Agent that lists this understands `agreed`, `up_to`, `elastic`, `preempt` and `queue` in a policy command.
+# A Network Agent that lists this allots, and honours every field of a policy command.
 ALLOTMENT = "allotment"
 
 

@@ -49,6 +49,8 @@ class Queueing(Message):
     ahead: Flag = False
     # Book nothing even if it fits, as the envelope does not list the schedule.
     place_only: Flag = False
+    # It waits in another domain now. Keep its place from `start` on, and offer it no turn.
+    elsewhere: Flag = False
 
 
 class PolicyCommand(Message):
@@ -65,6 +67,8 @@ class PolicyCommand(Message):
     schedule: tuple[PolicySlot, ...] = ()
     # It only moves an agreement, as when the workflow is late or takes a fallback. Lack of room does not refuse it.
     agreed: Flag = False
+    # Another domain may yet refuse this change, so keep the room of the earlier booking until the next command.
+    tentative: Flag = False
     elastic: Flag = False
     preempt: Flag = False
     queue: Annotated[Queueing | None, OMIT_NONE] = None
@@ -113,7 +117,7 @@ class Result(Message):
     confirmed: Annotated[bool | None, OMIT_NONE] = None
     latest: Annotated[Revision | None, OMIT_NONE] = None
     supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
-    # Of a refusal for want of room: when the schedule's first phase could begin, for all of it to fit.
+    # Of a refusal for want of room, or of `queued`: when the schedule's first phase could begin, for all of it to fit.
     earliest_start: Annotated[AwareDatetime | None, OMIT_NONE] = None
     warnings: Annotated[list[Reason] | None, OMIT_NONE] = None
     # With this, an `ok` without a `profile` means that the flow waits for room.
