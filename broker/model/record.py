@@ -270,9 +270,8 @@ class Record(Struct, omit_defaults=True):
         """Whether any new envelope may move it on, even one that lists the same as the last."""
         if self.state.ended:
             return False
-        for link in self.links.values():
-            if link.owed:
-                return True
+        if any(link.owed for link in self.links.values()) or (self.window and self.window.turn is not None):
+            return True
         # Good news from one domain cannot be told while another is stale.
         may_miss_news = bool(self.options) and self.crosses
         return self.held or self.may_upgrade or self.state is State.RECOVERING or may_miss_news

@@ -16,8 +16,6 @@ from capbroker_schemas.network import Result
 
 # It asks again this often, in case that a Network Agent has lost its queue.
 _REFRESH_S = 30.0
-# A turn can come a moment before the envelope lists the plan.
-_TURN_S = 0.25
 
 
 def attempt(step: Step, start: float) -> None:
@@ -67,10 +65,12 @@ def review(step: Step) -> None:
         recovery.complete(step)
     elif window.turn is not None:
         plan = record.plan.beginning_at(max(window.turn, step.now))
-        if step.is_fresh(plan) and not _listed(step).trouble(plan):
+        trouble = _listed(step).trouble(plan)
+        if step.is_fresh(plan) and not (trouble and trouble.phase.domain == window.queued_in):
             attempt(step, plan.start)
-        else:
-            record.look_at = step.now + _TURN_S
+        else:  # A turn can come before the envelope lists the plan.
+            listed_at = _listed(step).earliest(plan) if trouble else None
+            record.look_at = listed_at and listed_at + 1e-3
     elif record.look_at is not None and record.look_at <= step.now:
         if step.is_fresh(record.plan):
             attempt(step, window.opens)

@@ -47,8 +47,9 @@ class Handovers:
     def result(self, commitment_id: str, domain: str, result: Json) -> None:
         here = self._domains[commitment_id][domain]
         if result["ok"]:
+            has_applied = here.accepted is here.told[result["policy_revision"]] and not here.waits
             here.accepted = here.told[result["policy_revision"]]
-            here.waits = "standing" in result and not result["profile"]
+            here.waits = "standing" in result and not result["profile"] and not has_applied
         elif result.get("code", "refused") == "refused":
             here.has_refused = True
 
