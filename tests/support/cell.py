@@ -17,7 +17,9 @@ class Cell:
     def __init__(self, **settings):
         self.now = 1_900_000_000.0
         self.settings = DomainSettings(**settings)
-        self.agent = NetworkAgent(Ledger(Capacity(self.settings.capacity), self.settings.profiles), self.settings.lead_s)
+        self.agent = NetworkAgent(
+            Ledger(Capacity(self.settings.capacity), self.settings.profiles), self.settings.lead_s
+        )
         self._revisions = count(10)
 
     def command(self, key, action, *phases, start_in=0, **fields):

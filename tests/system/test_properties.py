@@ -182,21 +182,19 @@ def test_the_ledger_admits_exactly_what_fits_second_by_second(operations):
             capacity[start : start + length] = [amount] * length
             untouched = all(sum(each) <= limit for limit, *each in zip(capacity, *held.values(), strict=True))
             cell.news()
-            cell.agent.change_capacity(
-                CapacityChange(uplink_mbps=amount, start_at=iso(cell.now + start), duration_s=length), cell.now
-            )
-            assert untouched == (cell.news() == {})
-            granted = {key: cell.agent.bookings[f"robot.{key}"].granted for key in held}
-            held = {key: by_second([(each.profile, each.start, each.end) for each in granted[key]]) for key in held}
+            cell.set_capacity(uplink_mbps=amount, start_at=iso(cell.now + start), duration_s=length)
+            assert not untouched or {kind for kind, _ in cell.news().values()} <= {"restored"}
+            assert untouched == all(booking.risk is None for booking in cell.agent.bookings.values())
         else:
             key, action, start, schedule = operation
             bounds = [cell.now + start + sum(seconds for seconds, _ in schedule[:n]) for n in range(len(schedule) + 1)]
             pieces = [(profile, *times) for (_, profile), times in zip(schedule, pairwise(bounds), strict=True)]
             wanted = held | {key: by_second(pieces if action == "reserve" else [])}
-            fits = all(sum(each) <= limit for limit, *each in zip(capacity, *wanted.values(), strict=True))
+            # Where a drop has overbooked the domain, a booking may keep what it has, and add nothing.
+            adds = [new > old for new, old in zip(wanted[key], held.get(key, [0] * 60), strict=True)]
+            levels = zip(adds, capacity, *wanted.values(), strict=True)
+            fits = all(sum(each) <= limit for is_more, limit, *each in levels if is_more)
             assert cell.do(key, action, *schedule, start_in=start).ok == fits
             held = wanted if fits else held
         for at, (limit, *each) in enumerate(zip(capacity, *held.values(), strict=True)):
-            assert (
-                cell.agent.ledger.free("uplink_mbps", cell.now + at, cell.now + at + 1) / UNIT == limit - sum(each) >= 0
-            )
+            assert cell.agent.ledger.free("uplink_mbps", cell.now + at, cell.now + at + 1) / UNIT == limit - sum(each)

@@ -6,7 +6,7 @@ import pytest
 
 from capbroker import Code, Refusal
 from na_adapter.drivers import remote
-from tests.na_adapter.networks.rig import DEVICE, QOD
+from tests.na_adapter.networks.rig import DEVICE, OTHER_DEVICE, QOD
 from tests.na_adapter.networks.standins.qod import error
 from tests.support.jobs import recovering, running_on
 from tests.support.samples import filming, inspection
@@ -172,3 +172,15 @@ async def test_the_envelope_lists_what_the_catalogue_offers_under_the_networks_n
     catalogue["video-sd"]["status"] = "INACTIVE"
     await job.phase("video-sd")
     await eventually(lambda: lists("video-hd"))
+
+
+@either
+async def test_an_address_that_one_adapt_has_given_outlasts_the_next(rig):
+    await rig.start()
+    job = await rig.run()
+    film = {"name": "film", "profile": "video-4k", "duration_s": 300}
+    await job.adapt(phases=[film | {"device": {"ipv4": OTHER_DEVICE}}])
+    await rig.holds("video-4k", device=OTHER_DEVICE)
+    await job.adapt(phases=[film | {"duration_s": 600}])
+    await rig.holds("video-4k", device=OTHER_DEVICE)
+    assert rig.network.count("create") == 2

@@ -192,7 +192,7 @@ def test_a_return_that_slips_into_anothers_time_is_at_risk_until_that_is_free():
     cell = Cell(**ONE_CAMERA)
     cell.do("roamer", "reserve", schedule=[visit(cell, 200)])
     cell.do("meanwhile", "activate", FILM)
-    cell.do("in-the-way", "reserve", FILM, start_in=350)
+    cell.do("in-the-way", "reserve", (100, "video-4k"), start_in=350)
     assert cell.do("roamer", "reserve", schedule=[visit(cell, 300)]).code == "refused"
     assert cell.do("roamer", "reserve", schedule=[visit(cell, 300)], agreed=True).ok
     cell.wait(1)
