@@ -108,11 +108,15 @@ async def test_a_stream_of_small_jobs_does_not_starve_a_large_one(plant):
 
 
 @on_virtual_time
-async def test_one_that_cannot_start_within_its_window_holds_nobody_up(plant):
+async def test_the_first_is_protected_while_its_window_is_open_as_others_may_finish_early(plant):
     await plant.open(30)
     await plant.run_job("running", phase(HD, 1000))
-    await enqueue(plant, "hopeless", FILM, within=300)
-    assert (await enqueue(plant, "long", phase(HD, 2000))).done()
+    await enqueue(plant, "first", FILM, within=60)
+    await enqueue(plant, "long", phase(HD, 2000))
+    await plant.until(59)
+    assert await states(plant, ["first", "long"]) == ["pending", "pending"]
+    await plant.until(61)
+    assert await states(plant, ["first", "long"]) == ["aborted", "committed"]
 
 
 @THROUGH_CRASHES

@@ -57,13 +57,12 @@ async def test_the_advice_reckons_with_the_queue(plant):
     await plant.book("later", FILM, start_at=(await plant.refusal("a", FILM)).earliest_start)
 
 
-@pytest.mark.parametrize("settled", [True, False])
 @on_virtual_time
-async def test_the_earliest_start_holds_in_every_domain(plant, settled):
+async def test_the_earliest_start_holds_in_every_domain(plant):
     await plant.open(30, domains=TWO)
     await plant.book("hall", phase(FOUR_K, 200), domain="hall")
     await plant.book("yard", phase(FOUR_K, 200), domain="yard", at=350)
-    await plant.wait(2 * settled)
+    await plant.wait(2)  # Another domain's room is read from its envelope.
     phases = FILM, FILM | {"domain": "yard"}
     refusal = await plant.refusal("a", *phases, domain="hall")
     assert seconds(plant, refusal.earliest_start) == about(450)
