@@ -284,8 +284,8 @@ Envelope:
     valid_until: After this, the Broker decides nothing on its word.
     segments: They should cover the whole planning window. Nothing can be carried in a gap.
     features: >-
-      What its Network Agent can do beyond the basics. With `allotment`, it reads `agreed`, `elastic`, `preempt`, `queue`
-      and `up_to` in a policy command, and reports a `standing`. Without, a trajectory with `elastic`, `preempt` or
+      What its Network Agent can do beyond the basics. With `allotment`, it honours every field of a policy command, such
+      as `agreed`, `queue` and `up_to`, and reports a `standing`. Without, a trajectory with `elastic`, `preempt` or
       `start_within_s` is refused.
 Segment:
   description: A stretch of time over which the same profiles can be carried.
@@ -318,6 +318,7 @@ PolicyCommand:
     agreed: >-
       It only moves what was admitted, as after a late start or onto a fallback. Do not refuse it for lack of room: give
       the flow a lower profile, or let it wait.
+    tentative: Another domain may yet refuse this change, so keep the earlier booking's room until the next command.
     elastic: Book only the last of each slot's `modes`, and lend the running phase more while there is room.
     preempt: To admit it, room may be taken from lower priorities.
     queue: On `reserve`, asks for the answer `queued` and a place in the queue, in place of a refusal for lack of room.
@@ -329,6 +330,7 @@ Queueing:
     until: The latest start that will do.
     ahead: Any start up to `until` may be offered in advance. Otherwise its turn comes when it can begin at once.
     place_only: Book nothing even if it fits, since the envelope does not list the schedule.
+    elsewhere: It waits in another domain's queue now. Keep its place here from `start` on, and offer it no turn.
 Action:
   description: |-
     - `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.
@@ -356,7 +358,7 @@ Result:
     confirmed: False where the network accepts a request but never says whether it is in force.
     latest: {description: 'With `superseded`, the highest revision seen.', format: int64}
     supportable: With `refused`, by phase, the declared profiles that could be carried.
-    earliest_start: With `refused` for lack of room, when the schedule's first slot could begin for all of it to fit.
+    earliest_start: With `queued`, or `refused` for lack of room, when the first slot could begin for all to fit.
     warnings: For people. They are passed on in the verdict.
     standing: >-
       How the booking stands. Beside it, an `ok` to `activate` or `switch` with no `profile` means that the flow waits.

@@ -1663,8 +1663,8 @@ components:
           items:
             $ref: '#/components/schemas/Segment'
         features:
-          description: What its Network Agent can do beyond the basics. With `allotment`, it reads `agreed`, `elastic`,
-            `preempt`, `queue` and `up_to` in a policy command, and reports a `standing`. Without, a trajectory
+          description: What its Network Agent can do beyond the basics. With `allotment`, it honours every field
+            of a policy command, such as `agreed`, `queue` and `up_to`, and reports a `standing`. Without, a trajectory
             with `elastic`, `preempt` or `start_within_s` is refused.
           type: array
           default: []
@@ -2027,6 +2027,11 @@ components:
             it for lack of room: give the flow a lower profile, or let it wait.'
           type: boolean
           default: false
+        tentative:
+          description: Another domain may yet refuse this change, so keep the earlier booking's room until the next
+            command.
+          type: boolean
+          default: false
         elastic:
           description: Book only the last of each slot's `modes`, and lend the running phase more while there is
             room.
@@ -2156,6 +2161,11 @@ components:
           default: false
         place_only:
           description: Book nothing even if it fits, since the envelope does not list the schedule.
+          type: boolean
+          default: false
+        elsewhere:
+          description: It waits in another domain's queue now. Keep its place here from `start` on, and offer it
+            no turn.
           type: boolean
           default: false
       required:
@@ -2301,8 +2311,8 @@ components:
               type: string
             type: array
         earliest_start:
-          description: With `refused` for lack of room, when the schedule's first slot could begin for all of it
-            to fit.
+          description: With `queued`, or `refused` for lack of room, when the first slot could begin for all to
+            fit.
           type:
           - string
           - 'null'
