@@ -7,13 +7,15 @@ from typing import Any
 from broker.service import Broker
 from capbroker_cli.console.explanation import explain
 from capbroker_cli.console.listing import read_commitment, summary
+from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, promises
 from capbroker_cli.output.wording import describe
 from capbroker_schemas import subjects
 from capbroker_schemas.commands import HistoryQuery
-from capbroker_schemas.commitment import Commitment, Event, EventType, HistoryPage, State
+from capbroker_schemas.commitment import Commitment, Event, HistoryPage, State
 
 # Each event repeats the trajectory, and the page asks every second. So of a long history, only the end is read.
 _MAX_EVENTS, _MAX_BYTES, _MIN_EVENTS = 200, 2**20, 8
+_TERMS = {"elastic", "start_within_s", "recovery_timeout_s", "preempt", "heartbeat_s"}
 
 
 async def biography(broker: Broker, commitment_id: str) -> dict[str, Any]:
@@ -27,8 +29,9 @@ async def biography(broker: Broker, commitment_id: str) -> dict[str, Any]:
     return summary(commitment) | {
         "priority": trajectory.priority,
         "recovery": trajectory.recovery,
+        "terms": trajectory.model_dump(include=_TERMS),
         "trace_id": commitment.trace_id,
-        "valid_until": commitment.valid_until.timestamp(),
+        "valid_until": commitment.valid_until.timestamp() if _is_bound_by_validity(commitment) else None,
         "ended_at": ended_at,
         "explanation": explain(events),
         "phases": _phases(commitment, events, ended_at),
@@ -36,6 +39,11 @@ async def biography(broker: Broker, commitment_id: str) -> dict[str, Any]:
         "omitted": omitted,
         "events": [_event(each) for each in events],
     }
+
+
+def _is_bound_by_validity(commitment: Commitment) -> bool:
+    has_heartbeat = commitment.phase and commitment.trajectory.heartbeat_s
+    return not (has_heartbeat or commitment.paused_until or is_queued(commitment) or is_waiting(commitment))
 
 
 async def _history(broker: Broker, commitment: Commitment, after: int | None) -> list[Event]:
@@ -56,7 +64,7 @@ def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | N
     entries = [(phase, next(group)[0]) for phase, group in groupby(seen, lambda each: each[1].phase) if phase]
     times = {phase: (start, end) for (phase, start), (_, end) in pairwise([*entries, ("", ended_at)])}
     slots = {slot.phase: (slot.start.timestamp(), slot.end.timestamp()) for slot in commitment.schedule}
-    phases = []
+    phases, promised = [], promises(commitment)
     for phase, (domain, device) in zip(trajectory.phases, trajectory.places(), strict=True):
         planned = slots.get(phase.name) if ended_at is None else None
         start, end = times.get(phase.name, planned or (None, None))
@@ -68,6 +76,7 @@ def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | N
                 "device": device.address,
                 "declared": list(phase.modes),
                 "profile": profiles.get(phase.name),
+                "promised": promised.get(phase.name),
                 "start": start,
                 "end": planned[1] if planned else end,
             }
@@ -95,9 +104,8 @@ def _applied(events: Sequence[Event]) -> list[dict[str, Any]]:
 
 
 def _event(event: Event) -> dict[str, Any]:
-    is_loss = event.type is EventType.CAP_CHANGE and event.detail.kind != "restored"
     state = event.commitment and event.commitment.state
-    return {"at": _at(event), "type": event.type, "state": state, "text": describe(event), "is_loss": is_loss}
+    return {"at": _at(event), "type": event.type, "state": state, "text": describe(event), "is_loss": is_loss(event)}
 
 
 def _at(event: Event) -> float:

@@ -1,23 +1,27 @@
 """Why a commitment did not get what it wanted, read from its history."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import takewhile
 from typing import Literal
 
 from msgspec import Struct
 
-from capbroker_schemas.commitment import Commitment, Event, EventType, State
+from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, keeps_its_promise, risk_ahead
+from capbroker_schemas.commitment import Commitment, Event, EventType
 
 _NOTES_SHOWN = 3
 
 
 class Note(Struct):
-    kind: Literal["downgraded", "upgraded", "waiting", "aborted"]
+    kind: Literal["downgraded", "upgraded", "loan", "waited", "waiting", "at risk", "queued", "paused", "aborted"]
     at: float
     headline: str
     # In the words of the network, or of whoever ended it.
     causes: list[str]
     sequel: str = ""
     deadline: float | None = None
+    # When trouble that lies ahead begins.
+    begins: float | None = None
 
 
 def explain(events: Sequence[Event]) -> list[Note]:
@@ -32,24 +36,31 @@ def _notes(events: Sequence[Event]) -> Iterator[Note]:
     losses: list[Event] = []
     good_news: list[Event] = []
     planned: dict[str, str] = {}
+    waited_for: list[Event] = []
     commitment = None
     for event in events:
         if (commitment := event.commitment) is None:
             continue
+        if is_waiting(commitment) and is_loss(event):
+            waited_for.append(event)
         if event.type is EventType.CAP_CHANGE and event.detail.kind == "restored":
             good_news = [event]
             losses = losses if _unusable(event) else []
         elif event.type is EventType.CAP_CHANGE and (_unusable(event) or event.detail.kind == "lost"):
             losses.append(event)
         elif event.type is EventType.RECOVER_ACK:
+            if waited_for:
+                yield Note("waited", event.at.timestamp(), "Went on after a wait for room", _reasons(waited_for))
             yield from _changes(event, commitment, planned, losses, good_news)
-            losses, good_news = [], []
+            losses, good_news, waited_for = [], [], []
+        elif event.type is EventType.AMEND:
+            losses = []
         elif event.type in (EventType.COMMIT_FAIL, EventType.RECOVER_FAIL, EventType.TIMEOUT, EventType.ABORT):
             headline = "Not admitted" if event.type is EventType.COMMIT_FAIL else "Aborted"
             yield Note("aborted", event.at.timestamp(), headline, [commitment.reason or "", *_reasons(losses)])
         planned = _planned(commitment)
-    if losses and commitment and not commitment.state.ended:
-        yield _waiting(commitment, losses)
+    if commitment and not commitment.state.ended:
+        yield from _present(commitment, events, losses)
 
 
 def _changes(
@@ -66,6 +77,13 @@ def _changes(
     chooser = "The Broker chose the best that fit, as recovery is auto." if is_auto else "The agent chose this."
     asked = ["its agent asked for it"]
     at = event.at.timestamp()
+    if commitment.trajectory.elastic:
+        if up:
+            yield Note("loan", at, f"Was lent more: {', '.join(up)}", _reasons(good_news))
+        if down:
+            sequel = "It is elastic, so only its last fallback was promised."
+            yield Note("loan", at, f"Handed a loan back: {', '.join(down)}", _reasons(losses), sequel)
+        return
     if up:
         yield Note("upgraded", at, f"Upgraded {', '.join(up)}", _reasons(good_news) or asked)
     if down:
@@ -73,15 +91,45 @@ def _changes(
         yield Note("downgraded", at, f"Downgraded {', '.join(down)}", causes or asked, chooser if causes else "")
 
 
-def _waiting(commitment: Commitment, losses: list[Event]) -> Note:
-    last, planned = losses[-1], _planned(commitment)
-    unusable = {phase: usable for phase, usable in _unusable(last).items() if phase in planned}
-    lost = ", ".join(f"{planned[phase]} for {phase}" for phase in unusable) or "its flow"
-    options = "".join(f"{phase} can use {' or '.join(usable) or 'nothing'}. " for phase, usable in unusable.items())
-    is_recovering = commitment.state is State.RECOVERING
-    sequel = "It is aborted unless it recovers in time." if is_recovering else "It must recover once it starts."
-    deadline = last.detail.deadline.timestamp() if is_recovering and last.detail.deadline else None
-    return Note("waiting", losses[0].at.timestamp(), f"Lost {lost}", _reasons(losses), options + sequel, deadline)
+def _present(commitment: Commitment, events: Sequence[Event], losses: list[Event]) -> Iterator[Note]:
+    trajectory, deadline = commitment.trajectory, commitment.deadline.timestamp() if commitment.deadline else None
+    options = "".join(
+        f"{phase} can use {' or '.join(usable) or 'nothing'}. " for phase, usable in (commitment.options or {}).items()
+    )
+    must_recover = options + ("It is aborted unless it recovers in time." if deadline else "")
+    if is_queued(commitment):
+        at = events[0].at.timestamp()
+        closes = (trajectory.start_at.timestamp() if trajectory.start_at else at) + (trajectory.start_within_s or 0)
+        causes = _reasons(each for each in events if each.type is EventType.ENFORCEMENT and each.detail.reason)
+        sequel = "It holds no capacity, and is aborted unless its turn comes in time."
+        yield Note("queued", at, "Waits in the queue", causes, sequel, closes)
+    if commitment.paused_until:
+        at = _since(events, lambda each: bool(each.paused_until))
+        sequel = "Its clock stands still. It is aborted unless it is resumed in time."
+        yield Note("paused", at, "Paused", [], sequel, commitment.paused_until.timestamp())
+    if risk := risk_ahead(commitment):
+        at = _since(events, lambda each: each.at_risk is not None and each.at_risk.phase == risk.phase)
+        sequel = must_recover if deadline else "Nothing ends before the trouble arrives."
+        causes = list(dict.fromkeys([*_reasons(each for each in losses if is_loss(each)), risk.reason]))
+        yield Note(
+            "at risk",
+            at,
+            f"At risk: {risk.phase}",
+            causes,
+            sequel,
+            deadline,
+            risk.from_.timestamp(),
+        )
+    if commitment.degraded_since and not keeps_its_promise(commitment, commitment.options):
+        lost = f"{_planned(commitment)[commitment.phase or '']} for {commitment.phase}"
+        headline = f"Lost {lost}, and waits for room" if is_waiting(commitment) else f"Lost {lost}"
+        yield Note("waiting", commitment.degraded_since.timestamp(), headline, _reasons(losses), must_recover, deadline)
+
+
+def _since(events: Sequence[Event], holds: Callable[[Commitment], bool]) -> float:
+    """When it last came to hold."""
+    run = takewhile(lambda each: each.commitment and holds(each.commitment), reversed(events))
+    return list(run)[-1].at.timestamp()
 
 
 def _unusable(change: Event) -> dict[str, list[str]]:

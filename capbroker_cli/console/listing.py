@@ -7,6 +7,7 @@ from pydantic import BaseModel, Field
 
 from broker.service import Broker
 from broker.store.overview import Entry, StoreOverview
+from capbroker_cli.console.situation import conditions, promises
 from capbroker_schemas.commitment import Commitment, State, Verdict
 from capbroker_schemas.fields import TOKEN, Token
 from capbroker_schemas.refusal import Refusal
@@ -62,6 +63,8 @@ def summary(commitment: Commitment) -> dict[str, Any]:
         "domain": commitment.domain,
         "domains": commitment.trajectory.domains,
         "wanted": wanted.get(commitment.phase or ""),
+        "promised": promises(commitment).get(commitment.phase or ""),
+        "conditions": conditions(commitment),
         "enforcement": commitment.enforcement.model_dump(),
     }
 

@@ -1,7 +1,7 @@
 // One commitment: why it has what it has, its phases in time, and its history.
 
 import { h } from "./dom.js";
-import { ago, axis, badge, clock, domains, duration, network, number, scale, table } from "./parts.js";
+import { ago, axis, badge, clock, domains, duration, network, number, scale, table, tags } from "./parts.js";
 
 export async function commitmentView(ask, id, back) {
   const commitment = await ask(`commitments/${encodeURIComponent(id)}`);
@@ -12,7 +12,8 @@ export async function commitmentView(ask, id, back) {
 }
 
 function summary(commitment, back) {
-  const { id, state, workflow, phase, priority, recovery, trace_id, valid_until, ended_at } = commitment;
+  const { id, state, workflow, phase, priority, recovery, terms, trace_id, valid_until, ended_at } = commitment;
+  const seconds = (value) => `${number(value)} s`;
   const facts = [
     ["Workflow", workflow],
     [commitment.domains.length > 1 ? "Domains" : "Domain", domains(commitment)],
@@ -20,21 +21,27 @@ function summary(commitment, back) {
     ["Network", network(commitment)],
     ["Priority", number(priority)],
     ["Recovery", recovery],
-    ended_at ? ["Ended", clock(ended_at)] : ["Valid until", clock(valid_until)],
+    terms.elastic && ["Elastic", "yes"],
+    terms.preempt && ["May preempt", "yes"],
+    terms.start_within_s > 0 && ["Starts within", seconds(terms.start_within_s)],
+    terms.recovery_timeout_s && ["Recovers within", seconds(terms.recovery_timeout_s)],
+    terms.heartbeat_s && ["Heard from within", seconds(terms.heartbeat_s)],
+    ended_at ? ["Ended", clock(ended_at)] : valid_until && ["Valid until", clock(valid_until)],
     ["Trace", h("code", trace_id)],
-  ];
+  ].filter(Boolean);
   return h("div.summary",
     h("a.back", { href: back }, "← Overview"),
-    h("div.title", h("h1", id), badge(state)),
+    h("div.title", h("h1", id), badge(state), tags(commitment)),
     h("dl.facts", facts.map(([name, value]) => h("div", h("dt", name), h("dd", value)))));
 }
 
 function explanation({ explanation: notes, omitted, ended_at, now }) {
-  const note = ({ kind, at, headline, causes, sequel, deadline }) =>
+  const note = ({ kind, at, headline, causes, sequel, deadline, begins }) =>
     h("li", { "data-kind": kind },
       h("div.heading", h("h3", headline), h("span.muted", `${clock(at)}, ${ago(at, now)}`)),
+      begins && h("p", h("span.muted", "From: "), clock(begins), begins > now && `, in ${duration(begins - now)}`),
       causes.map((cause) => h("p", h("span.muted", "Cause: "), cause)),
-      sequel && h("p.muted", sequel, deadline && ` ${duration(deadline - now)} are left.`));
+      sequel && h("p.muted", sequel, deadline && ` ${duration(deadline - now)} are left, until ${clock(deadline)}.`));
   return h("section", { id: "why" },
     notes.length
       ? h("ol.card.flush.notes", notes.map(note))
@@ -43,15 +50,16 @@ function explanation({ explanation: notes, omitted, ended_at, now }) {
 
 function phaseSection(commitment) {
   const isCrossing = commitment.domains.length > 1;
-  const columns = ["Phase", "Status", isCrossing && "Domain", "Device", "Wanted", "Agreed", "Fallbacks", "Start", "Length"];
-  const row = ({ name, status, domain, device, declared: [wanted, ...fallbacks], profile, start, end }) => ({
+  const isElastic = commitment.terms.elastic;
+  const columns = ["Phase", "Status", isCrossing && "Domain", "Device", "Wanted", isElastic ? "Promised" : "Agreed", "Fallbacks", "Start", "Length"];
+  const row = ({ name, status, domain, device, declared: [wanted, ...fallbacks], profile, promised, start, end }) => ({
     cells: [
       h("b", name),
       h(status === "current" ? "span" : "span.muted", status),
       isCrossing && domain,
       device,
       wanted,
-      h(profile === wanted ? "span" : "span.less", profile ?? ""),
+      commitment.state === "pending" ? "" : promised ?? h(profile === wanted ? "span" : "span.less", profile ?? ""),
       h("span.muted", fallbacks.join(", ") || "none"),
       start ? clock(start) : "",
       start && end ? duration(end - start) : "",
@@ -62,7 +70,7 @@ function phaseSection(commitment) {
     h("div.card.flush", timeline(commitment, isCrossing), table("phases", columns.filter(Boolean), commitment.phases.map(row))));
 }
 
-function timeline({ phases: all, applied, events, ended_at, now }, isCrossing) {
+function timeline({ phases: all, applied, events, state, ended_at, now }, isCrossing) {
   // A phase that overruns lasts until now, and pushes the later ones.
   const late = Math.max(0, now - (all.find(({ status }) => status === "current")?.end ?? now));
   const phases = all.filter(({ start }) => start).map((phase) => ({
@@ -81,10 +89,10 @@ function timeline({ phases: all, applied, events, ended_at, now }, isCrossing) {
   const each = (kind, text) => phases.map((phase) => bar(phase.status === "ahead" ? "ahead" : kind, text(phase), phase.start, phase.end));
   const inForce = applied.flatMap((span) => phases.map((phase) => {
     const [from, to] = [Math.max(span.start, phase.start), Math.min(span.end ?? now, phase.end)];
-    return from < to && bar(span.profile === phase.declared[0] ? "good" : "less", span.profile, from, to);
+    return from < to && bar(phase.promised || span.profile === phase.declared[0] ? "good" : "less", span.profile, from, to);
   }));
-  const toCome = phases.filter(({ end }) => !ended_at && end > now)
-    .map(({ profile, start, end }) => bar("ahead", `${profile} agreed`, Math.max(start, now), end));
+  const toCome = phases.filter(({ end }) => !ended_at && state !== "pending" && end > now)
+    .map(({ profile, promised, start, end }) => bar("ahead", promised ? `${promised} promised` : `${profile} agreed`, Math.max(start, now), end));
   const losses = events.filter(({ is_loss, at }) => is_loss && at >= start)
     .map(({ at, text }) => h("span.loss", { style: `left: ${x(at)}%`, title: `${clock(at)}: ${text}` }));
   const present = !ended_at && now >= start && now <= end && h("span.present", { style: `left: ${x(now)}%` });

@@ -2,7 +2,7 @@
 
 import { h } from "./dom.js";
 import { domainCard } from "./domain.js";
-import { ago, badge, clock, commitmentLink, domains, network, number, table } from "./parts.js";
+import { ago, badge, clock, commitmentLink, domains, network, number, table, tags } from "./parts.js";
 
 const WINDOWS = new Map([["120", "2 min"], ["600", "10 min"], ["3600", "1 h"], ["86400", "24 h"]]);
 const DEFAULT_WINDOW = "600";
@@ -85,7 +85,7 @@ function filters({ counts, domains }, query) {
 function row(commitment, now) {
   const { id, workflow, state, phase, reason, downgraded, created_at } = commitment;
   const cells = [
-    [commitmentLink(id), downgraded && h("span.tag", "downgraded")],
+    [commitmentLink(id), tags(commitment), downgraded && h("span.tag", "downgraded")],
     h("span.clip", { title: workflow }, workflow),
     badge(state),
     domains(commitment),

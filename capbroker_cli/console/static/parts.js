@@ -27,6 +27,8 @@ export function duration(seconds) {
 
 export const ago = (at, now) => `${duration(now - at)} ago`;
 export const badge = (state) => h("span.badge", { "data-state": state }, state);
+const TONES = { queued: "other", paused: "plain", "waiting for room": "bad" };
+export const tags = ({ conditions }) => conditions.map((each) => h("span.tag", { "data-tone": TONES[each] }, each));
 export const commitmentLink = (id) => h("a.id", { href: `#/c/${encodeURIComponent(id)}` }, id);
 
 /** A commitment's domains in order of first use. The one that it is in stands out. */
@@ -34,11 +36,12 @@ export function domains({ domains, domain }) {
   return h("span.route", domains.map((each) => h("span", { "data-here": each === domain }, each)));
 }
 
-/** What the network holds, and beside it what was wanted, where the two differ. */
-export function network({ enforcement: { status, profile, confirmed }, wanted }) {
-  if (!profile) return h("span.muted", status);
-  const isLess = status === "applied" && profile !== wanted;
-  const remark = status !== "applied" ? status : isLess ? `wanted ${wanted}` : null;
+/** What the network holds, and beside it what was wanted, where the two differ. Only an elastic one has `promised`. */
+export function network({ enforcement: { status, profile, confirmed }, wanted, promised, conditions }) {
+  if (!profile) return h("span.muted", ["queued", "waiting for room"].some((each) => conditions.includes(each)) ? "nothing" : status);
+  const isLess = status === "applied" && !promised && profile !== wanted;
+  const loan = promised && (profile === promised ? "as promised" : `lent, promised ${promised}`);
+  const remark = status !== "applied" ? status : isLess ? `wanted ${wanted}` : loan;
   const remarks = [remark, status === "applied" && !confirmed && "unconfirmed"].filter(Boolean).join(", ");
   return [h(isLess ? "span.less" : "span", profile), remarks && h("span.muted", ` ${remarks}`)];
 }

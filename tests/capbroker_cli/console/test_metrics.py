@@ -90,6 +90,7 @@ async def test_loans_waits_risks_the_queue_and_heartbeats_are_counted(site):
         1,
         1,
     )
+    assert found["steps_down_total", "default"] >= 1  # The one that had to wait was given no choice.
     assert (found["admission_seconds_count",], found["queue_seconds_count",]) == (3, 1)
 
 

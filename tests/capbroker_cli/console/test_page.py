@@ -1,11 +1,12 @@
 """The console in a real browser. Each test tells a longer story, as a browser takes a while to start."""
 
 import re
+import time
 
 from playwright.async_api import expect
 
 from tests.capbroker_cli.console.conftest import QUICK
-from tests.support.samples import filming, inspection
+from tests.support.samples import filming, inspection, iso
 from tests.support.third_party import ThirdParty
 
 TOKEN = "a-token-of-some-length"
@@ -50,6 +51,44 @@ async def test_a_downgrade_shows_live_and_is_explained_in_two_clicks(site, page)
 
     await site.client.set_capacity({"uplink_mbps": 100})
     await expect(why.locator("h3")).to_have_text([re.compile("^Upgraded"), re.compile("^Downgraded")])
+
+
+async def test_a_loan_a_pause_a_wait_a_risk_and_the_queue_each_show_as_what_they_are(site, page):
+    async def open_page_of(agent):
+        await page.goto(f"{site.url}/#/c/{agent}.job")
+        await expect(page.locator("h1")).to_have_text(f"{agent}.job")
+
+    await site.open("adapter", "broker")
+    await site.run(filming(recovery="auto", priority=5, preempt=True, heartbeat_s=600), "paused")
+    await site.run(filming(60, recovery="auto", elastic=True), "elastic")
+    await site.run(filming(60, recovery="auto", fallbacks=(), recovery_timeout_s=600), "waiting")
+    await site.client.send("paused.job", "pause")
+    await site.client.set_capacity({"uplink_mbps": 45})
+    await site.stack.ask("qos.na.default.capacity", {"uplink_mbps": 0, "start_at": iso(time.time() + 200)})
+    await site.stack.ask("qos.cmd.queued.job.submit", filming(60, start_within_s=900))
+
+    await page.goto(site.url)
+    rows, why, facts = page.locator("table.commitments tbody tr"), page.locator("#why"), page.locator(".facts")
+    await expect(rows.nth(2)).to_contain_text("video-hd lent, promised video-sd")
+    for index, tags in enumerate([["queued"], ["waiting for room", "downgraded"], [], ["paused", "at risk"]]):
+        await expect(rows.nth(index).locator(".tag")).to_have_text(tags)
+
+    await open_page_of("elastic")
+    await expect(why.locator("h3").first).to_have_text("Handed a loan back: film from video-4k to video-hd")
+    await expect(page.locator("td[data-column=Promised]")).to_have_text("video-sd")
+    await expect(page.locator(".less, .loss, [data-kind=less], [data-loss=true]")).to_have_count(0)
+    await open_page_of("paused")
+    await expect(why.locator("h3")).to_have_text(["At risk: film", "Paused"])
+    await expect(why).to_contain_text(re.compile("From: .*, in 3 min.*capacity changed to 0 uplink_mbps"))
+    await expect(facts).to_contain_text("May preemptyesHeard from within600 sTrace")
+    await expect(page.locator("#history")).to_contain_text("its clock stands still")
+    await open_page_of("queued")
+    await expect(why).to_contain_text(re.compile("Waits in the queue.*15 min are left"))
+    await open_page_of("waiting")
+    await expect(why).to_contain_text(re.compile("waits for room.*film can use nothing.*10 min are left"))
+    await site.client.set_capacity({"uplink_mbps": 200})
+    await expect(why.locator("h3")).to_have_text(["Went on after a wait for room"])
+    await expect(why).to_contain_text("capacity changed to 45 uplink_mbps")
 
 
 async def test_a_commitment_across_domains_shows_them_on_a_narrow_dark_screen(site, page):

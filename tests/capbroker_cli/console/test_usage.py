@@ -4,7 +4,7 @@ from itertools import pairwise
 from random import Random
 
 from capbroker_schemas.usage import Usage, UsageQuery
-from na_adapter.rules.capacity import Capacity, units
+from na_adapter.rules.capacity import Capacity, Change, units
 from na_adapter.rules.ledger import Ledger
 from na_adapter.usage import UsageMeter
 from tests.support.samples import filming
@@ -27,9 +27,9 @@ def test_the_past_stays_when_its_booking_goes_and_a_change_of_capacity_is_exact(
     early, late = ("gpu", NOW, NOW + 100, units(3)), ("gpu", NOW + 60, NOW + 80, units(2))
     ledger.claim([early, late])
     meter.sample(NOW)
-    ledger.let_go([early])
+    ledger.claim([early], -1)
     meter.sample(NOW + 10)
-    ledger.capacity.change({"gpu": 4}, NOW + 70.5, NOW + 90.5, NOW + 20)
+    ledger.capacity = ledger.capacity.with_change(Change("1", {"gpu": 4}, NOW + 70.5, NOW + 90.5), NOW + 20)
     assert levels(meter, NOW + 20, past_s=80, ahead_s=100) == [
         (0, 10, 3, 8),
         (10, 60, 0, 8),
