@@ -39,7 +39,7 @@ async def test_the_radio_moves_along_the_alternatives_and_each_move_is_one_cap_c
     assert kinds(rig) == [("degraded", "video-sd")]
     await rig.network.restore()
     await job.until(running_on("video-4k"))
-    assert kinds(rig) == [("degraded", "video-sd"), ("restored", None)]
+    assert kinds(rig) == [("degraded", "video-sd"), ("restored", "video-4k")]
 
     await job.adapt({"film": "video-sd"})  # It has no fallbacks, so the list must go.
     await rig.holds("video-sd")
@@ -54,7 +54,7 @@ async def test_a_guarantee_that_is_lost_with_no_alternative_steps_down(rig):
     await rig.network.degrade(None)
     await job.until(running_on("video-hd"))
     await rig.holds("video-hd")
-    assert kinds(rig) == [("degraded", None)]
+    assert kinds(rig) == [("degraded", "video-4k")]
 
 
 @on("pcf")

@@ -81,7 +81,11 @@ async def test_a_new_forecast_reaches_a_running_workflow(bare, nwdaf):
     job = await bare.client.submit(filming(recovery="auto"), agent="robot", key="job")
     await job.start()
     await job.applied()
-    nwdaf.crossings["video-4k"] = [(time.time() + 200, time.time() + 900, 90)]
+    begins = time.time() + 200
+    nwdaf.crossings["video-4k"] = [(begins, begins + 700, 90)]
+    warned = await job.until(lambda commitment: commitment.at_risk)
+    assert (warned.at_risk.from_.timestamp(), bare.flows) == (pytest.approx(begins, abs=1), {"robot.job": "video-4k"})
+    nwdaf.crossings["video-4k"] = [(time.time() + 1, begins, 90)]
     await job.until(running_on("video-hd"))
     assert bare.flows == {"robot.job": "video-hd"}
 
