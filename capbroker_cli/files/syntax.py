@@ -65,6 +65,8 @@ def _toml_fault(text: str, message: str) -> Unreadable:
         line, column = int(found[1]), int(found[2])
         if rows[line - 1][column - 1 : column] == "\xa0":
             return Unreadable(NO_BREAK_SPACE, line)
+        if re.match(r"\s*\[[\w.-]*[*?]", rows[line - 1]):
+            cause = 'put a name with * or ? in quotes, as in [agents."robot-*"]'
         return Unreadable(f"line {line}, column {column}: is not TOML: {cause}")
     return Unreadable(f"is not TOML: {message}", len(text.rstrip().split("\n")) if cause else None)
 

@@ -5,7 +5,10 @@ import pytest
 
 from capbroker import Client, Refusal
 from capbroker.caller import Caller
+from tests.support.jobs import started
 from tests.support.plant import FOUR_K, on_virtual_time, phase
+from tests.support.samples import filming
+from tests.support.waiting import eventually
 
 SHORT = phase(FOUR_K, 10)
 
@@ -163,3 +166,18 @@ async def test_one_can_be_sent_by_hand(plant):
     await job.done()
     with pytest.raises(Refusal, match="already_ended"):
         await job.alive()
+
+
+async def test_they_go_on_after_a_restart_of_a_real_nats(stack):
+    job = await started(stack.client, filming() | {"heartbeat_s": 3})
+    await stack.nats.stop()
+    await stack.nats.start()
+    await eventually(lambda: stack.raw.is_connected)
+    heard = []
+
+    async def note(message):
+        heard.append(message)
+
+    await stack.raw.subscribe("qos.api.robot.job.alive", cb=note)
+    await eventually(lambda: len(heard) > 4)
+    assert (await job.get()).state == "active"

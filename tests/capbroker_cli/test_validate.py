@@ -128,6 +128,7 @@ def test_a_file_with_terms_or_limits_is_told(check, text, kind):
         ('[agents."robot-*"]\nmax_prio = 5', ["line 2", "did you mean 'max_priority'"]),
         ('[agents."robot-*"]\nmay_preempt = "no"', ["line 2", "may_preempt"]),
         ('[agents."robot-*"]\ndevices = ["10.45.0.0/33"]', ["line 2", "10.45.0.0/24"]),
+        ("[broker]\n[agents.robot-*]", ["line 2", '[agents."robot-*"]']),
         ("[broker]\nmax_pause_s = 0", ["line 2", "max_pause_s"]),
         ("[domains.hall]\nlead_s = -1", ["line 2", "lead_s"]),
     ],
