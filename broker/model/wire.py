@@ -147,6 +147,7 @@ def policy_command(record: Record, link: Link) -> bytes:
         flags = {
             "agreed": is_agreed,
             "tentative": record.is_amending_several,
+            "paused": bool(record.paused_until),
             "elastic": terms.elastic,
             "preempt": terms.preempt,
         }

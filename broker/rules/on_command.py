@@ -143,6 +143,8 @@ def _enter(step: Step, plan: Plan, event: EventType) -> None:
 def _pause(step: Step) -> None:
     step.record.paused_until = step.now + step.settings.max_pause_s
     step.move(EventType.PAUSE)
+    if step.allots(link := step.record.link):
+        link.owed = True  # So that the work which is left stays booked.
 
 
 def _resume(step: Step) -> None:

@@ -90,15 +90,17 @@ class _Table:
 
     def give_lowest(self, peers: list[int]) -> None:
         demands, fits = self._demands, self._fields.fits
-        for index in sorted(peers, key=lambda index: demands[index].has is None):
-            if self.modes[index] is None:
-                needs, has = demands[index].needs, demands[index].has
-                modes: Iterable[int] = range(len(needs) - 1, -1, -1)
-                if has is not None and not fits(needs[-1], needs[has]):
-                    # Its lowest mode needs more of something than it has now, so it tries those first that do not.
-                    modes = sorted(modes, key=lambda mode: not fits(needs[mode], needs[has]))
+        for index in peers:
+            needs, has = demands[index].needs, demands[index].has
+            if has is not None and self.modes[index] is None:
+                if fits(needs[-1], needs[has]):
+                    self._give_first(index, [len(needs) - 1])
+                else:  # Its lowest mode needs more of something than it has, and to that it has no better claim.
                     self.has_traded = True
-                self._give_first(index, modes)
+                    self._give_first(index, [mode for mode in range(len(needs))[::-1] if fits(needs[mode], needs[has])])
+        for index in peers:
+            if self.modes[index] is None:
+                self._give_first(index, range(len(demands[index].needs))[::-1])
 
     def give_promised(self, peers: list[int]) -> None:
         self._raise(peers, lambda demand: range(demand.promised, demand.promised + 1))

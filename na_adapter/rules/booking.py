@@ -110,7 +110,7 @@ def _keep_promise(stage: Stage, earlier: Stage | None, command: PolicyCommand) -
 def overrun(schedule: Schedule, so_far_s: float, now: float) -> Schedule:
     """The schedule with its first phase lasting until a little past `now`, and the others that much later."""
     first, *later = schedule
-    late_s = now - first.end
+    late_s = max(0, now - first.end)
     by_s = late_s + min(max(so_far_s + late_s, _LOOKAHEAD_S[0]), _LOOKAHEAD_S[1])
     return first.moved(0, by_s), *(stage.moved(by_s, by_s) for stage in later)
 
@@ -167,6 +167,8 @@ class Booking(Struct, gc=False, omit_defaults=True):
     started_at: float = 0
     schedule: Schedule = ()
     overrun_s: float = 0
+    # While it is paused, the seconds of its phase that are left, and that stay booked ahead.
+    paused_left_s: float = 0
     place: Place | None = None
 
     # The profile that the network last took, and one that it has been asked for with no known outcome.
@@ -192,6 +194,11 @@ class Booking(Struct, gc=False, omit_defaults=True):
     @property
     def commitment_id(self) -> str:
         return self.session.commitment_id
+
+    @property
+    def overruns_at(self) -> float:
+        """When its phase must be booked for longer."""
+        return self.schedule[0].end - self.paused_left_s
 
     @property
     def is_live(self) -> bool:

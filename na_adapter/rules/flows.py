@@ -62,6 +62,8 @@ class Flows:
         has = names.index(had) if had in names else self._covered(needs, had)
         demand = Demand(needs, promised, priority, since <= now < until, booking.started_at or now, has)
         if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
+            if self.drop_at and (old.stage.end > self.drop_at) != (stage.end > self.drop_at):
+                self.allot_soon()
             old.stage, old.modes = stage, names
             if self._below_best:
                 self._allot_at = min(self._allot_at, since if now < since else until if now < until else FOREVER)

@@ -330,8 +330,12 @@ class NetworkAgent:
             booking.doubts = {}
         booking.priority, booking.started = command.priority, call.applies
         booking.started_at = booking.started_at or call.applies * now
-        if not (is_same_phase and command.agreed and call.applies and schedule[0].end <= booking.schedule[0].end):
+        if (
+            not (is_same_phase and command.agreed and call.applies and schedule[0].end <= booking.schedule[0].end)
+            or booking.paused_left_s
+        ):
             booking.overrun_s = 0
+        booking.paused_left_s = max(0, schedule[0].end - now) if command.paused and call.applies else 0
         self._book(booking, schedule, now)
 
         # New times get a new answer, and so does another profile.
@@ -406,7 +410,7 @@ class NetworkAgent:
         self._lookout.note_booked(booking)
         self._restate(booking, now)
         if booking.started:
-            heapq.heappush(self._phase_ends, (schedule[0].end, booking.commitment_id))
+            heapq.heappush(self._phase_ends, (booking.overruns_at, booking.commitment_id))
         if len(self._phase_ends) > self._prune_at:  # Most entries are of phases that ended early.
             self._phase_ends = sorted({each for each in self._phase_ends if self._is_running_until(*each)})
             self._prune_at = 2 * len(self._phase_ends) + _MIN_PRUNED
@@ -455,11 +459,11 @@ class NetworkAgent:
                 booking = self.bookings[commitment_id]
                 flow, is_asking = self.flows.running[commitment_id], self._is_asking(booking)
                 stage = flow.stage
-                self._book(booking, overrun(booking.schedule, booking.overrun_s, now), now)
-                booking.overrun_s += booking.schedule[0].end - end
+                self._book(booking, overrun(booking.schedule, booking.overrun_s, now + booking.paused_left_s), now)
+                booking.overrun_s += booking.overruns_at - end
                 if is_asking:
                     self._demand(booking, stage, flow.demand.priority, now)
 
     def _is_running_until(self, end: float, commitment_id: str) -> bool:
         booking = self.bookings.get(commitment_id)
-        return booking is not None and booking.started and booking.schedule[0].end == end
+        return booking is not None and booking.started and booking.overruns_at == end

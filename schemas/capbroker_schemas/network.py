@@ -69,6 +69,8 @@ class PolicyCommand(Message):
     agreed: Flag = False
     # Another domain may yet refuse this change, so keep the room of the earlier booking until the next command.
     tentative: Flag = False
+    # The workflow stands still, so what is left of its schedule moves along with the clock.
+    paused: Flag = False
     elastic: Flag = False
     preempt: Flag = False
     queue: Annotated[Queueing | None, OMIT_NONE] = None
