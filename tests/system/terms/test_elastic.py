@@ -114,3 +114,27 @@ async def test_each_domain_lends_what_it_has(plant):
     await job.phase("p1")
     await plant.wait()
     assert (await plant.shown(job), plant.flows("hall")) == (("active", HD), {})
+
+
+@on_virtual_time
+async def test_a_loan_that_speeds_a_phase_up_makes_it_early_and_costs_a_punctual_one_nothing(plant):
+    await plant.open(34)
+    job = await plant.book("a", phase(FOUR_K, 50, (SD, 200)), phase(FOUR_K, 50), elastic=True)
+    await plant.book("other", phase(FOUR_K, 100), at=60)
+    await job.start()
+    await plant.until(50)
+    await job.phase("p1")
+    await plant.until(60)
+    await plant.client.send("robot.other", "start")
+    await plant.wait()
+    assert plant.flows()["other"] == FOUR_K
+    assert (await job.get()).state == "recovering"
+
+
+@on_virtual_time
+async def test_a_lower_priority_keeps_its_promise_in_a_drop_before_any_loan(plant):
+    await plant.open(100)
+    await plant.run_job("borrower", FILM, elastic=True, priority=9)
+    await plant.run_job("owner", FILM)
+    await plant.capacity(40)
+    assert plant.flows() == {"borrower": HD, "owner": FOUR_K}

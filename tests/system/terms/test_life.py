@@ -222,3 +222,22 @@ async def test_a_pause_slides_the_booking_in_a_later_domain(plant):
     await plant.book("before", phase(FOUR_K, 90), domain="yard")
     refusal = await plant.refusal("during", phase(FOUR_K, 50), domain="yard", at=420)
     assert seconds(plant, refusal.earliest_start) == about(500)
+
+
+@pytest.mark.parametrize("recovery", ["auto", "ask"])
+@on_virtual_time
+async def test_a_paused_workflow_does_not_end_for_want_of_capacity(plant, recovery):
+    await plant.open(30)
+    await run(plant, FILM, recovery=recovery)
+    await do(plant, "a", "pause")
+    await plant.capacity(0, for_s=60)
+    await plant.until(65)
+    assert ((await do(plant, "a", "resume")).state, plant.flows()) == ("active", {"a": FOUR_K})
+
+
+@on_virtual_time
+async def test_a_paused_robot_that_dies_is_found_by_its_heartbeat(plant):
+    await plant.open(30)
+    await run(plant, FILM, heartbeat_s=5)
+    await do(plant, "a", "pause")
+    assert (await ending(plant))[:2] == ("timeout", about(5))

@@ -273,3 +273,37 @@ async def test_one_that_needs_two_busy_domains_is_not_starved_by_those_who_need_
             break
     assert verdict.done()
     assert seconds(plant, verdict.result().commitment.schedule[0].start) < 120
+
+
+@on_virtual_time
+async def test_a_turn_that_comes_while_the_broker_is_down_is_not_lost(plant):
+    await plant.open(30)
+    await plant.capacity(0, for_s=20)
+    await enqueue(plant, "a", FILM)
+    await enqueue(plant, "b", FILM)
+    await plant.until(19)
+    await crash(plant, "broker", down_s=10)
+    await plant.wait(AT_ONCE_S)
+    assert await states(plant, "ab") == ["committed", "pending"]
+
+
+@on_virtual_time
+async def test_it_keeps_its_place_through_an_outage_that_outlasts_the_envelope(plant):
+    await plant.open(30)
+    first = await plant.run_job("first", phase(FOUR_K, 300))
+    await enqueue(plant, "a", FILM)
+    await enqueue(plant, "b", FILM)
+    await crash(plant, "default", down_s=100)
+    await first.done()
+    await plant.wait(AT_ONCE_S)
+    assert await states(plant, "ab") == ["committed", "pending"]
+
+
+@on_virtual_time
+async def test_a_flow_that_waits_goes_on_before_the_queue_is_served(plant):
+    await plant.open(30)
+    job = await plant.run_job("running", phase(FOUR_K, 10))
+    await plant.capacity(0, for_s=20)
+    await enqueue(plant, "a", FILM)
+    await plant.until(25)
+    assert (await plant.shown(job), await state(plant, "a")) == (("active", FOUR_K), "pending")
