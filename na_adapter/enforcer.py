@@ -68,7 +68,7 @@ class Enforcer:
             await self._remove(booking)
         if command.action is Action.RELEASE:
             return
-        if not (is_same_flow and call.earlier):
+        if carried and not (is_same_flow and call.earlier):  # Compute alone is no flow, and has no rivals.
             session.device, session.server = ends
             self._by_device.add(session)
         if carried and not (is_same_flow and carried <= {each for stage in call.earlier for each in stage.modes}):

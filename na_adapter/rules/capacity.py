@@ -50,10 +50,11 @@ class Change(Struct, frozen=True, omit_defaults=True):
             raise Refusal(Code.INVALID_REQUEST, "start_at: lies more than 366 days ahead; give an earlier time")
         return cls(f"{int(now * 1000):x}", request.amounts, max(start, now), end, request.source)
 
-    def __str__(self) -> str:
+    def in_words(self, now: float) -> str:
         amounts = ", ".join(f"{amount:g} {resource}" for resource, amount in self.amounts.items())
-        until = f" until {clock_time(self.end)}" if self.end else ""
-        return f"{amounts} from {clock_time(self.start)}{until}"
+        until = f" for {round(self.end - self.start, 3):g} s" if self.end else ""
+        since = f" from {clock_time(self.start)}" if self.start > now else ""
+        return f"{amounts}{since}{until}"
 
     def holds_at(self, time: float) -> bool:
         return self.start <= time < (self.end or FOREVER)

@@ -78,9 +78,15 @@ def forecast(
     capacity = packed(ledger.capacity.at(resource, moment) for moment in moments for resource in resources)
     given = allot(demands, capacity, fields)
     spare = capacity - sum(demand.needs[mode] for demand, mode in zip(demands, given, strict=True) if mode is not None)
+    # What lower priorities were left with is no reason for a higher one's shortage.
+    room: dict[int, int] = {}
+    for demand, mode in sorted(zip(demands, given, strict=True), key=lambda each: each[0].priority):
+        room.setdefault(demand.priority, spare)
+        spare += 0 if mode is None else demand.needs[mode]
     shortages = []
     for (booking, stage, modes), demand, mode in zip(entries, demands, given, strict=True):
-        if mode != 0 and (lack := fields.excess(demand.needs[0], spare + (demand.needs[mode] if mode else 0))):
+        has = room[demand.priority] + (demand.needs[mode] if mode else 0)
+        if mode != 0 and (lack := fields.excess(demand.needs[0], has)):
             at, resource = divmod(((lack & -lack).bit_length() - 1) // FIELD_BITS, len(resources))
             shortages.append(Shortage(booking, stage, moments[at], modes[mode] if mode else None, resources[resource]))
     return shortages

@@ -222,7 +222,9 @@ class NetworkAgent:
 
     def change_capacity(self, request: CapacityChange, now: float) -> None:
         change = Change.requested(request, now)
-        self._take_capacity(self.ledger.capacity.with_change(change, now), f"capacity changed to {change}", now)
+        self._take_capacity(
+            self.ledger.capacity.with_change(change, now), f"capacity changed to {change.in_words(now)}", now
+        )
 
     def withdraw_change(self, change_id: str, now: float) -> None:
         self._take_capacity(self.ledger.capacity.without(change_id, now), "a change of capacity was withdrawn", now)

@@ -62,7 +62,10 @@ class Standings:
             pending = self._pending.pop(commitment_id)
             booking = pending.booking
             self._refresh(booking, now)
-            if pending.kind or booking.told != pending.told or booking.risk != pending.risk:
+            # To a flow that waits, the end of a risk ahead is no good news.
+            is_waiting = booking.started and booking.told.get(booking.schedule[0].phase) == []
+            has_new_risk = booking.risk != pending.risk and not (is_waiting and booking.risk is None)
+            if pending.kind or booking.told != pending.told or has_new_risk:
                 self._send_change(pending, now)
 
     def answer(self, booking: Booking, now: float) -> None:

@@ -185,3 +185,13 @@ async def test_a_waiting_job_goes_on_after_a_crash(plant, victim):
     await plant.start(victim)
     await plant.wait(2)
     assert await plant.shown(a) == ("active", FOUR_K)
+
+
+@on_virtual_time
+async def test_a_lower_prioritys_clash_is_not_taken_for_a_higher_ones_risk(plant):
+    await plant.open(100)
+    high = await plant.run_job("high", phase(FOUR_K, 300, HD, SD), priority=5)
+    await plant.run_job("low", phase(FOUR_K, 90), recovery_timeout_s=600)
+    await plant.capacity(50)
+    await plant.capacity(5, at=200, for_s=60)
+    assert (await high.get()).at_risk.from_ == plant.time(200)
