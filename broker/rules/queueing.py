@@ -71,6 +71,12 @@ def review(step: Step) -> None:
         else:  # A turn can come before the envelope lists the plan.
             listed_at = _listed(step).earliest(plan) if trouble else None
             record.look_at = listed_at and listed_at + 1e-3
+        if (stale := next((each for each in record.links if each not in step.fresh), None)) not in (
+            None,
+            window.queued_in,
+        ):
+            record.window = replace(window, queued_in=stale, expected=None)  # No other keeps room for it meanwhile.
+            step.owe()
     elif record.look_at is not None and record.look_at <= step.now:
         if step.is_fresh(record.plan):
             attempt(step, window.opens)

@@ -150,7 +150,8 @@ class Place(Struct, gc=False, omit_defaults=True):
     ahead: bool = False
     preempt: bool = False
     elsewhere: bool = False
-    # The start that it has been offered. It is offered no other until it has asked again.
+    place_only: bool = False
+    # The start that it has been offered. With `place_only` the Broker may not be able to take it, so that is offered once.
     turn: float | None = None
 
 

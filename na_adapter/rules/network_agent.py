@@ -318,7 +318,17 @@ class NetworkAgent:
         since, start, until = (each.timestamp() for each in (queueing.since, queueing.start, queueing.until))
         booking.priority = command.priority
         self.queue.join(
-            booking, Place(call.schedule, since, start, until, queueing.ahead, command.preempt, queueing.elsewhere)
+            booking,
+            Place(
+                call.schedule,
+                since,
+                start,
+                until,
+                queueing.ahead,
+                command.preempt,
+                queueing.elsewhere,
+                queueing.place_only,
+            ),
         )
         if queueing.ahead:
             self._queue_at = 0

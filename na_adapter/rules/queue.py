@@ -59,6 +59,9 @@ class Queue:
         for commitment_id in [each for each, until in self._kept_until.items() if until <= now]:
             del self._kept_until[commitment_id]
             self._admission.let_go(commitment_id)
+        for booking, place in self._waiting:
+            if not (place.place_only or booking.commitment_id in self._kept_until):
+                place.turn = None  # The Broker is away, and that must not cost it its place.
         called: list[Booking] = []
         first: list[Claim] = []
         ledger_for = cache(self._admission.ledger_for)
