@@ -114,3 +114,11 @@ class TestWhateverTheModesNeed:
                 above = [WAITS if each.priority < flow.priority else modes[at] for at, each in enumerate(flows)]
                 for mode in range(len(flow.needs)) if modes[number] == WAITS else ():
                     assert not fits(flows, with_mode(above, number, mode), capacity), seed
+
+    def test_no_flow_is_below_its_promise_for_the_sake_of_a_loan(self, resources, trades):
+        for seed, flows, capacity in cells(resources, 9, trades=trades):
+            modes = allotted(flows, capacity)
+            handed_back = [max(mode, flow.promised) for flow, mode in zip(flows, modes, strict=True)]
+            for number, flow in enumerate(flows):
+                if modes[number] > flow.promised:
+                    assert not fits(flows, with_mode(handed_back, number, flow.promised), capacity), seed

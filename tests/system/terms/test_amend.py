@@ -129,3 +129,52 @@ async def test_the_first_submission_still_finds_an_amended_booking(plant):
     await do(plant, "a", "submit", trajectory)
     await do(plant, "a", "amend", {"start_at": plant.time(2000)})
     assert times(plant, await do(plant, "a", "submit", trajectory)) == [(FOUR_K, 2000)]
+
+
+@on_virtual_time
+async def test_a_start_that_overtakes_an_amendment_runs_the_old_plan_and_frees_the_new_time(plant):
+    await plant.open(30, domains=TWO)
+    job = await plant.book("a", FILM, FILM | {"domain": "yard"}, domain="hall")
+    plant.kill("yard")
+    amending = asyncio.ensure_future(send(plant, "a", "amend", {"start_at": plant.time(2000)}))
+    await plant.wait()
+    await job.start()
+    assert (await amending).error.code == "superseded"
+    await plant.start("yard")
+    await plant.wait(2)
+    assert await plant.shown(job) == ("active", FOUR_K)
+    for domain in TWO:
+        await plant.book(domain, phase(FOUR_K, 200), domain=domain, at=2000)
+    await plant.refusal("b", FILM, domain="yard", at=110)
+
+
+@on_virtual_time
+async def test_an_amendment_moves_a_booking_out_of_an_announced_drop(plant):
+    await plant.open(30)
+    job = await plant.book("a", FILM, at=1000, recovery="ask")
+    await plant.capacity(0, at=900, for_s=600)
+    assert (await job.get()).at_risk.phase == "p0"
+    amended = await do(plant, "a", "amend", {"start_at": plant.time(20)})
+    assert (amended.state, amended.at_risk) == ("committed", None)
+    await job.start()
+    await plant.wait()
+    assert await plant.shown(job) == ("active", FOUR_K)
+
+
+@on_virtual_time
+async def test_an_amendment_may_not_delay_the_first_in_the_queue_and_serves_it_by_leaving(plant):
+    await plant.open(30)
+    await plant.book("a", FILM)
+    await enqueue(plant, "queued", FILM)
+    assert not (await send(plant, "a", "amend", {"phases": named(phase(FOUR_K, 500))})).ok
+    await do(plant, "a", "amend", {"start_at": plant.time(1000)})
+    await plant.wait()
+    assert await state(plant, "queued") == "committed"
+
+
+@on_virtual_time
+async def test_an_elastic_booking_is_amended_on_its_last_fallback(plant):
+    await plant.open(34)
+    await plant.book("other", FILM, at=1000)
+    await plant.book("a", phase(FOUR_K, 100, SD), elastic=True)
+    assert times(plant, await do(plant, "a", "amend", {"start_at": plant.time(1000)})) == [(SD, 1000)]

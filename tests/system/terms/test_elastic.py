@@ -138,3 +138,15 @@ async def test_a_lower_priority_keeps_its_promise_in_a_drop_before_any_loan(plan
     await plant.run_job("owner", FILM)
     await plant.capacity(40)
     assert plant.flows() == {"borrower": HD, "owner": FOUR_K}
+
+
+@on_virtual_time
+async def test_a_borrowed_gpu_is_handed_back_although_the_fallback_needs_more_bandwidth(plant):
+    profiles = {"edge": {"uplink_mbps": 4, "gpu": 1}, "cloud": {"uplink_mbps": 30}}
+    await plant.open(100, capacity={"uplink_mbps": 100, "gpu": 1}, profiles=profiles)
+    await plant.run_job("borrower", phase("edge", 600, "cloud"), elastic=True)
+    await plant.wait()
+    assert plant.flows() == {"borrower": "edge"}
+    await (await plant.book("owner", phase("edge", 100))).start()
+    await plant.wait()
+    assert plant.flows() == {"borrower": "cloud", "owner": "edge"}

@@ -95,3 +95,21 @@ async def test_it_displaces_others_in_a_later_domain_only_once_it_is_there(plant
     await urgent.phase("p1")
     await plant.wait()
     assert plant.flows("yard") == {"low": SD, "urgent": FOUR_K}
+
+
+@on_virtual_time
+async def test_an_elastic_one_displaces_others_only_for_its_last_fallback(plant):
+    await plant.open(40)
+    await plant.run_job("a", FILM)
+    await plant.run_job("b", phase(HD, 600, SD))
+    await plant.run_job("urgent", FILM, elastic=True, **URGENT)
+    await plant.wait()
+    assert plant.flows() == {"a": FOUR_K, "b": SD, "urgent": SD}
+
+
+@on_virtual_time
+async def test_it_cannot_pass_the_capacity(plant):
+    await plant.open(20)
+    job = await plant.run_job("low", phase(HD, 600, SD))
+    assert (await plant.refusal("urgent", FILM, **URGENT)).options == {"p0": [HD, SD]}
+    assert await plant.shown(job) == ("active", HD)

@@ -307,3 +307,35 @@ async def test_a_flow_that_waits_goes_on_before_the_queue_is_served(plant):
     await enqueue(plant, "a", FILM)
     await plant.until(25)
     assert (await plant.shown(job), await state(plant, "a")) == (("active", FOUR_K), "pending")
+
+
+@on_virtual_time
+async def test_one_that_is_admitted_late_has_its_whole_time_to_start_and_to_run(plant):
+    await plant.open(30, broker={"grace_s": 10})
+    await plant.capacity(0, for_s=200)
+    verdict = await enqueue(plant, "a", FILM)
+    await plant.until(209)
+    assert seconds(plant, verdict.result().commitment.valid_until) >= 300
+    await do(plant, "a", "start")
+    await plant.until(309)
+    assert (await do(plant, "a", "done")).state == "released"
+
+
+@on_virtual_time
+async def test_a_booking_that_is_never_started_gives_way_to_the_queue_when_it_ends(plant):
+    await plant.open(30, broker={"grace_s": 10})
+    await plant.book("absent", FILM)
+    await enqueue(plant, "a", FILM)
+    await plant.until(10 + AT_ONCE_S)
+    assert await states(plant, ["absent", "a"]) == ["aborted", "committed"]
+
+
+@on_virtual_time
+async def test_a_booking_ahead_does_not_keep_a_later_arrival_from_its_place_today(plant):
+    await plant.open(30)
+    await plant.book("tonight", phase(FOUR_K, 900), at=9000)
+    await enqueue(plant, "standby", FILM, at=9000, within=300)
+    await plant.run_job("running", phase(HD, 100))
+    await enqueue(plant, "large", FILM)
+    await enqueue(plant, "long", phase(HD, 500))
+    assert await states(plant, ["large", "long"]) == ["pending", "pending"]
