@@ -319,6 +319,7 @@ PolicyCommand:
       It only moves what was admitted, as after a late start or onto a fallback. Do not refuse it for lack of room: give
       the flow a lower profile, or let it wait.
     tentative: Another domain may yet refuse this change, so keep the earlier booking's room until the next command.
+    paused: The workflow's clock stands still, so keep what is left of its schedule booked ahead of now.
     elastic: Book only the last of each slot's `modes`, and lend the running phase more while there is room.
     preempt: To admit it, room may be taken from lower priorities.
     queue: On `reserve`, asks for the answer `queued` and a place in the queue, in place of a refusal for lack of room.

@@ -2032,6 +2032,10 @@ components:
             command.
           type: boolean
           default: false
+        paused:
+          description: The workflow's clock stands still, so keep what is left of its schedule booked ahead of now.
+          type: boolean
+          default: false
         elastic:
           description: Book only the last of each slot's `modes`, and lend the running phase more while there is
             room.
