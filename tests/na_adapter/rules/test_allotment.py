@@ -112,7 +112,8 @@ class TestWhateverTheModesNeed:
             modes = allotted(flows, capacity)
             for number, flow in enumerate(flows):
                 above = [WAITS if each.priority < flow.priority else modes[at] for at, each in enumerate(flows)]
-                for mode in range(len(flow.needs)) if modes[number] == WAITS else ():
+                # A mode above the promise is a loan, which no priority has a claim to.
+                for mode in range(flow.promised, len(flow.needs)) if modes[number] == WAITS else ():
                     assert not fits(flows, with_mode(above, number, mode), capacity), seed
 
     def test_no_flow_is_below_its_promise_for_the_sake_of_a_loan(self, resources, trades):
