@@ -112,9 +112,12 @@ class TestWhateverTheModesNeed:
             modes = allotted(flows, capacity)
             for number, flow in enumerate(flows):
                 above = [WAITS if each.priority < flow.priority else modes[at] for at, each in enumerate(flows)]
+                # Loans come last, so room that only another's loan has freed was never this flow's to claim.
+                handed_back = [max(mode, each.promised) for each, mode in zip(flows, above, strict=True)]
                 # A mode above the promise is a loan, which no priority has a claim to.
                 for mode in range(flow.promised, len(flow.needs)) if modes[number] == WAITS else ():
-                    assert not fits(flows, with_mode(above, number, mode), capacity), seed
+                    views = above, handed_back
+                    assert not all(fits(flows, with_mode(each, number, mode), capacity) for each in views), seed
 
     def test_no_flow_is_below_its_promise_for_the_sake_of_a_loan(self, resources, trades):
         for seed, flows, capacity in cells(resources, 9, trades=trades):
