@@ -2,9 +2,10 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from capbroker_schemas.commitment import Commitment, Verdict
+from evaluation.chaos.crews import Beat
 from evaluation.chaos.load import Command
 from evaluation.experiments import checker
 from evaluation.experiments.checker import Json
@@ -24,6 +25,9 @@ class Evidence:
     policies: list[Json]
     # The IDs of the commands in each life of the log. All but the last ended in a wipe.
     logs: list[list[str]]
+    # The heartbeats that each robot sent, and when each fault began and was got over.
+    beats: dict[str, list[Beat]] = field(default_factory=dict)
+    faults: list[tuple[float, float]] = field(default_factory=list)
 
 
 def lost_verdicts(evidence: Evidence) -> Iterator[str]:
@@ -70,7 +74,8 @@ def doubles(evidence: Evidence) -> Iterator[str]:
     yield from (f"{each} was admitted as new {times} times" for each, times in created.items() if times > 1)
     for commitment_id, history in evidence.histories.items():
         types = Counter(event["type"] for event in history)
-        for verb in ("submit", "start", "phase", "done", "abort"):  # A robot asks for each of these once.
+        # A robot asks for each of these once.
+        for verb in ("submit", "amend", "start", "pause", "resume", "phase", "done", "abort"):
             if types[verb] > 1:
                 yield f"{commitment_id} has {types[verb]} events of type {verb}"
 

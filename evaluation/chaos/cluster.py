@@ -20,9 +20,10 @@ from typing import IO, Any
 
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.hosting.nats_server import NatsServer
+from evaluation.chaos.cell import SETTINGS
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import SERVICES, Fault
-from evaluation.chaos.set_up import SETTINGS, Broken, SetUp
+from evaluation.chaos.set_up import Broken, SetUp
 from evaluation.rig.processes import Process
 from evaluation.rig.rig import query
 

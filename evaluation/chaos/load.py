@@ -74,6 +74,12 @@ class Load:
         longest, self._longest_call_s = self._longest_call_s, 0.0
         return longest
 
+    async def send(self, commitment_id: str, verb: str, body: Json | None = None) -> bool:
+        """Whether it succeeded. A wait in the queue is not timed, since it is no cost of a fault."""
+        door = self._call if body and "start_within_s" in body else self._ask
+        verdict = await door(self._command(commitment_id, verb), body or {})
+        return bool(verdict and verdict.ok)
+
     async def _work(self, random: Random) -> None:
         arrived, commitment_id = time.monotonic(), f"robot-{random.randrange(16)}.job-{next(self._numbers)}"
         stays = len(self._running) < _LEFT_RUNNING or random.random() < 0.03
@@ -86,12 +92,18 @@ class Load:
             return
         self.newest_admitted = max(self.newest_admitted, arrived)
 
+        if random.random() < 0.1:
+            phases = [each | {"duration_s": 7000} for each in trajectory["phases"]]
+            await self.send(commitment_id, "amend", {"phases": phases})
         door = self._post if random.random() < 0.3 else self._ask
         for verb, body in _STEPS:
             command = self._command(commitment_id, verb)
             for _ in range(random.choice([1, 1, 1, 2])):
                 await door(command, body)
                 await asyncio.sleep(random.uniform(0, 0.3))
+        if random.random() < 0.1 and await self.send(commitment_id, "pause"):
+            await asyncio.sleep(random.uniform(0, 1))
+            await self.send(commitment_id, "resume")
         if random.random() < 0.2:
             await self._ask(self._command(commitment_id, "submit"), trajectory)
         if stays:
@@ -102,14 +114,18 @@ class Load:
         await door(self._command(commitment_id, "done" if random.random() < 0.9 else "abort"), {})
 
     async def _ask(self, command: Command, body: Json) -> Verdict | None:
+        began = time.monotonic()
+
+        def note_end(call: asyncio.Task[Verdict]) -> None:
+            self._calls.discard(call)
+            self._longest_call_s = max(self._longest_call_s, time.monotonic() - began)
+
         self._calls.add(call := asyncio.create_task(self._call(command, body)))
-        call.add_done_callback(self._calls.discard)
+        call.add_done_callback(note_end)
         return await call
 
     async def _call(self, command: Command, body: Json) -> Verdict:
-        began = time.monotonic()
         verdict = await self._client.send(command.commitment_id, command.verb, body, request_id=command.request_id)
-        self._longest_call_s = max(self._longest_call_s, time.monotonic() - began)
         self.verdicts.append((command, verdict))
         return verdict
 
@@ -152,4 +168,5 @@ def _trajectory(random: Random, stays: bool) -> Json:
             inspect | {"fallbacks": fallbacks[: 3 if stays else random.randint(0, 3)]},
         ],
         "recovery": "auto",
+        "elastic": random.random() < 0.2,
     }

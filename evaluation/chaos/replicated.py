@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from capbroker_runtime.bus.streams import LOG, PARTITIONS
+from evaluation.chaos.cell import SETTINGS
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import Fault
-from evaluation.chaos.set_up import SETTINGS, Broken, SetUp
+from evaluation.chaos.set_up import Broken, SetUp
 from evaluation.chaos.witness import Witness
 from evaluation.rig.nats_cluster import NatsCluster
 from evaluation.rig.postgres_server import PostgresServer, fetch

@@ -10,6 +10,7 @@ from rich.table import Table
 from evaluation.chaos.checks import destroyed, work
 from evaluation.chaos.run import Outcome
 from evaluation.chaos.schedule import PROCESSES, TRIALS, Kind, Trial
+from evaluation.chaos.term_checks import uses
 from evaluation.experiments.tables import table
 
 
@@ -69,7 +70,7 @@ def tables(outcome: Outcome) -> Iterator[Table]:
     if evidence := outcome.evidence:
         load = Table("Load", "Count")
         extra = {"capacity drops": outcome.drops, "commands that a wipe destroyed unread": len(destroyed(evidence))}
-        for name, amount in (work(evidence) | extra).items():
+        for name, amount in (work(evidence) | uses(evidence) | extra).items():
             load.add_row(name, f"{amount:,}")
         yield load
 

@@ -1,9 +1,10 @@
 """One run: strike each fault under load, wait for the recovery from it, and judge the evidence at the end."""
 
 import asyncio
+import time
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from capbroker import Client, Refusal
@@ -11,9 +12,11 @@ from capbroker.nats.connection import connect
 from evaluation.chaos.audit import collect
 from evaluation.chaos.checks import CHECKS, Evidence
 from evaluation.chaos.cluster import Cluster
+from evaluation.chaos.crews import Crews
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import Fault
 from evaluation.chaos.set_up import PATIENCE_S, Broken, SetUp
+from evaluation.chaos.term_checks import TERM_CHECKS
 
 RECOVERS = "It recovers with no operator"
 
@@ -41,19 +44,25 @@ async def run(directory: Path, faults: Iterable[Fault], seed: int, set_up: type[
             connection = await connect(cluster.url, "chaos")
             resources.push_async_callback(connection.close)
             load = Load(client, connection, seed)
+            crews, struck = Crews(cluster.url, client, load, seed), []
             async with asyncio.TaskGroup() as tasks:
-                working = tasks.create_task(load.run())
+                working = [tasks.create_task(load.run()), tasks.create_task(crews.run())]
                 await cluster.admission(load, "the start")
                 for fault in faults:
                     await asyncio.sleep(fault.after_s)
+                    began = time.time()
                     outcome.recoveries.append((fault, await cluster.ride_out(fault, load)))
+                    struck.append((began, time.time()))
                 load.stopping = True
-                await cluster.until(working.done, "the robots did not finish")
-            outcome.drops, outcome.evidence = load.drops, await collect(cluster, connection, load)
+                await cluster.until(lambda: all(each.done() for each in working), "the robots did not finish")
+            outcome.drops = load.drops
+            outcome.evidence = replace(await collect(cluster, connection, load), beats=crews.beats, faults=struck)
             outcome.breaches |= await cluster.own_checks()
             cluster.check_alive()
     except* (Broken, Refusal) as group:
         outcome.breaches[RECOVERS] += map(repr, group.exceptions)
     if outcome.evidence:
-        outcome.breaches |= {promise: list(check(outcome.evidence)) for promise, check in CHECKS.items()}
+        outcome.breaches |= {
+            promise: list(check(outcome.evidence)) for promise, check in (CHECKS | TERM_CHECKS).items()
+        }
     return outcome

@@ -15,9 +15,6 @@ from evaluation.chaos.schedule import Fault
 # Ends a run that hangs, and measures nothing.
 PATIENCE_S = 120
 
-# All else is as shipped, with the paper's network delays.
-SETTINGS = "[domains.default]\ncapacity = { uplink_mbps = 10000, downlink_mbps = 10000 }\n"
-
 
 class Broken(Exception):
     """The run cannot go on."""

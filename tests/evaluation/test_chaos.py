@@ -9,11 +9,13 @@ import pytest
 
 from capbroker_schemas.commitment import Verdict
 from capbroker_schemas.errors import Code
+from capbroker_schemas.fields import moment
 from capbroker_schemas.refusal import Refusal
 from evaluation.chaos import __main__ as command
-from evaluation.chaos import checks
+from evaluation.chaos import checks, term_checks
 from evaluation.chaos.checks import Evidence
 from evaluation.chaos.cluster import Cluster
+from evaluation.chaos.crews import Beat
 from evaluation.chaos.load import Command
 from evaluation.chaos.run import run
 from evaluation.chaos.schedule import PROCESSES, SERVICES, schedule
@@ -67,6 +69,87 @@ def forgeries(evidence):
     ]
 
 
+def without_each_effect(evidence):
+    """Every term is still sent, but the events that show its effect are gone."""
+
+    def without(is_effect):
+        histories = evidence.histories.items()
+        return {
+            "histories": {name: [it[0], *(each for each in it[1:] if not is_effect(each))] for name, it in histories}
+        }
+
+    def of_type(name):
+        return without(lambda event: event["type"] == name)
+
+    lent = without(lambda event: event["commitment"]["enforcement"]["profile"] in ("bay-full", "bay-half"))
+    forged = {
+        "elastic jobs that handed a loan back": lent,
+        "jobs admitted from the queue": without(lambda event: "queue" in event["detail"].get("reason", "")),
+        "recoveries with a timeout of their own": without(lambda event: "deadline" in event["commitment"]),
+        "preemptions": without(lambda event: "degraded_since" in event["commitment"]),
+        "silent jobs that were ended": of_type("timeout"),
+        "heartbeats answered": {"beats": {"robot.job": [Beat(0, is_answered=False)]}},
+        "pauses": of_type("pause"),
+        "resumptions": of_type("resume"),
+        "amendments": of_type("amend"),
+    }
+    assert forged.keys() == term_checks.uses(evidence).keys()
+    return forged.items()
+
+
+def job(profiles, *moves, **terms):
+    """A history. Each move is a second, a type of event, and perhaps what it shows."""
+    phase = {"profile": profiles[0], "fallbacks": [{"profile": each} for each in profiles[1:]]}
+
+    def event(second, kind, shown=(), detail=()):
+        commitment = {"trajectory": {"phases": [phase], **terms}, "revision": 1, "reason": None, **dict(shown)}
+        return {"type": kind, "at": moment(second).isoformat(), "commitment": commitment, "detail": dict(detail)}
+
+    return [event(*each) for each in moves]
+
+
+def breaches(check, *histories, **more):
+    named = {f"robot.job-{number}": each for number, each in enumerate(histories)}
+    return list(check(Evidence([], [], {}, named, {}, [], [], [], **more)))
+
+
+@pytest.mark.parametrize(
+    ("elastic", "left_with", "is_broken"),
+    [(False, None, True), (False, "bay-low", True), (True, None, True), (True, "bay-low", False)],
+)
+def test_a_job_in_the_bay_may_lose_its_loan_but_not_its_promise(elastic, left_with, is_broken):
+    shown = {"degraded_since": moment(1).isoformat(), "enforcement": {"profile": left_with}}
+    history = job(["bay-full", "bay-low"], (0, "submit"), (1, "cap_change", shown), elastic=elastic)
+    assert len(breaches(term_checks.broken_promises, history)) == is_broken
+
+
+@pytest.mark.parametrize(
+    ("passers", "faults", "end", "is_starved"),
+    [
+        ([], [], "commit_ack", False),
+        ([], [], "timeout", True),
+        (["bay-low"] * 5, [], "commit_ack", False),
+        (["bay-full"], [], "commit_ack", True),
+        (["bay-full"], [(20, 30)], "commit_ack", True),
+        (["bay-full"] * 2, [(2, 3)], "commit_ack", False),
+        (["bay-full"] * 3, [(2, 3)], "commit_ack", True),
+    ],
+)
+def test_the_first_in_the_queue_is_starved_by_rivals_that_pass_it(passers, faults, end, is_starved):
+    first = job(["bay-wide"], (0, "submit"), (1, "enforcement", {}, {"reason": "it waits in the queue of x"}), (9, end))
+    others = [job([each], (4, "submit"), (5, "commit_ack")) for each in passers]
+    assert len(breaches(term_checks.starvation, first, *others, faults=faults)) == is_starved
+
+
+@pytest.mark.parametrize(
+    ("beats_until", "end", "is_false"), [(10, "timeout", True), (7, "timeout", False), (10, "done", False)]
+)
+def test_only_a_job_that_fell_silent_may_time_out(beats_until, end, is_false):
+    history = job(["telemetry"], (0, "submit"), (1, "start"), (10, end), heartbeat_s=2)
+    beats = {"robot.job-0": [Beat(each / 4, is_answered=False) for each in range(4 * beats_until)]}
+    assert len(breaches(term_checks.false_silences, history, beats=beats)) == is_false
+
+
 @pytest.mark.timeout(900)
 async def test_every_promise_holds_through_each_kind_of_fault_and_no_forgery_passes(tmp_path):
     faults = schedule(seed=1, short=True)
@@ -77,6 +160,8 @@ async def test_every_promise_holds_through_each_kind_of_fault_and_no_forgery_pas
     evidence = outcome.evidence
     for check, words, changes in forgeries(evidence):
         assert any(words in each for each in check(replace(evidence, **changes))), (check.__name__, words)
+    for words, changes in without_each_effect(evidence):
+        assert f"there were no {words}" in term_checks.unused(replace(evidence, **changes))
     assert not list(checks.disorder(replace(evidence, events=2 * evidence.events))), "a repeat is allowed"
 
 
