@@ -95,6 +95,8 @@ class Window(Struct, frozen=True, omit_defaults=True):
     place_only: bool = False
     # The start that this domain has offered.
     turn: float | None = None
+    # It could not take its turn, and is in no queue until an envelope lets it ask again.
+    is_parked: bool = False
     is_announced: bool = False
     # Every domain that has had to queue it, and the start that the last of them expects. The others keep its place from
     # then on, or it would never get in where they are busy in turns.
@@ -178,7 +180,8 @@ class Record(Struct, omit_defaults=True):
     def needs(self, link: Link) -> bool:
         if self.window and self.window.queued_in:
             # It holds nothing while it waits.
-            return link.domain == self.window.queued_in or self.window.waits_elsewhere(link.domain)
+            has_place = link.domain == self.window.queued_in or self.window.waits_elsewhere(link.domain)
+            return has_place and not self.window.is_parked
         return not self.state.ended and self.wanted.first_in(link.domain) is not None
 
     @property

@@ -16,6 +16,7 @@ from capbroker_schemas.network import Result
 
 # It asks again this often, in case that a Network Agent has lost its queue.
 _REFRESH_S = 30.0
+_SOON_S = 2.0
 
 
 def attempt(step: Step, start: float) -> None:
@@ -24,7 +25,9 @@ def attempt(step: Step, start: float) -> None:
     if window.opens > record.created_at and (earliest := fit.earliest(plan)) and earliest <= window.closes:
         plan = plan.beginning_at(earliest)
     trouble = fit.trouble(plan)
-    record.window = replace(window, queued_in=trouble and trouble.phase.domain, place_only=bool(trouble), turn=None)
+    record.window = replace(
+        window, queued_in=trouble and trouble.phase.domain, place_only=bool(trouble), turn=None, is_parked=False
+    )
     record.proposal = Proposal(plan, record.trajectory, was_in_step=False)
     record.deadline = window.closes if trouble else max(window.closes, step.now + step.settings.admission_timeout_s)
     record.look_at = step.now + _REFRESH_S
@@ -68,15 +71,13 @@ def review(step: Step) -> None:
         trouble = _listed(step).trouble(plan)
         if step.is_fresh(plan) and not (trouble and trouble.phase.domain == window.queued_in):
             attempt(step, plan.start)
-        else:  # A turn can come before the envelope lists the plan.
+        else:
             listed_at = _listed(step).earliest(plan) if trouble else None
             record.look_at = listed_at and listed_at + 1e-3
-        if (stale := next((each for each in record.links if each not in step.fresh), None)) not in (
-            None,
-            window.queued_in,
-        ):
-            record.window = replace(window, queued_in=stale, expected=None)  # No other keeps room for it meanwhile.
-            step.owe()
+            # A turn can come just before the envelope lists the plan. For any longer, no room may be kept for it.
+            if not (window.is_parked or (listed_at and listed_at < step.now + _SOON_S)):
+                record.window = replace(window, is_parked=True)
+                step.owe()
     elif record.look_at is not None and record.look_at <= step.now:
         if step.is_fresh(record.plan):
             attempt(step, window.opens)

@@ -4,8 +4,10 @@
 2. Within a priority, everybody gets their lowest mode before anybody gets more. Then they get their promised mode,
    and those for whom that has no room get the best that has.
 3. Within each of those rounds, a flow inside its promised time goes first. Then comes the flow that already has what
-   the round gives, so that few switch, and then the one that started first.
+   the round gives, so that few switch, and then the one that started first. A flow that has had to wait is late
+   itself, so it stops none that runs early, or only a little over.
 4. What is left after the last priority is lent, in the same order, to those who can use more than their promise.
+   One that may not borrow keeps its loan as far as that fits, and gets no more.
 5. A flow that can have no mode waits.
 
 Fed its own answer, it gives that answer again, so a cell comes to rest.
@@ -33,6 +35,10 @@ class Demand(Struct, gc=False):
     started_at: float
     # What the last allotment gave it.
     has: int | None
+    # It has had to wait within its promised time. Or it has a mode, and is at most a little past that time.
+    has_fallen_behind: bool = False
+    is_under_way: bool = False
+    may_borrow: bool = True
 
 
 # For each demand, its mode. None waits.
@@ -56,7 +62,7 @@ def _pass(demands: Sequence[Demand], capacity: int, fields: Fields) -> "_Table":
     table = _Table(demands, capacity, fields)
     order = sorted(range(len(demands)), key=lambda index: _rank(demands[index]))
     priorities = [
-        [list(group) for _, group in groupby(peers, lambda index: demands[index].is_on_time)]
+        [list(group) for _, group in groupby(peers, lambda index: _lateness(demands[index]))]
         for _, peers in groupby(order, lambda index: demands[index].priority)
     ]
     # A better mode may need less of some resource. That frees room for those who were passed over, so go round again.
@@ -73,8 +79,14 @@ def _pass(demands: Sequence[Demand], capacity: int, fields: Fields) -> "_Table":
     return table
 
 
-def _rank(demand: Demand) -> tuple[int, bool, float]:
-    return -demand.priority, not demand.is_on_time, demand.started_at
+def _rank(demand: Demand) -> tuple[int, int, float]:
+    return -demand.priority, _lateness(demand), demand.started_at
+
+
+def _lateness(demand: Demand) -> int:
+    if demand.is_on_time:
+        return 2 if demand.has_fallen_behind else 0
+    return 1 if demand.is_under_way else 3
 
 
 class _Table:
@@ -97,10 +109,11 @@ class _Table:
                     self._give_first(index, [len(needs) - 1])
                 else:  # Its lowest mode needs more of something than it has, and to that it has no better claim.
                     self.has_traded = True
-                    self._give_first(index, [mode for mode in range(len(needs))[::-1] if fits(needs[mode], needs[has])])
+                    own = range(demands[index].promised, len(needs))[::-1]  # A loan is no claim.
+                    self._give_first(index, [mode for mode in own if fits(needs[mode], needs[has])])
         for index in peers:
             if self.modes[index] is None:
-                self._give_first(index, range(len(demands[index].needs))[::-1])
+                self._give_first(index, range(demands[index].promised, len(demands[index].needs))[::-1])
 
     def give_promised(self, peers: list[int]) -> None:
         self._raise(peers, lambda demand: range(demand.promised, demand.promised + 1))
@@ -117,13 +130,14 @@ class _Table:
         better = [
             (index, offer)
             for index in peers
-            if (mode := modes[index]) and (offer := offered(demands[index])) and offer.start < mode
+            if (offer := offered(demands[index])) and ((mode := modes[index]) is None or offer.start < mode)
         ]
         for index, offer in better:
             if (has := demands[index].has) is not None and has < offer.stop:
                 self._give_first(index, offer[max(0, has - offer.start) :])
         for index, offer in better:
-            self._give_first(index, offer)
+            if demands[index].may_borrow or offer.stop > demands[index].promised:
+                self._give_first(index, offer)
 
     def _give_first(self, index: int, modes: Iterable[int]) -> None:
         needs, present, guards = self._demands[index].needs, self.modes[index], self._fields.guards

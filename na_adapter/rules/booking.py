@@ -150,8 +150,7 @@ class Place(Struct, gc=False, omit_defaults=True):
     ahead: bool = False
     preempt: bool = False
     elsewhere: bool = False
-    place_only: bool = False
-    # The start that it has been offered. With `place_only` the Broker may not be able to take it, so that is offered once.
+    # The start that it has been offered, for as long as the room is kept.
     turn: float | None = None
 
 

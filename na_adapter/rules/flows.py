@@ -1,5 +1,7 @@
 """The running flows of a domain: what each demands, what the allotment gives it, and what it has in force."""
 
+from collections import deque
+
 from msgspec import Struct
 from msgspec.structs import replace
 
@@ -11,6 +13,12 @@ from na_adapter.rules.ledger import Ledger
 
 # The Broker takes about this long over each flow that must follow a change.
 _FOLLOW_S_EACH = 0.002
+# Where a crowd's loans were recalled this often within this time, a new one would not last either. Freed room is then
+# lent only to flows that enter a phase or go on after a wait, which costs no switch.
+_RECALLS, _RESTLESS_S = 3, 20.0
+_CROWD = 16
+# An overrun by up to this share of its phase is nearly over. The limit is well within the usual time of a recovery.
+_FINISHING_SHARE, _FINISHING_S = 1 / 3, 20.0
 
 
 class Flow(Struct, gc=False):
@@ -38,6 +46,9 @@ class Flows:
         self._all_best = 0
         self._below_best: dict[str, Flow] = {}
         self._allot_at = 0.0
+        # Those that have entered a phase since the last allotment, and when loans were last recalled.
+        self._entered: set[str] = set()
+        self._recalled_at = deque([-FOREVER] * _RECALLS, _RECALLS)
         self._shared: dict[tuple[str, ...], tuple[tuple[str, ...], tuple[int, ...]]] = {}
         # What each flow may hold on the network, the sum of that, and since when some hold more than their allotment.
         self._in_force: dict[str, int] = {}
@@ -61,6 +72,13 @@ class Flows:
         had = old.allotted if old else booking.session.profile
         has = names.index(had) if had in names else self._covered(needs, had)
         demand = Demand(needs, promised, priority, since <= now < until, booking.started_at or now, has)
+        if old and old.stage.phase == stage.phase:
+            demand = replace(
+                old.demand, needs=needs, promised=promised, priority=priority, has=has, is_on_time=demand.is_on_time
+            )
+        else:
+            self._entered.add(booking.commitment_id)
+            self.allot_soon()
         if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
             if self.drop_at and (old.stage.end > self.drop_at) != (stage.end > self.drop_at):
                 self.allot_soon()
@@ -99,8 +117,15 @@ class Flows:
         else:
             flows, modes = self.under(capacity, now)
             self.drop_at = self._next_drop(capacity, now)
-            edges += (edge for flow in flows for edge in flow.stage.on_time if edge > now)
+            edges += (edge for flow in flows for edge in (*flow.stage.on_time, _finishes_by(flow.stage)) if edge > now)
+            if len(flows) >= _CROWD and any(
+                self._is_recalled(flow, mode) for flow, mode in zip(flows, modes, strict=True)
+            ):
+                self._recalled_at.append(now)
+            if now < (calm_at := self._recalled_at[0] + _RESTLESS_S):
+                edges.append(calm_at)
         self._allot_at = min(edges, default=FOREVER)
+        self._entered.clear()
         changed = []
         for flow, mode in zip(flows, modes, strict=True):
             if mode != flow.demand.has:
@@ -115,9 +140,15 @@ class Flows:
     def under(self, capacity: Capacity, now: float) -> tuple[list[Flow], Allotment]:
         """What the flows would be allotted with that capacity."""
         flows = [flow for flow in self.running.values() if flow.modes]
+        is_calm = now >= self._recalled_at[0] + _RESTLESS_S
         for flow in flows:
-            since, until = flow.stage.on_time
-            flow.demand.is_on_time = since <= now < until
+            demand, (since, until) = flow.demand, flow.stage.on_time
+            has_entered = flow.booking.commitment_id in self._entered
+            was_on_time, demand.is_on_time = demand.is_on_time, since <= now < until
+            is_waiting = demand.has is None and not has_entered
+            demand.has_fallen_behind = is_waiting and (was_on_time or demand.has_fallen_behind) and demand.is_on_time
+            demand.is_under_way = demand.has is not None and now < _finishes_by(flow.stage)
+            demand.may_borrow = is_calm or has_entered or demand.has is None
         demands, room = [flow.demand for flow in flows], self._least(capacity, now, now)
         if (drop_at := self._next_drop(capacity, now)) is None:
             return flows, allot(demands, room, self._fields)
@@ -180,6 +211,11 @@ class Flows:
             or (not fits and now >= since + self._follow_s)
         ]
 
+    def _is_recalled(self, flow: Flow, mode: int | None) -> bool:
+        has = flow.demand.has
+        is_less = has is not None and has < flow.demand.promised and (mode is None or mode > has)
+        return is_less and flow.booking.commitment_id not in self._entered
+
     def _covered(self, needs: tuple[int, ...], profile: str | None) -> int | None:
         """The best mode that a flow from another phase has in effect."""
         had = self._ledger.packed_need(profile)
@@ -193,3 +229,7 @@ class Flows:
         room = self._least(capacity, now, now)
         soon = (each for each in capacity.moments(now) if each <= now + self._lead_s + 1e-6)
         return next((each for each in soon if not self._fields.fits(room, self._least(capacity, each, each))), None)
+
+
+def _finishes_by(stage: Stage) -> float:
+    return stage.on_time[1] + min(stage.modes[stage.booked] * _FINISHING_SHARE, _FINISHING_S)

@@ -327,7 +327,6 @@ class NetworkAgent:
                 queueing.ahead,
                 command.preempt,
                 queueing.elsewhere,
-                queueing.place_only,
             ),
         )
         if queueing.ahead:

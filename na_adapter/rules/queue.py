@@ -49,10 +49,13 @@ class Queue:
         """What a newcomer of that priority and time of arrival must leave free."""
         rank = -priority, *_rank(newcomer, since)[1:]
         ahead = takewhile(lambda each: _rank(each[0], each[1].since) < rank, self._uncalled(now))
+        first: dict[bool, list[Claim]] = {}
         for _, place in islice(ahead, _MAX_PASSED_OVER):
-            if (shift_s := ledger.earliest_shift(place.schedule, _least_shift_s(place, now))) is not None:
-                return ledger.beyond(pieces_of(place.schedule, shift_s))
-        return []
+            if _is_for_later(place, now) not in first:
+                shift_s = ledger.earliest_shift(place.schedule, _least_shift_s(place, now))
+                if shift_s is not None:
+                    first[_is_for_later(place, now)] = ledger.beyond(pieces_of(place.schedule, shift_s))
+        return [claim for claims in first.values() for claim in claims]
 
     def call(self, now: float) -> list[Booking]:
         """Give all that can start their turn."""
@@ -60,21 +63,21 @@ class Queue:
             del self._kept_until[commitment_id]
             self._admission.let_go(commitment_id)
         for booking, place in self._waiting:
-            if not (place.place_only or booking.commitment_id in self._kept_until):
+            if booking.commitment_id not in self._kept_until:
                 place.turn = None  # The Broker is away, and that must not cost it its place.
         called: list[Booking] = []
-        first: list[Claim] = []
+        first: dict[bool, list[Claim]] = {}
         ledger_for = cache(self._admission.ledger_for)
         for booking, place in list(self._uncalled(now)):
             ledger, least_s = (
                 ledger_for(booking.priority if place.preempt else 0, place.preempt),
                 _least_shift_s(place, now),
             )
-            needs_date = place.ahead or not first
+            needs_date = place.ahead or _is_for_later(place, now) not in first
             claims = ledger.beyond(pieces_of(place.schedule, least_s))
             if not (needs_date or ledger.fits(claims, now)):
                 continue
-            with ledger.setting_aside(first):
+            with ledger.setting_aside([claim for each in first.values() for claim in each]):
                 shift_s = ledger.earliest_shift(place.schedule, least_s)
             if shift_s is None:
                 continue
@@ -86,8 +89,8 @@ class Queue:
                 self._kept_until[booking.commitment_id] = now + _TURN_S
                 called.append(booking)
                 ledger_for.cache_clear()
-            elif not first:
-                first = claims
+            else:
+                first.setdefault(_is_for_later(place, now), claims)
         return called
 
     def _uncalled(self, now: float) -> Iterator[tuple[Booking, Place]]:
@@ -97,6 +100,11 @@ class Queue:
 def _rank(booking: Booking, since: float) -> tuple[int, float, float, str]:
     """Those that the Broker took in one transaction have the same `since`. Left tied, each would yield to the other."""
     return -booking.priority, since, booking.booked_at, booking.commitment_id
+
+
+def _is_for_later(place: Place, now: float) -> bool:
+    """Those for a later start have a first of their own, or one for tonight would leave all of today's unprotected."""
+    return place.ahead and place.start > now
 
 
 def _least_shift_s(place: Place, now: float) -> float:
