@@ -129,7 +129,7 @@ async def test_events_that_could_not_be_published_go_out_in_order_after_a_restar
     config = (await jetstream.stream_info(EVENTS)).config
     await jetstream.update_stream(config.evolve(max_msg_size=1))
     await job.phase("inspect")
-    await stack.ask("qos.net.robot.job.default.cap_change", {"kind": "degraded"})
+    await stack.client.set_capacity({"uplink_mbps": 12})
     await eventually(lambda: _is_recovering(job))
     await stack.stop_broker()
     await jetstream.update_stream(config)
