@@ -158,6 +158,8 @@ class Record(Struct, omit_defaults=True):
     stopped_at: float | None = None
     paused_until: float | None = None
     heard_at: float = 0
+    # Its silence has been noticed once, and is being confirmed.
+    is_missed: bool = False
 
     @property
     def link(self) -> Link:

@@ -88,7 +88,7 @@ def _note_caller(decision: Decision, record: Record | None, now: float) -> Decis
     if record and record.window:
         decision.patience_s = max(0, record.window.closes - now)
     if record and record.silent_at and not record.state.ended:
-        decision.record = replace(record, heard_at=now)
+        decision.record = replace(record, heard_at=now, is_missed=False)
     return decision
 
 

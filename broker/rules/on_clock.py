@@ -13,6 +13,8 @@ from capbroker_schemas.refusal import Refusal
 _REPRIEVE_S = 5.0
 # A timer that fires later than this shows that the Broker itself was held up, and may have missed a heartbeat.
 _HELD_UP_S = 1.0
+# After a shorter hold-up, a heartbeat may have arrived and not be in the log yet. So silence is looked at twice.
+_CONFIRM_S = 0.2
 
 
 def on_due(step: Step, due: Due) -> None:
@@ -65,7 +67,10 @@ def _check_life(step: Step, due: Due) -> None:
     record = step.record
     if record.silent_at is not None and record.silent_at <= due.at:
         listening_since = step.now if step.now > record.silent_at + _HELD_UP_S else due.listening_since
-        record.heard_at = max(record.heard_at, listening_since)
+        if listening_since > record.heard_at:
+            record.heard_at, record.is_missed = listening_since, False
+        elif not record.is_missed:
+            record.heard_at, record.is_missed = record.heard_at + step.now + _CONFIRM_S - record.silent_at, True
     for at, reason in (
         (record.silent_at, "its agent was not heard from within its heartbeat_s"),
         (record.paused_until, "it was paused for longer than max_pause_s"),

@@ -69,7 +69,7 @@ async def _work(
     client: Client, job: Workflow, trajectory: dict[str, Any], domains: Sequence[str], random: Random
 ) -> None:
     if random.random() < 0.2:
-        later = {"start_at": moment(time.time() + random.uniform(0, 6))}
+        later: dict[str, Any] = {"start_at": moment(time.time() + random.uniform(0, 6))}
         rerouted = {"phases": [each | {"domain": random.choice(domains)} for each in trajectory["phases"]]}
         await client.send(job.commitment_id, "amend", random.choice([later, rerouted, later | rerouted]))
     await asyncio.sleep(random.uniform(0, random.choice([2, 2, 6])))
