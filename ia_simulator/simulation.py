@@ -1,6 +1,7 @@
 """Plays a scenario against a Broker, through the public client alone."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from random import Random
 from secrets import token_hex
 from time import monotonic
@@ -28,31 +29,47 @@ def draw(scenario: Scenario) -> list[tuple[float, float]]:
 
 async def simulate(client: Client, scenario: Scenario, observer: Observer) -> Summary:
     """Returns when every agent has ended and every drop has passed. If cancelled, it aborts what is unfinished."""
+    key, began = new_key(), monotonic()
+    agents = [
+        Agent(f"sim-{index + 1}", key, scenario.job(index), scenario.demand(index), pace, observer.on_event)
+        for index, (_, pace) in enumerate(draw(scenario))
+    ]
 
-    async def arrive(agent: Agent, after_s: float) -> None:
+    async def run(index: int) -> None:
+        await agents[index].run(client)
+        observer.on_outcome(agents[index].outcome)
+
+    await play(client, scenario, run, observer.on_drop)
+    return Summary.of([agent.outcome for agent in agents], scenario.seed, monotonic() - began)
+
+
+def new_key() -> str:
+    """Not from the seed: under the same key, a second run would be a duplicate of the first."""
+    return f"run-{token_hex(4)}"
+
+
+async def play(
+    client: Client, scenario: Scenario, run: Callable[[int], Awaitable[None]], on_drop: Callable[[Drop], None]
+) -> None:
+    """Has each agent, by its index, run from its arrival, and makes the drops."""
+
+    async def arrive(index: int, after_s: float) -> None:
         await asyncio.sleep(after_s)
-        await agent.run(client)
-        observer.on_outcome(agent.outcome)
+        await run(index)
 
-    async def play(drop: Drop) -> None:
+    async def make(drop: Drop) -> None:
         await asyncio.sleep(drop.at_s)
         await client.set_capacity(drop.capacity, domain=scenario.domain, duration_s=drop.duration_s)
-        observer.on_drop(drop)
+        on_drop(drop)
         await asyncio.sleep(drop.duration_s)
 
-    # Not from the seed: under the same key, a second run would be a duplicate of the first.
-    key = f"run-{token_hex(4)}"
-    outcomes, began = [], monotonic()
     try:
         async with asyncio.TaskGroup() as group:
-            for index, (arrival_s, pace) in enumerate(draw(scenario)):
-                agent = Agent(f"sim-{index + 1}", key, scenario.demand(index), pace, observer.on_event)
-                outcomes.append(agent.outcome)
-                group.create_task(arrive(agent, arrival_s))
+            for index, (arrival_s, _) in enumerate(draw(scenario)):
+                group.create_task(arrive(index, arrival_s))
             for drop in scenario.drops:
-                group.create_task(play(drop))
+                group.create_task(make(drop))
     except ExceptionGroup as errors:  # Before Python 3.11.4, what `except*` raises is put in a group again.
         if all(isinstance(each, Refusal | BrokenPipeError) for each in errors.exceptions):
             raise errors.exceptions[0] from None
         raise
-    return Summary.of(outcomes, scenario.seed, monotonic() - began)

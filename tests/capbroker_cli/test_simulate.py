@@ -3,8 +3,11 @@
 import json
 import signal
 
-from capbroker import EventType, State
+import pytest
+
+from capbroker import EventType, Refusal, State
 from capbroker_cli.files.loading import load
+from evaluation.study.scenario import WORKFLOWS
 from ia_simulator.scenario import Scenario
 from ia_simulator.simulation import draw
 from tests.capbroker_cli.checks import assert_one_line
@@ -85,3 +88,65 @@ async def test_a_drop_of_an_unknown_resource_ends_the_run(cli, tmp_path):
 def test_the_seed_decides_arrivals_and_paces():
     example = load(Scenario, str(ROOT / "examples/scenario.json"))
     assert draw(example) == draw(example) != draw(example.model_copy(update={"seed": example.seed + 1}))
+
+
+async def test_an_agent_queues_amends_pauses_and_is_kept_alive_by_heartbeats(stack, cli_json, tmp_path):
+    """There is room for one. The pause outlasts the heartbeat's time, and the other waits in the queue meanwhile."""
+    await stack.client.set_capacity({"uplink_mbps": 4})
+    terms = {"elastic": True, "start_within_s": 60, "heartbeat_s": 2, "recovery_timeout_s": 60, "preempt": True}
+    script = {"put_off_s": 0.1, "pauses": [{"phase": "film", "duration_s": 2.5}]}
+    workflow = {"workflow_id": "film", "phases": filming(0.2)["phases"]} | terms | script
+    summary = await cli_json("simulate", scenario(tmp_path, 0, workflows=[workflow]))
+    assert summary["completed"] == 2
+    histories = [await stack.client.history(each["commitment_id"]) for each in summary["outcomes"]]
+    for history in histories:
+        assert {EventType.PAUSE, EventType.RESUME} <= {event.type for event in history}
+        assert history[0].commitment.trajectory.model_dump(include=set(terms)) == terms
+    events = [event for history in histories for event in history]
+    assert EventType.AMEND in [event.type for event in events]
+    assert any("waits in the queue" in (event.detail.reason or "") for event in events)
+
+
+@pytest.mark.parametrize(
+    ("fields", "words"),
+    [
+        ({"elastic": True, "recovery": "ask"}, "remove recovery"),
+        ({"elastic": True, "finish_within_s": 5}, "set queue to false"),
+        ({"pauses": [{"phase": "flim", "duration_s": 1}]}, "'flim'; name one of film"),
+        ({"heartbeat_s": 0}, "heartbeat_s"),
+    ],
+)
+def test_a_workflow_that_makes_no_sense_is_refused_with_the_fix(tmp_path, fields, words):
+    workflow = {"workflow_id": "film", "phases": filming(1)["phases"]} | fields
+    with pytest.raises(Refusal, match=words):
+        load(Scenario, str(scenario(tmp_path, 0, workflows=[workflow])))
+
+
+async def test_a_comparison_runs_both_ways_and_leaves_nothing_behind(stack, cli_json, tmp_path):
+    """There is room for one at a time, so the other queues or asks again."""
+    await stack.client.set_capacity({"uplink_mbps": 10})
+    phases = [{"name": name, "profile": "video-hd", "duration_s": 0.4} for name in ("out", "back")]
+    path = scenario(tmp_path, 0, workflows=[{"workflow_id": "patrol", "phases": phases}], patience_s=60)
+    result = await cli_json("simulate", "--compare", path)
+    for way in result["commitments"], result["phase_by_phase"]:
+        assert (way["completed"], way["quality"], way["by_workflow"]) == (100, 100, {"patrol": 100})
+        assert way["waiting_s"] > 0
+    done = [each.trajectory async for each in stack.client.commitments(state=State.RELEASED)]
+    assert sorted((len(each.phases), each.elastic) for each in done) == [(1, False)] * 4 + [(2, True)] * 2
+    assert await stack.reservations() == []
+
+
+async def test_a_comparison_in_which_nothing_completes_says_why(cli, tmp_path):
+    workflow = {"workflow_id": "film", "phases": [{"name": "film", "profile": "video-8k", "duration_s": 1}]}
+    result = await cli("simulate", "--compare", scenario(tmp_path, 0, workflows=[workflow], patience_s=0.3))
+    output = " ".join(result.stdout.split())
+    assert result.returncode == 0
+    assert "film completed (%) 0.0 0.0" in output
+    assert "does not list 'video-8k'" in output
+
+
+def test_the_built_in_comparison_has_the_workflows_of_the_study_at_a_tenth_of_their_time():
+    busy = load(Scenario, str(ROOT / "ia_simulator/busy.json"))
+    for job in busy.workflows:
+        modes = {each.name: {name: 10 * seconds for name, seconds in each.modes.items()} for each in job.phases}
+        assert modes == WORKFLOWS[job.workflow_id]
