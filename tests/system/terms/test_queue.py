@@ -12,7 +12,6 @@ from tests.system.terms.steps import (
     about,
     crash,
     do,
-    elapsed,
     enqueue,
     held,
     seconds,
@@ -40,7 +39,8 @@ async def test_it_is_admitted_the_moment_that_it_can_begin(plant, victim):
     assert (await state(plant, "a"), held(plant)) == ("pending", {"first"})
     await first.done()
     await plant.wait(AT_ONCE_S)
-    assert seconds(plant, verdict.result().commitment.schedule[0].start) == about(40)
+    assert await state(plant, "a") == "committed"
+    assert seconds(plant, (await verdict).commitment.schedule[0].start) == about(40)
     await do(plant, "a", "start")
     await plant.wait()
     assert plant.flows() == {"a": FOUR_K}
@@ -103,7 +103,7 @@ async def test_a_stream_of_small_jobs_does_not_starve_a_large_one(plant):
         if (await enqueue(plant, f"small-{second}", phase(HD, 7))).done():
             await do(plant, f"small-{second}", "start")
             running[f"small-{second}"] = second + 7
-    assert seconds(plant, verdict.result().commitment.schedule[0].start) == about(20.5, 1)
+    assert seconds(plant, (await verdict).commitment.schedule[0].start) == about(20.5, 1)
     assert await state(plant, "small-1") == "released"
 
 
@@ -128,7 +128,7 @@ async def test_with_a_start_ahead_it_gets_the_first_time_in_its_window(plant, vi
     await crash(plant, victim)
     verdict = await enqueue(plant, "a", FILM, at=1000)
     await plant.wait(AT_ONCE_S)
-    assert seconds(plant, verdict.result().commitment.schedule[0].start) == about(1250, 0.01)
+    assert seconds(plant, (await verdict).commitment.schedule[0].start) == about(1250, 0.01)
 
 
 @on_virtual_time
@@ -153,7 +153,8 @@ async def test_when_the_window_closes_the_verdict_is_timeout(plant, victim):
     await plant.until(49.9)
     assert not verdict.done()
     error = (await verdict).error
-    assert (error.code, elapsed(plant)) == ("timeout", about(50))
+    ended = next(each for each in await plant.client.history("robot.a") if each.type == "timeout")
+    assert (error.code, seconds(plant, ended.at)) == ("timeout", about(50))
     assert "start_within_s" in error.message
     await first.done()
     await plant.wait()
@@ -272,7 +273,7 @@ async def test_one_that_needs_two_busy_domains_is_not_starved_by_those_who_need_
         if verdict.done():
             break
     assert verdict.done()
-    assert seconds(plant, verdict.result().commitment.schedule[0].start) < 120
+    assert seconds(plant, (await verdict).commitment.schedule[0].start) < 120
 
 
 @on_virtual_time
@@ -315,7 +316,7 @@ async def test_one_that_is_admitted_late_has_its_whole_time_to_start_and_to_run(
     await plant.capacity(0, for_s=200)
     verdict = await enqueue(plant, "a", FILM)
     await plant.until(209)
-    assert seconds(plant, verdict.result().commitment.valid_until) >= 300
+    assert seconds(plant, (await verdict).commitment.valid_until) >= 300
     await do(plant, "a", "start")
     await plant.until(309)
     assert (await do(plant, "a", "done")).state == "released"
