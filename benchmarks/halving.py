@@ -53,9 +53,10 @@ class Cell:
 
     async def carry(self, mbps_each: float) -> Halving:
         """Change the capacity to that much for each job."""
-        began = self._heard_at = time.perf_counter()
+        began = time.perf_counter()
         self._events = self._ended = 0
         await set_uplink(self._connection, _DOMAIN, self._jobs * mbps_each)
+        self._heard_at = time.perf_counter()
         await self._rest()
         return Halving(self._heard_at - began, self._events, self._ended)
 

@@ -15,6 +15,8 @@ Address = dict[str, Any] | None
 
 
 def merged(first: ByPhase, second: ByPhase) -> ByPhase:
+    if not (first and second):
+        return first or second
     return {phase: sorted({*first.get(phase, ()), *second.get(phase, ())}) for phase in first | second}
 
 

@@ -4,6 +4,7 @@ The Broker works out no capacity of its own. It only tells trouble that has arri
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 from msgspec import Struct
 
@@ -55,9 +56,14 @@ class Fit(Struct, frozen=True):
         """For each phase, the best usable profile up to its ceiling. A phase that has none keeps its own."""
         choices, start = {}, plan.start
         for index, phase in enumerate(plan.phases):
-            allowed = phase.down_from(ceiling(index))
-            usable = self.usable_now(plan) if self.started and not index else self._usable(plan, index, start)
-            profile = choices[phase.name] = next((each for each in usable if each in allowed), plan.profiles[index])
+            profile = plan.profiles[index]
+            for each in phase.down_from(ceiling(index)):
+                is_running = self.started and not index
+                end = plan.end if is_running else self._end(plan, index, each, start)
+                if not (self._now(phase, each, end) if is_running else self._ahead(phase, each, start, end)):
+                    profile = each
+                    break
+            choices[phase.name] = profile
             start = self._end(plan, index, profile, start)
         return choices
 
@@ -132,3 +138,20 @@ class Fit(Struct, frozen=True):
             confidence = f" with a confidence of {self.min_confidence:g}" if self.min_confidence else ""
             reason = f"{envelope} does not list {profile!r}{confidence} at {clock_time(gap)}"
         return Trouble(phase, gap, f"phase {phase.name!r}: {reason}", is_now)
+
+
+class Judgement:
+    """What a `Fit` says of one plan, each part worked out at most once."""
+
+    def __init__(self, fit: Fit, plan: Plan) -> None:
+        self.fit = fit
+        self.plan = plan
+        self.trouble = fit.trouble(plan)
+
+    @cached_property
+    def usable_now(self) -> list[str]:
+        return self.fit.usable_now(self.plan)
+
+    @cached_property
+    def options(self) -> ByPhase:
+        return self.fit.options(self.plan)

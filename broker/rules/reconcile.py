@@ -101,8 +101,9 @@ def _adapt_by_itself(step: Step, is_command: bool) -> None:
     record.may_upgrade = any(phase.domain not in step.fresh for phase in plan.phases)
     if record.proposal or not step.is_fresh(plan):
         return
-    fit, current = step.fit(plan), step.current(plan)
-    troubled = {each.phase.name: each for each in fit.troubles(current)}
+    judged = step.judge(plan)
+    fit, current = judged.fit, judged.plan
+    troubled = {each.phase.name: each for each in fit.troubles(current)} if judged.trouble else {}
     here = troubled.get(plan.phases[0].name)
     if here and here.is_now and not step.usable_now():
         return  # It waits, and what comes later is settled once it goes on.
@@ -114,8 +115,8 @@ def _adapt_by_itself(step: Step, is_command: bool) -> None:
         is_free = is_stuck or (may_rise and phase.domain in step.fresh)
         return record.ceiling(plan, index) if is_free else plan.profiles[index]
 
-    better = plan.choosing(fit.best(current, ceiling), step.phase_time)
-    if better.profiles != plan.profiles:
+    if (choices := fit.best(current, ceiling)) != plan.choices:
+        better = plan.choosing(choices, step.phase_time)
         is_forced = any(better.choices[name] != plan.choices[name] for name in troubled)
         recovery.propose(step, better, is_agreed=True, is_forced=is_forced)
 

@@ -36,7 +36,7 @@ def announce_news(step: Step, link: Link | None, kind: str, reason: str) -> None
 
 def options(step: Step) -> ByPhase:
     plan = step.record.plan
-    found = step.fit(plan).options(step.current(plan))
+    found = step.judge(plan).options
     if step.record.terms.elastic:  # Its later phases are on their lowest mode, and that is no news.
         later = plan.phases[step.record.started :]
         plain = {phase.name for phase in later if phase.lowest in found.get(phase.name, ())}

@@ -15,7 +15,7 @@ from broker.model.wire import Event, Verdict
 from broker.rules import assessment
 from broker.rules.admission_controller import AdmissionController
 from broker.rules.envelope_validator import Capability, EnvelopeValidator
-from broker.rules.fit import Fit, Trouble
+from broker.rules.fit import Fit, Judgement, Trouble
 from broker.rules.lifecycle_manager import LifecycleManager
 from capbroker_schemas.commands import Verb
 from capbroker_schemas.commitment import EventType, State
@@ -65,7 +65,7 @@ class Step:
             if capability := components.envelopes.fresh(domain, now):
                 self.fresh[domain] = capability
         self._before = None if is_new else record
-        self._trouble: tuple[object, Trouble | None] = None, None
+        self._judged: dict[int, tuple[object, Judgement]] = {}
         self._shown = _shown(record)
         # Why the network has more to offer, if it has just said so.
         self.good_news: tuple[Link, str] | None = None
@@ -170,17 +170,25 @@ class Step:
         excluded, risks = record.excluded(plan, retrying=retrying), record.risks(plan)
         return Fit(self.fresh, record.terms.min_confidence, self.now, record.started, excluded, risks)
 
-    def trouble(self, plan: Plan) -> Trouble | None:
-        """The plan's first. One decision asks this several times, and mostly nothing has changed in between."""
+    def judge(self, plan: Plan) -> Judgement:
+        """One decision asks about a plan many times, and mostly nothing has changed in between."""
         record = self.record
-        question = plan, record.started, record.stopped_at, record.excluded(plan), record.risks(plan)
-        if question != self._trouble[0]:
-            self._trouble = question, self.fit(plan).trouble(self.current(plan))
-        return self._trouble[1]
+        question = [plan, record.plan, record.proposal, record.started, record.stopped_at]
+        for link in record.links.values():
+            question += link.barred, link.refused, link.risk, record.proposal and link.in_step
+        asked, judgement = self._judged.get(id(plan), (None, None))
+        if judgement is None or asked != question:
+            judgement = Judgement(self.fit(plan), self.current(plan))
+            self._judged[id(plan)] = question, judgement
+        return judgement
+
+    def trouble(self, plan: Plan) -> Trouble | None:
+        """The plan's first."""
+        return self.judge(plan).trouble
 
     def usable_now(self) -> list[str]:
         """The profiles that the current phase could have at once."""
-        return self.fit(self.record.plan).usable_now(self.current(self.record.plan))
+        return self.judge(self.record.plan).usable_now
 
     def assess(self) -> None:
         """Bring up to date what the commitment shows of its trouble, and the clocks that go by that."""

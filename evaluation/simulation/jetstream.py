@@ -35,6 +35,7 @@ class Stream:
     config: StreamConfig
     messages: list[Stored] = field(default_factory=list)
     consumers: dict[str, "Consumer"] = field(default_factory=dict)
+    _places: dict[str, int] = field(default_factory=dict)
 
     def takes(self, subject: str) -> bool:
         return any(matcher(pattern)(subject) for pattern in self.config.subjects or ())
@@ -42,8 +43,12 @@ class Stream:
     def store(self, subject: str, body: bytes, headers: Headers) -> bool:
         """False for a duplicate. No run is as long as the window."""
         message_id = (headers or {}).get("Nats-Msg-Id")
-        if message_id and any((each.headers or {}).get("Nats-Msg-Id") == message_id for each in self.messages):
-            return False
+        if message_id:
+            at = self._places.get(message_id, len(self.messages))
+            # The stream may have been cut short since.
+            if any((each.headers or {}).get("Nats-Msg-Id") == message_id for each in self.messages[at : at + 1]):
+                return False
+            self._places[message_id] = len(self.messages)
         time_ns = int(EPOCH) * 10**9 + int(asyncio.get_running_loop().time() * 1e9) + len(self.messages)
         self.messages.append(Stored(subject, body, headers, time_ns))
         for consumer in self.consumers.values():

@@ -7,6 +7,7 @@ a phase needs if it lasts over that moment. With very many moments it takes a sa
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
+from itertools import accumulate
 from math import ceil
 from typing import NamedTuple
 
@@ -54,10 +55,13 @@ def forecast(
     resources = list(ledger.booked)
     width = FIELD_BITS * len(resources)
 
+    # For each moment, a 1 in the first field of every moment before it.
+    before = list(accumulate((1 << width * at for at in range(len(moments))), initial=0))
+
     @cache
     def need(profile: str, first: int, stop: int) -> int:
         """The profile's need at each of those moments."""
-        return ledger.packed_need(profile) * ((1 << width * (stop - first)) // ((1 << width) - 1)) << width * first
+        return ledger.packed_need(profile) * (before[stop] - before[first])
 
     entries, demands = [], []
     for booking, stage in involved:
