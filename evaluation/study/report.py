@@ -1,4 +1,4 @@
-"""The study's tables and its plot."""
+"""The study's table and its plot, and in full on standard output."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -9,21 +9,35 @@ from typing import NamedTuple
 
 from evaluation.experiments.plots import drawing
 from evaluation.experiments.tables import publish, run_table, table
-from evaluation.study.runs import WAYS, Measures, Study, Way, run_study
+from evaluation.study.runs import COMMITTING, SCENARIOS, WAYS, Setting, Study, run_study
 from evaluation.study.scenario import SIZES
+from evaluation.study.targets import better_baseline, values, verdicts
 
+SEEDS = 6
 # Student's t for a two-sided 95% interval, by the number of seeds.
 _T = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}
 
 _TITLES = {
     "completed": "Completed (%)",
-    "failed_midway": "Failed in mid-workflow (%)",
-    "stopped_midway": "Stood still in mid-workflow (%)",
-    "delivered_quality": "Delivered quality (%)",
-    "quality_of_completed": "Quality of the completed (%)",
+    "bits": "Completed, by bits (%)",
+    "inspection": "Inspections completed (%)",
+    "patrol": "Patrols completed (%)",
+    "pallet": "Pallet runs completed (%)",
+    "urgent": "Urgent completed (%)",
+    "ordinary": "Not urgent completed (%)",
+    "quality": "Delivered quality (%)",
     "waiting_s": "Waiting (s)",
+    "stood_still": "Stood still midway (%)",
+    "failed_midway": "Failed midway (%)",
+    "switches": "Switches a workflow",
     "utilisation": "Utilisation (%)",
 }
+# The page's rows, with fallbacks and without.
+_ROWS = {
+    True: [measure for measure in _TITLES if measure not in ("ordinary", "utilisation")],
+    False: ["completed", "bits", "inspection", "patrol", "waiting_s", "failed_midway"],
+}
+_PLOTTED = "completed", "quality", "waiting_s", "stood_still"
 
 
 class Interval(NamedTuple):
@@ -38,43 +52,54 @@ class Interval(NamedTuple):
         return f"{self.mean:{sign}z.1f} ± {self.half_width:.1f}"
 
 
-def report(docs: Path, seed: int, seeds: int = max(_T), sizes: Sequence[int] = SIZES) -> None:
+def report(docs: Path, seed: int, seeds: int = SEEDS, sizes: Sequence[int] = SIZES) -> None:
     began = monotonic()
     study = run_study(range(seed, seed + seeds), sizes)
-    tables = {title: _table(study, measure) for measure, title in _TITLES.items()}
+    for measure, title in _TITLES.items():
+        print(f"\n{title}\n{_in_full(study, measure)}")
     run = run_table(f"python -m evaluation.study --seed {seed}", monotonic() - began)
-    publish(docs / "study.md", tables | {"Run": run})
-    _plot(study, docs / "figures")
+    publish(docs / "study.md", {"Results": _summary(study, max(sizes)), "Run": run})
+    _plot(study, sizes, docs / "figures")
+    print("", *verdicts(study), sep="\n")
 
 
-def _table(study: Study, measure: str) -> str:
-    """Both ways meet the same workloads, so their difference is taken seed by seed."""
+def _summary(study: Study, size: int) -> str:
     rows = []
-    for size, runs in study.items():
-        row = [str(size)]
-        for fallbacks in (False, True):
-            ours, theirs = (_values(runs[Way(commits, fallbacks)], measure) for commits in (True, False))
-            differences = [one - other for one, other in zip(ours, theirs, strict=True)]
-            row += [f"{Interval.of(ours)}", f"{Interval.of(theirs)}", f"{Interval.of(differences):+}"]
-        rows.append(row)
-    return table(["Agents", "Commit", "By phase", "Difference", "Commit, fb", "By phase, fb", "Difference, fb"], rows)
+    for fallbacks, measures in _ROWS.items():
+        rows.append(["**With fallbacks**" if fallbacks else "**Without fallbacks**", *[""] * 2 * len(SCENARIOS)])
+        for measure in measures:
+            row = [_TITLES[measure]]
+            for runs in (study[Setting(scenario, fallbacks, size)] for scenario in SCENARIOS):
+                row += _shown(values(runs[COMMITTING], measure)), _shown(better_baseline(runs, measure))
+            rows.append(row)
+    return table([f"{size} agents", *(f"{each}: {way}" for each in SCENARIOS for way in ("commit", "by phase"))], rows)
 
 
-def _plot(study: Study, directory: Path) -> None:
-    shown = [measure for measure in _TITLES if measure != "quality_of_completed"]
-    with drawing(directory, "study", height=5.2) as figure:
-        for number, measure in enumerate(shown, 1):
-            axes = figure.add_subplot(2, 3, number, title=_TITLES[measure], xlabel="Agents", xticks=list(study))
-            axes.title.set_fontsize("medium")
-            for way in WAYS:
-                intervals = [Interval.of(_values(runs[way], measure)) for runs in study.values()]
-                colour, style = "C0" if way.commits else "C1", "o-" if way.fallbacks else "s--"
-                means = [each.mean for each in intervals]
-                axes.plot(list(study), means, style, color=colour, markersize=3, label=str(way))
-                low, high = ([each.mean + sign * each.half_width for each in intervals] for sign in (-1, 1))
-                axes.fill_between(list(study), low, high, color=colour, alpha=0.15, linewidth=0)
+def _in_full(study: Study, measure: str) -> str:
+    rows = (
+        [scenario, "yes" if fallbacks else "no", str(size), *(_shown(values(runs[way], measure)) for way in WAYS)]
+        for (scenario, fallbacks, size), runs in study.items()
+    )
+    return table(["Scenario", "Fallbacks", "Agents", *map(str, WAYS)], rows)
+
+
+def _shown(by_seed: Sequence[float]) -> str:
+    return f"{Interval.of(by_seed)}" if len(by_seed) in _T else "-"
+
+
+def _plot(study: Study, sizes: Sequence[int], directory: Path) -> None:
+    with drawing(directory, "study", height=4.4) as figure:
+        grid = figure.subplots(len(SCENARIOS), len(_PLOTTED), sharex=True, sharey="col")
+        for scenario, row in zip(SCENARIOS, grid, strict=True):
+            row[0].set_ylabel(f"{scenario} scenario")
+            for measure, axes in zip(_PLOTTED, row, strict=True):
+                axes.set_title(_TITLES[measure], fontsize="medium")
+                for way, style in zip(WAYS, ("o-C0", "s--C1", "^:C3"), strict=True):
+                    runs = (study[Setting(scenario, True, size)][way] for size in sizes)
+                    intervals = [Interval.of(values(each, measure)) for each in runs]
+                    axes.plot(sizes, [each.mean for each in intervals], style, markersize=3, label=str(way))
+                    low, high = ([each.mean + sign * each.half_width for each in intervals] for sign in (-1, 1))
+                    axes.fill_between(sizes, low, high, color=style[-2:], alpha=0.15, linewidth=0)
+        for axes in grid[-1]:
+            axes.set(xlabel="Agents", xticks=sizes[1:])
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(WAYS), frameon=False)
-
-
-def _values(runs: list[Measures], measure: str) -> list[float]:
-    return [getattr(run, measure) for run in runs]

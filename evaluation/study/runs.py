@@ -1,9 +1,10 @@
-"""Runs the scenario for each way of asking, size and seed, and measures each run."""
+"""Runs each scenario for each way of asking, size and seed, and measures each run."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from math import nan
+from itertools import product
 from statistics import fmean
 from typing import NamedTuple
 
@@ -12,48 +13,57 @@ from capbroker_schemas.fields import moment
 from evaluation.study import scenario
 from evaluation.study.agents import Agent, Committing, PhaseByPhase
 from evaluation.study.cell import EPOCH, Cell
+from ia_simulator.work import measures_of
 from na_adapter.settings import UPLINK, DomainSettings
+
+SCENARIOS: dict[str, Callable[[int, int], scenario.Workload]] = {"Exact": scenario.draw, "Rough": scenario.draw_rough}
 
 
 class Way(NamedTuple):
     commits: bool
-    fallbacks: bool
+    retry_s: float
 
     def __str__(self) -> str:
-        return ("Commitments" if self.commits else "Phase by phase") + (", fallbacks" if self.fallbacks else "")
+        return "Commitments" if self.commits else f"Phase by phase, retrying every {self.retry_s:g} s"
 
 
-WAYS = tuple(Way(commits, fallbacks) for fallbacks in (False, True) for commits in (True, False))
+COMMITTING = Way(True, scenario.RETRY_S)
+BASELINES = Way(False, scenario.RETRY_S), Way(False, 1)
+WAYS = COMMITTING, *BASELINES
 
 
-class Measures(NamedTuple):
-    """Of one run. All but `waiting_s` are percentages."""
-
-    completed: float
-    failed_midway: float
-    stopped_midway: float
-    delivered_quality: float
-    quality_of_completed: float
-    waiting_s: float
-    utilisation: float
+class Setting(NamedTuple):
+    scenario: str
+    fallbacks: bool
+    agents: int
 
 
-# For each size and way of asking, a run for each seed.
-Study = dict[int, dict[Way, list[Measures]]]
+# By the name of a measure. A run has none for a kind of workflow that it did not draw.
+Measures = dict[str, float]
+# For each setting and way of asking, a run for each seed.
+Study = dict[Setting, dict[Way, list[Measures]]]
 
 
-def run_study(seeds: Sequence[int], sizes: Iterable[int]) -> Study:
-    study = {}
-    for size in sizes:
-        print(f"study: {size} agents", file=sys.stderr)
-        study[size] = {way: [measure(play(way, scenario.draw(size, seed))) for seed in seeds] for way in WAYS}
+def run_study(seeds: Sequence[int], sizes: Sequence[int]) -> Study:
+    settings = [Setting(*each) for each in product(SCENARIOS, (True, False), sizes)]
+    study: Study = {setting: {way: [] for way in WAYS} for setting in settings}
+    runs = list(product(seeds, settings, WAYS))
+    with ProcessPoolExecutor() as pool:
+        for (seed, setting, way), measures in zip(runs, pool.map(_run, runs), strict=True):
+            study[setting][way].append(measures)
+            if (setting, way) == (settings[-1], WAYS[-1]):
+                print(f"study: seed {seed} is done", file=sys.stderr)
     return study
 
 
-def play(way: Way, workload: scenario.Workload) -> list[Agent]:
+def _run(run: tuple[int, Setting, Way]) -> Measures:
+    seed, setting, way = run
+    return measure(play(way, setting.fallbacks, SCENARIOS[setting.scenario](setting.agents, seed)))
+
+
+def play(way: Way, fallbacks: bool, workload: scenario.Workload, *, shortcuts: bool = True) -> list[Agent]:
     profiles = {profile: {UPLINK: mbps} for profile, mbps in scenario.PROFILES.items()}
-    # An envelope outlives the run, so that only changes call for a new one.
-    cell = Cell(DomainSettings(capacity={UPLINK: scenario.UPLINK_MBPS}, profiles=profiles, envelope_ttl_s=3600))
+    cell = Cell(DomainSettings(capacity={UPLINK: scenario.UPLINK_MBPS}, profiles=profiles), shortcuts=shortcuts)
 
     def tell(at_s: float, mbps: float, **timing: object) -> None:
         cell.at(EPOCH + at_s, partial(cell.change_capacity, CapacityChange.model_validate({UPLINK: mbps} | timing)))
@@ -64,34 +74,24 @@ def play(way: Way, workload: scenario.Workload) -> list[Agent]:
     tell(open_ended, scenario.DROP_MBPS)
     tell(open_ended + scenario.DROP_S, scenario.UPLINK_MBPS)
     kind = Committing if way.commits else PhaseByPhase
-    agents: list[Agent] = [kind(f"agent-{n}", job, cell, way.fallbacks) for n, job in enumerate(workload.jobs)]
-    cell.run()
+    agents: list[Agent] = [kind(f"agent-{n}", job, cell, fallbacks, way.retry_s) for n, job in enumerate(workload.jobs)]
+    cell.run(lambda: all(each.is_over for each in agents))
     return agents
 
 
 def measure(agents: list[Agent]) -> Measures:
-    qualities = [_quality(each) for each in agents if each.completed]
-    until = scenario.ARRIVALS_S
-    uses = (use for each in agents for use in each.uses if use.start < until)
+    """All but `waiting_s` and `switches` are percentages."""
+    works, until = [each.work for each in agents], EPOCH + scenario.ARRIVALS_S
+    uses = (use for each in works for use in each.uses if use.start < until)
     used = sum(scenario.PROFILES[use.profile] * (min(use.end, until) - use.start) for use in uses)
     lost = len(scenario.DROP_STARTS_S) * scenario.DROP_S * (scenario.UPLINK_MBPS - scenario.DROP_MBPS)
-    return Measures(
-        completed=100 * fmean(each.completed for each in agents),
-        failed_midway=100 * fmean(bool(each.uses) and not each.completed for each in agents),
-        stopped_midway=100 * fmean(each.stopped_midway for each in agents),
-        delivered_quality=100 * sum(qualities) / len(agents),
-        quality_of_completed=100 * fmean(qualities) if qualities else nan,
-        waiting_s=fmean(each.waited_s for each in agents),
-        utilisation=100 * used / (scenario.UPLINK_MBPS * until - lost),
-    )
-
-
-def _quality(agent: Agent) -> float:
-    """The mean over the phases that have a choice of modes. Within a phase, each mode counts by its time."""
-    means = []
-    for phase in agent.job.phases:
-        if phase.fallbacks:
-            worth = dict(zip(phase.modes, scenario.QUALITY, strict=False))
-            uses = [use for use in agent.uses if use.phase == phase.name]
-            means.append(fmean([worth[use.profile] for use in uses], [use.end - use.start for use in uses]))
-    return fmean(means)
+    bits = [sum(scenario.PROFILES[phase.profile] * phase.duration_s for phase in each.phases) for each in works]
+    measures = measures_of(works) | {
+        "bits": 100 * fmean([each.is_complete for each in works], bits),
+        "utilisation": 100 * used / (scenario.UPLINK_MBPS * scenario.ARRIVALS_S - lost),
+    }
+    groups: dict[str, list[bool]] = {}
+    for each in agents:
+        for group in each.job.workflow_id, "urgent" if each.job.priority else "ordinary":
+            groups.setdefault(group, []).append(each.work.is_complete)
+    return measures | {group: 100 * fmean(completed) for group, completed in groups.items()}

@@ -30,15 +30,12 @@ WORKFLOWS: dict[str, dict[str, dict[str, float]]] = {
 }
 # Each phase's seconds are multiplied by a factor from this range.
 SPREAD = (0.75, 1.25)
-# What a phase is worth in its first, second and third mode.
-QUALITY = (1.0, 0.7, 0.4)
 
 # Every agent arrives once, within this time.
 ARRIVALS_S = 600
 # How long an agent may stand still in all, before its workflow and within it.
 PATIENCE_S = 120
 RETRY_S = 10
-MARGIN_S = 1
 
 DROP_S = 60
 DROP_MBPS = 80

@@ -10,6 +10,7 @@ from capbroker_cli.files.loading import load
 from evaluation.study.scenario import WORKFLOWS
 from ia_simulator.scenario import Scenario
 from ia_simulator.simulation import draw
+from ia_simulator.work import Work
 from tests.capbroker_cli.checks import assert_one_line
 from tests.support.processes import Process
 from tests.support.samples import ROOT, filming
@@ -150,3 +151,13 @@ def test_the_built_in_comparison_has_the_workflows_of_the_study_at_a_tenth_of_th
     for job in busy.workflows:
         modes = {each.name: {name: 10 * seconds for name, seconds in each.modes.items()} for each in job.phases}
         assert modes == WORKFLOWS[job.workflow_id]
+
+
+@pytest.mark.parametrize("is_setting_up", [True, False])
+def test_the_set_up_of_a_phase_is_waiting_but_no_stop(is_setting_up):
+    work = Work(load(Scenario, str(ROOT / "examples/scenario.json")).workflows[0].phases, [1, 1], 0, patience_s=10)
+    work.use("telemetry", 0)
+    work.end_phase(1)
+    work.is_setting_up = is_setting_up
+    work.use("video-4k", 3)
+    assert (work.waited_s, work.stood_still, work.due_at) == (2, not is_setting_up, 11)
