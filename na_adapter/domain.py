@@ -41,7 +41,7 @@ from na_adapter.store.journal import Journal
 from na_adapter.transport.listeners import Listeners
 from na_adapter.usage import UsageMeter
 
-_TICK_S = 0.25
+_TICK_S, _MIN_TICK_S = 0.25, 0.02
 _BREATH_S = 0.01
 # Bookings change all the time. Their effect on `available` is published at most this often.
 _MIN_ENVELOPE_INTERVAL_S = 1.0
@@ -125,7 +125,7 @@ class Domain:
     async def _keep_time(self) -> None:
         agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
         while True:
-            await asyncio.sleep(min(_TICK_S, roll_s))
+            await asyncio.sleep(min(_TICK_S, roll_s, max(agent.next_look_at - time.time(), _MIN_TICK_S)))
             now = time.time()
             self._dispatcher.settle()
             if agent.changes.messages:

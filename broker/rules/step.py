@@ -173,7 +173,7 @@ class Step:
     def judge(self, plan: Plan) -> Judgement:
         """One decision asks about a plan many times, and mostly nothing has changed in between."""
         record = self.record
-        question = [plan, record.plan, record.proposal, record.started, record.stopped_at]
+        question: list[object] = [plan, record.plan, record.proposal, record.started, record.stopped_at]
         for link in record.links.values():
             question += link.barred, link.refused, link.risk, record.proposal and link.in_step
         asked, judgement = self._judged.get(id(plan), (None, None))

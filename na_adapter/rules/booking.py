@@ -64,7 +64,10 @@ class Stage(Struct, gc=False, omit_defaults=True):
         return declared[declared.index(profile) :] if profile else []
 
     def lower(self, one: str, other: str) -> str:
-        return other if other in self.down_from(one) else one
+        for each in self.modes:
+            if each in (one, other):
+                return other if each == one else one
+        return one
 
     def moved(self, start_s: float, end_s: float) -> "Stage":
         promised_time = self.promised_time or (self.start, self.end)

@@ -17,7 +17,8 @@ from na_adapter.rules.booking import Booking, Stage
 from na_adapter.rules.flows import Flow
 from na_adapter.rules.ledger import Ledger
 
-_MAX_MOMENTS = 128
+# The cost is about the phases times the moments. In a crowd, load changes smoothly, so few moments tell enough.
+_MOMENTS, _MAX_COST = (16, 128), 50_000
 
 
 class Shortage(NamedTuple):
@@ -51,7 +52,8 @@ def forecast(
         return []
     touches = overbooking.touches
     involved = [(each, stage) for each in bookings for stage in each.schedule if touches(stage.start, stage.end)]
-    moments = _moments(ledger, overbooking, (stage.start for _, stage in involved))
+    limit = min(max(_MAX_COST // (len(involved) or 1), _MOMENTS[0]), _MOMENTS[1])
+    moments = _moments(ledger, overbooking, (stage.start for _, stage in involved), limit)
     resources = list(ledger.booked)
     width = FIELD_BITS * len(resources)
 
@@ -63,18 +65,23 @@ def forecast(
         """The profile's need at each of those moments."""
         return ledger.packed_need(profile) * (before[stop] - before[first])
 
+    @cache
+    def lower_modes(declared: tuple[str, ...], best: str, first: int, stop: int) -> tuple[list[str], tuple[int, ...]]:
+        modes = [each for each in declared[declared.index(best) :] if each in ledger.profiles]
+        return modes, tuple([need(each, first, stop) for each in modes])
+
     entries, demands = [], []
     for booking, stage in involved:
         first, stop = bisect_left(moments, stage.start), bisect_left(moments, stage.end)
         flow = running.get(booking.commitment_id) if stage is booking.schedule[0] else None
         allotted = flow.allotted if flow and flow.stage is stage else None
         best = stage.lower(stage.booked, allotted) if allotted else stage.booked
-        if first < stop and (modes := [each for each in stage.down_from(best) if each in ledger.profiles]):
+        modes, needs = lower_modes(tuple(stage.modes), best, first, stop)
+        if first < stop and modes:
             since, until = stage.on_time
             is_on_time = since <= moments[first] and moments[stop - 1] < until
             # One that has not started comes after all that have.
             order = booking.started_at if booking.started else moments[0] + booking.booked_at
-            needs = tuple([need(each, first, stop) for each in modes])
             demands.append(Demand(needs, 0, booking.priority, is_on_time, order, 0 if allotted else None))
             entries.append((booking, stage, modes))
 
@@ -96,13 +103,13 @@ def forecast(
     return shortages
 
 
-def _moments(ledger: Ledger, overbooking: Overbooking, starts: Iterable[float]) -> list[float]:
+def _moments(ledger: Ledger, overbooking: Overbooking, starts: Iterable[float], limit: int) -> list[float]:
     """Room only gets scarcer where an overbooking begins, where the capacity changes, or where a phase starts."""
     now, is_within = overbooking.stretches[0][0], overbooking.covers
     first = {*(since for since, _ in overbooking.stretches), *filter(is_within, ledger.capacity.moments(now))}
-    moments = _sample(sorted(first), _MAX_MOMENTS // 2)
+    moments = _sample(sorted(first), limit // 2)
     others = sorted({each for each in starts if is_within(each)} - first)
-    return sorted([*moments, *_sample(others, _MAX_MOMENTS - len(moments))])
+    return sorted([*moments, *_sample(others, limit - len(moments))])
 
 
 def _sample(times: Sequence[float], limit: int) -> Sequence[float]:

@@ -17,6 +17,8 @@ from na_adapter.rules.standings import Standings, with_limit
 
 # A look at many bookings is followed by a pause, which keeps a crowded cell to about a tenth of a core.
 _PAUSE_S, _FORECAST_PAUSE_S_EACH, _OFFER_PAUSE_S_EACH = 0.02, 2e-4, 2e-3
+# While many follow a drop, a forecast would warn of clashes that are about to go. So it waits a while for a lull.
+_LULL_S, _PATIENCE_S_EACH = 0.03, 1.5e-3
 
 
 class Lookout:
@@ -29,10 +31,11 @@ class Lookout:
         self._moved: dict[str, Booking] = {}
         self._short: dict[str, Booking] = {}
         self._forecast_at = self._offer_at = 0.0
-        self._forecast_not_before = self._offer_not_before = 0.0
+        self._forecast_not_before = self._offer_not_before = self._forecast_by = 0.0
 
-    def note_booked(self, booking: Booking) -> None:
+    def note_booked(self, booking: Booking, now: float) -> None:
         self._forecast_at = 0
+        self._forecast_not_before = max(self._forecast_not_before, min(now + _LULL_S, self._forecast_by))
         if any(stage.promised_time for stage in booking.schedule):
             self._moved[booking.commitment_id] = booking
         else:
@@ -42,6 +45,10 @@ class Lookout:
 
     def note_good_news(self) -> None:
         self._forecast_at = self._offer_at = 0
+
+    @property
+    def next_look_at(self) -> float:
+        return min(max(self._forecast_at, self._forecast_not_before), max(self._offer_at, self._offer_not_before))
 
     def look(self, now: float) -> None:
         if now >= max(self._forecast_at, self._forecast_not_before):
@@ -62,6 +69,7 @@ class Lookout:
         self._forecast_at = overbooking.stretches[0][1] if overbooking.stretches else FOREVER
         cost = len(self._bookings) if overbooking.stretches else 0
         self._forecast_not_before = now + _PAUSE_S + cost * _FORECAST_PAUSE_S_EACH
+        self._forecast_by = now + cost * _PATIENCE_S_EACH
 
     def offer(self, now: float) -> None:
         """Tell those who are limited what they could now be promised, the highest priority first."""

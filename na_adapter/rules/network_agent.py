@@ -74,6 +74,11 @@ class NetworkAgent:
     def changes(self) -> Changes:
         return self._standings.changes
 
+    @property
+    def next_look_at(self) -> float:
+        """When `settle` next has work on the time ahead."""
+        return self._lookout.next_look_at
+
     def take_changes(self) -> Changes:
         changes, self._standings.changes = self.changes, Changes()
         return changes
@@ -365,7 +370,7 @@ class NetworkAgent:
                 booking.told = with_limit(booking.told, stage.phase, limit, stage.modes)
             if is_at_risk and before and before.booked == stage.booked:
                 booking.risk = risk
-        self._lookout.note_booked(booking)
+        self._lookout.note_booked(booking, now)
         if has_moved:
             self._lookout.note_good_news()
             self._queue_at = 0
@@ -418,7 +423,7 @@ class NetworkAgent:
     def _book(self, booking: Booking, schedule: Schedule, now: float) -> None:
         self.ledger.book(booking, schedule)
         self.version += 1
-        self._lookout.note_booked(booking)
+        self._lookout.note_booked(booking, now)
         self._restate(booking, now)
         if booking.started:
             heapq.heappush(self._phase_ends, (booking.overruns_at, booking.commitment_id))
