@@ -19,7 +19,7 @@ def main() -> int:
     results = asyncio.run(run_experiments(seed))
     publish(DOCS / "evaluation.md", tables(results))
     plots.draw(results, DOCS / "figures")
-    study.report(DOCS, seed)
+    study.report(DOCS, study.FIRST_SEED + seed - 1)
 
     shortfalls = [f"FAILED: {each}" for each in results.shortfalls()]
     print("", *shortfalls or ["Every required result holds."], sep="\n")

@@ -144,7 +144,7 @@ class Record(Struct, omit_defaults=True):
     at_risk: Risk | None = None
     # For `auto`, the profiles that the agent has chosen and that are not to be bettered. With None, all of the plan's.
     chosen: dict[str, str] | None = None
-    # `auto` might do better, but has no fresh envelope.
+    # It might do better, or finish its recovery, but one of its domains had no fresh envelope.
     may_upgrade: bool = False
     # When the plan must be looked at again though nothing has happened, as where an envelope's segment ends.
     look_at: float | None = None
@@ -277,9 +277,8 @@ class Record(Struct, omit_defaults=True):
             return False
         if any(link.owed for link in self.links.values()) or (self.window and self.window.turn is not None):
             return True
-        # Good news from one domain cannot be told while another is stale.
-        may_miss_news = bool(self.options) and self.crosses
-        return self.held or self.may_upgrade or self.state is State.RECOVERING or may_miss_news
+        # A proposal waits for its answer. Any other trouble may end as the envelope's window rolls forward.
+        return self.may_upgrade or (not self.proposal and (self.held or self.state is State.RECOVERING))
 
 
 _RECORD = json.Decoder(Record)

@@ -33,6 +33,7 @@ def _review(step: Step, is_command: bool) -> None:
     if is_plain and record.state is not State.RECOVERING and not step.trouble(record.plan):
         record.look_at, record.may_upgrade = None, False
         return  # As nearly always.
+    record.may_upgrade = any(link.domain not in step.fresh for link in record.needed)
     _retry_refusals(step)
     if record.proposal and (trouble := step.trouble(record.proposal.plan)) and trouble.is_now:
         recovery.withdraw(step, Refusal(Code.SUPERSEDED, f"adapt: a capability change overtook it: {trouble.reason}"))
@@ -98,7 +99,6 @@ def _gain(step: Step, before: ByPhase, after: ByPhase) -> str | None:
 
 def _adapt_by_itself(step: Step, is_command: bool) -> None:
     record, plan = step.record, step.record.plan
-    record.may_upgrade = any(phase.domain not in step.fresh for phase in plan.phases)
     if record.proposal or not step.is_fresh(plan):
         return
     judged = step.judge(plan)

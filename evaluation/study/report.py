@@ -13,7 +13,8 @@ from evaluation.study.runs import COMMITTING, SCENARIOS, WAYS, Setting, Study, r
 from evaluation.study.scenario import SIZES
 from evaluation.study.targets import better_baseline, values, verdicts
 
-SEEDS = 6
+# The policy was tuned on seeds 1 to 6 and 101 to 106.
+FIRST_SEED, SEEDS = 11, 10
 # Student's t for a two-sided 95% interval, by the number of seeds.
 _T = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776, 6: 2.571, 7: 2.447, 8: 2.365, 9: 2.306, 10: 2.262}
 

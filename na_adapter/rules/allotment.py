@@ -6,6 +6,7 @@
 3. Within each of those rounds, a flow inside its promised time goes first. Then comes the flow that already has what
    the round gives, so that few switch, and then the one that started first. A flow that has had to wait is late
    itself, so it stops none that runs early, or only a little over.
+   Where not even the lowest modes all fit, `size` counts before the start.
 4. What is left after the last priority is lent, in the same order, to those who can use more than their promise.
    One that may not borrow keeps its loan as far as that fits, and gets no more.
 5. A flow that can have no mode waits.
@@ -39,6 +40,8 @@ class Demand(Struct, gc=False):
     has_fallen_behind: bool = False
     is_under_way: bool = False
     may_borrow: bool = True
+    # Where even the lowest modes do not all fit, the smaller goes before the one that started first.
+    size: float = 0
 
 
 # For each demand, its mode. None waits.
@@ -102,6 +105,7 @@ class _Table:
 
     def give_lowest(self, peers: list[int]) -> None:
         demands, fits = self._demands, self._fields.fits
+        peers = sorted(peers, key=lambda index: demands[index].size)
         for index in peers:
             needs, has = demands[index].needs, demands[index].has
             if has is not None and self.modes[index] is None:

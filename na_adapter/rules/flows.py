@@ -1,6 +1,8 @@
 """The running flows of a domain: what each demands, what the allotment gives it, and what it has in force."""
 
 from collections import deque
+from collections.abc import Mapping
+from functools import cache, partial
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -140,6 +142,7 @@ class Flows:
     def under(self, capacity: Capacity, now: float) -> tuple[list[Flow], Allotment]:
         """What the flows would be allotted with that capacity."""
         flows = [flow for flow in self.running.values() if flow.modes]
+        size = cache(partial(self._share, capacity.configured) if len(flows) >= _CROWD else lambda profile: 0)
         is_calm = now >= self._recalled_at[0] + _RESTLESS_S
         for flow in flows:
             demand, (since, until) = flow.demand, flow.stage.on_time
@@ -148,6 +151,7 @@ class Flows:
             is_waiting = demand.has is None and not has_entered
             demand.has_fallen_behind = is_waiting and (was_on_time or demand.has_fallen_behind) and demand.is_on_time
             demand.is_under_way = demand.has is not None and now < _finishes_by(flow.stage)
+            demand.size = size(flow.modes[-1])
             demand.may_borrow = is_calm or has_entered or demand.has is None
         demands, room = [flow.demand for flow in flows], self._least(capacity, now, now)
         if (drop_at := self._next_drop(capacity, now)) is None:
@@ -210,6 +214,11 @@ class Flows:
             if ((flow := self.running[commitment_id]).modes and flow.demand.has is None)
             or (not fits and now >= since + self._follow_s)
         ]
+
+    def _share(self, configured: Mapping[str, float], profile: str) -> float:
+        """Of the resource that it needs most of. In a crowd, it is better to stop one large flow than eight small."""
+        needs = self._ledger.needs(profile).items()
+        return max((amount / (configured[resource] or 1) for resource, amount in needs), default=0)
 
     def _is_recalled(self, flow: Flow, mode: int | None) -> bool:
         has = flow.demand.has

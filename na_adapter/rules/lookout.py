@@ -30,7 +30,7 @@ class Lookout:
         # Those with a stage that has left its promised time, and those that the last forecast found short.
         self._moved: dict[str, Booking] = {}
         self._short: dict[str, Booking] = {}
-        self._forecast_at = self._offer_at = 0.0
+        self._forecast_at = self._offer_at = self._lift_at = 0.0
         self._forecast_not_before = self._offer_not_before = self._forecast_by = 0.0
 
     def note_booked(self, booking: Booking, now: float) -> None:
@@ -44,7 +44,7 @@ class Lookout:
             self._short[booking.commitment_id] = booking
 
     def note_good_news(self) -> None:
-        self._forecast_at = self._offer_at = 0
+        self._forecast_at = self._offer_at = self._lift_at = 0
 
     @property
     def next_look_at(self) -> float:
@@ -63,10 +63,13 @@ class Lookout:
         shortages: dict[str, list[Shortage]] = {}
         for shortage in forecast(self._ledger, overbooking, self._bookings.values(), self._flows.running):
             shortages.setdefault(shortage.booking.commitment_id, []).append(shortage)
+        may_lift = now >= self._lift_at or dropped_from is not None or not overbooking.stretches
         before, self._short = self._short, {each: found[0].booking for each, found in shortages.items()}
         for commitment_id, booking in (before | self._short).items():
-            self._take_shortages(booking, shortages.get(commitment_id, []), dropped_from, reason)
-        self._forecast_at = overbooking.stretches[0][1] if overbooking.stretches else FOREVER
+            self._take_shortages(booking, shortages.get(commitment_id, []), dropped_from, reason, may_lift)
+            if booking.told and not may_lift:
+                self._short[commitment_id] = booking
+        self._forecast_at = self._lift_at = overbooking.stretches[0][1] if overbooking.stretches else FOREVER
         cost = len(self._bookings) if overbooking.stretches else 0
         self._forecast_not_before = now + _PAUSE_S + cost * _FORECAST_PAUSE_S_EACH
         self._forecast_by = now + cost * _PATIENCE_S_EACH
@@ -123,7 +126,12 @@ class Lookout:
                 del self._moved[commitment_id]
 
     def _take_shortages(
-        self, booking: Booking, shortages: list[Shortage], dropped_from: Capacity | None, reason: str | None
+        self,
+        booking: Booking,
+        shortages: list[Shortage],
+        dropped_from: Capacity | None,
+        reason: str | None,
+        may_lift: bool,
     ) -> None:
         told, old, risk = booking.told, booking.risk, None
         short = {each.stage.phase: each for each in shortages}
@@ -137,7 +145,7 @@ class Lookout:
                     shortage.resource, shortage.since
                 )
                 is_hit |= is_dropped
-            if not is_running and (is_dropped or stage.phase in told):
+            if not is_running and (is_dropped or (may_lift and stage.phase in told)):
                 told = with_limit(told, stage.phase, left if is_dropped else told[stage.phase] + left, stage.modes)
             if risk or not shortage or (is_running and told.get(stage.phase) == []):
                 continue
