@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, ConfigDict, Field, SecretStr, model_validator
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
 
 from capbroker.nats.connection import CannotStart
 from capbroker.text import read_secret
 from capbroker_schemas.fields import Label, Request, Seconds
+
+# These frame a request, so another value would break it.
+_OWN_HEADERS = {"connection", "content-length", "content-type", "host", "te", "transfer-encoding", "upgrade"}
 
 
 class Table(Request):
@@ -43,6 +46,19 @@ def _host_and_port(address: str) -> str:
     if not found or not 0 < int(found[1]) < 2**16:
         raise ValueError("must be an address and a port, such as 127.0.0.1:8443")
     return address
+
+
+def _header_names(headers: object) -> object:
+    """Before the values are looked at: an error in one quotes its name, which may be a whole line with the secret."""
+    names = [str(each).lower() for each in headers] if isinstance(headers, dict) else []
+    for name in names:
+        if not re.fullmatch(r"[a-z0-9_.-]+", name):
+            raise ValueError("a header's name has only letters, digits, '-', '_' and '.'")
+        if name in _OWN_HEADERS:
+            raise ValueError(f"{name} is set by the adapter; remove it")
+        if names.count(name) > 1:
+            raise ValueError(f"has {name} twice; keep one")
+    return headers
 
 
 Url = Annotated[str, AfterValidator(_plain_url)]
@@ -142,6 +158,9 @@ class ApiSettings(Table):
     url: Root
     token: Secret | None = None
     oauth2: OAuth2Settings | None = None
+    headers: Annotated[dict[str, Secret], BeforeValidator(_header_names)] = {}
+    # None leaves it to the API: HTTP/2 for a core's own services, and else HTTP/1.1.
+    http2: Annotated[bool, Field(strict=True)] | None = None
     tls: TlsSettings = TlsSettings()
     timeout_s: Seconds = 10
     max_concurrency: Annotated[int, Field(strict=True, ge=1, le=256)] = 8
@@ -150,4 +169,6 @@ class ApiSettings(Table):
     def _has_one_credential(self) -> Self:
         if self.token and self.oauth2:
             raise ValueError("has both token and oauth2; keep one")
+        if (self.token or self.oauth2) and "authorization" in map(str.lower, self.headers):
+            raise ValueError("has an authorization header beside token or oauth2; keep one")
         return self

@@ -30,6 +30,8 @@ class NetworkSettings(ApiSettings):
     poll_s: Seconds = 5
     # How long a call waits for the network's word that the QoS is in force.
     confirm_s: Seconds = 1
+    # How many flows of one device the network takes at a time. None is any number.
+    sessions_per_device: Annotated[int, Field(strict=True, ge=1)] | None = None
 
     def name_of(self, profile: str) -> str:
         return self.names.get(profile, profile)

@@ -40,6 +40,8 @@ class NotYet(Unavailable):
 
 class Api:
     def __init__(self, settings: ApiSettings, scope: str, *, http2: bool, guard: Guard = lambda: None) -> None:
+        """`http2` is what is usual for this API. The settings may say otherwise."""
+        http2 = http2 if settings.http2 is None else settings.http2
         self._root = settings.url
         self._credentials = Credentials(settings, scope, guard)
         tls = client_context(settings.tls, settings.url)
@@ -106,6 +108,7 @@ class Api:
             "accept-encoding": "identity",
             "user-agent": "AF-capbroker",  # TS 29.500 has it begin with the kind of network function.
             "x-correlator": str(uuid4()),
+            **self._credentials.headers(),
         }
         if token:
             headers["authorization"] = f"Bearer {token}"

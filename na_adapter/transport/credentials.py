@@ -43,6 +43,13 @@ class Credentials:
             self._connections = Connections(tls, oauth2.http2, 1, settings.timeout_s, guard)
             self._token_request(oauth2)
         self._static_token()
+        self._headers()
+
+    def headers(self) -> dict[str, str]:
+        try:
+            return self._headers()
+        except CannotStart as error:
+            raise Unavailable(str(error)) from None
 
     async def token(self) -> str | None:
         try:
@@ -66,6 +73,14 @@ class Credentials:
     async def close(self) -> None:
         if self._connections:
             await self._connections.close()
+
+    def _headers(self) -> dict[str, str]:
+        headers = {}
+        for name, secret in self._settings.headers.items():
+            value = headers[name.lower()] = self._noted(secret.read(f"headers.{name}"))
+            if not re.fullmatch("[ -~]+", value):
+                raise CannotStart(f"headers.{name}: must be one line of ASCII")
+        return headers
 
     def _static_token(self) -> str | None:
         return self._bearer(self._settings.token.read("token"), "token") if self._settings.token else None
