@@ -99,6 +99,18 @@ class NwdafSettings(ApiSettings):
         return self
 
 
+class PrometheusSettings(ApiSettings):
+    # In PromQL, by resource.
+    queries: Annotated[dict[Name, Annotated[str, Field(min_length=1, max_length=4096)]], Field(min_length=1)]
+    poll_s: Seconds = 5
+    # The share of a reading that is not booked.
+    headroom: Annotated[float, Field(strict=True, ge=0, lt=1)] = 0.1
+    rise_after_s: Delay = 60
+    # With no reading for this long, a resource falls to its amount in `unknown`, or to half of its `capacity`.
+    max_age_s: Delay = 300
+    unknown: dict[Name, Amount] = {}
+
+
 class DomainSettings(Table):
     driver: Literal["sim", "qod", "pcf", "nef"] = "sim"
     envelope_ttl_s: Seconds = 60
@@ -119,6 +131,7 @@ class DomainSettings(Table):
     pcf: PcfSettings | None = None
     nef: NefSettings | None = None
     nwdaf: NwdafSettings | None = None
+    prometheus: PrometheusSettings | None = None
 
     @property
     def network(self) -> NetworkSettings | None:
@@ -146,6 +159,18 @@ class DomainSettings(Table):
                 raise ValueError(
                     f"the profile {profile!r} needs {resource!r}; add that to capacity, or mend its spelling"
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _measures_known_resources(self) -> Self:
+        if self.prometheus:
+            for resource in self.prometheus.queries.keys() - self.capacity.keys():
+                raise ValueError(f"prometheus.queries: {resource!r} is not in capacity; add it, or mend its spelling")
+            for resource, amount in self.prometheus.unknown.items():
+                if resource not in self.prometheus.queries:
+                    raise ValueError(f"prometheus.unknown: {resource!r} has no query; add one, or mend its spelling")
+                if amount > self.capacity[resource]:
+                    raise ValueError(f"prometheus.unknown: {resource!r} is above its capacity; lower it")
         return self
 
     @model_validator(mode="after")
