@@ -76,6 +76,22 @@ class NefSettings(ThreeGppSettings):
     scs_as_id: Label = "capbroker"
 
 
+Interface = Annotated[str, Field(pattern="^[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}$")]
+
+
+class LinuxSettings(Table):
+    # The interfaces through which traffic leaves: towards the servers, and towards the devices.
+    uplink: Interface
+    downlink: Interface
+    poll_s: Seconds = 2
+
+    @model_validator(mode="after")
+    def _has_two_interfaces(self) -> Self:
+        if self.uplink == self.downlink:
+            raise ValueError("uplink and downlink must be two interfaces, as each has a rate of its own")
+        return self
+
+
 class NwdafSettings(ApiSettings):
     # The area: tracking areas or NR cells of one network.
     plmn: Annotated[str, Field(pattern="^[0-9]{3}-[0-9]{2,3}$")]
@@ -112,7 +128,7 @@ class PrometheusSettings(ApiSettings):
 
 
 class DomainSettings(Table):
-    driver: Literal["sim", "qod", "pcf", "nef"] = "sim"
+    driver: Literal["sim", "qod", "pcf", "nef", "linux"] = "sim"
     envelope_ttl_s: Seconds = 60
     planning_window_s: Seconds = 86400
     # How long before an announced drop the flows give way to it.
@@ -130,18 +146,19 @@ class DomainSettings(Table):
     qod: QodSettings | None = None
     pcf: PcfSettings | None = None
     nef: NefSettings | None = None
+    linux: LinuxSettings | None = None
     nwdaf: NwdafSettings | None = None
     prometheus: PrometheusSettings | None = None
 
     @property
     def network(self) -> NetworkSettings | None:
-        """The chosen driver's table, unless the network is simulated."""
+        """The chosen driver's table, if the network is reached through an API."""
         return {"qod": self.qod, "pcf": self.pcf, "nef": self.nef}.get(self.driver)
 
     @property
     def compute_only(self) -> frozenset[str]:
         """The profiles that a real network never hears of."""
-        if self.network is None:
+        if self.driver == "sim":
             return frozenset()
         return frozenset(name for name, needs in self.profiles.items() if needs and needs.keys() <= self.compute)
 
@@ -179,9 +196,12 @@ class DomainSettings(Table):
             raise ValueError(f"nwdaf.five_qis: {profile!r} is not one of the profiles")
         if self.driver == "sim":
             # Else a forgotten line would put a production cell on the simulator, which confirms everything.
-            for table in () if "driver" in self.model_fields_set else self.model_fields_set & {"qod", "pcf", "nef"}:
+            tables = self.model_fields_set & {"qod", "pcf", "nef", "linux"}
+            for table in () if "driver" in self.model_fields_set else tables:
                 raise ValueError(f'has a table `{table}` but no driver; add driver = "{table}", or driver = "sim"')
             return self
+        if self.driver == "linux":
+            return self._gateway_can_take_the_profiles()
         if (network := self.network) is None:
             raise ValueError(f"the driver {self.driver!r} needs a table `{self.driver}` with the API's url")
         for profile in network.names.keys() - self.profiles.keys():
@@ -190,5 +210,15 @@ class DomainSettings(Table):
             if self.driver == "qod" and not re.fullmatch(r"[A-Za-z0-9_.-]{3,256}", network.name_of(profile)):
                 raise ValueError(f"qod.names: give {profile!r} a name of 3 to 256 letters, digits, '_', '.' or '-'")
             if network.sends_rates and not (needs.get(UPLINK) or needs.get(DOWNLINK)):
+                raise ValueError(f"the profile {profile!r} needs {UPLINK} or {DOWNLINK}, as this network takes rates")
+        return self
+
+    def _gateway_can_take_the_profiles(self) -> Self:
+        if self.linux is None:
+            raise ValueError("the driver 'linux' needs a table `linux` with the interfaces uplink and downlink")
+        for resource in sorted({UPLINK, DOWNLINK} - (self.capacity.keys() - self.compute)):
+            raise ValueError(f"the driver 'linux' needs {resource} in capacity and not in compute, as a link's rate")
+        for profile, needs in self.network_profiles.items():
+            if not (needs.get(UPLINK) or needs.get(DOWNLINK)):
                 raise ValueError(f"the profile {profile!r} needs {UPLINK} or {DOWNLINK}, as this network takes rates")
         return self
