@@ -30,6 +30,19 @@ groups:
         annotations:
           summary: The network of domain {{ $labels.domain }} keeps failing policy commands. The adapter's log says why.
 
+      - alert: CapbrokerPossibleLeak
+        expr: sum by (job, domain) (increase(capbroker_possible_leaks_total[1h])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The network of domain {{ $labels.domain }} may hold a session that nobody wants. The adapter's log names its device.
+
+      - alert: CapbrokerCapacityUnknown
+        expr: max by (job, domain, resource) (capbroker_capacity_unknown) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Domain {{ $labels.domain }} has no reading of {{ $labels.resource }}. After `max_age_s` it falls to its `unknown` amount.
+
       # By default a flow that has waited for 30 s is aborted, so this cannot wait long.
       - alert: CapbrokerFlowsWaiting
         expr: sum by (job, domain) (capbroker_flows{allotted="waiting"}) > 0

@@ -141,6 +141,18 @@ class Dispatcher:
     def doubt_catalogue(self) -> None:
         self._outlook.catalogue_is_doubted.set()
 
+    def report_leak(self, session: Session, reason: str, profile: str | None, session_id: str | None = None) -> None:
+        self._metrics.count_leak()
+        log.error(
+            "a session may have leaked",
+            commitment_id=session.commitment_id,
+            trace_id=session.trace_id,
+            device=session.device and session.device.address,
+            profile=profile,
+            session_id=session_id,
+            reason=reason,
+        )
+
     async def _recall(self, commitment_ids: set[str]) -> None:
         """Bring back what the store remembers of ended commitments, also of those that end during the reading."""
         while unknown := [each for each in commitment_ids if each not in self._agent.bookings]:

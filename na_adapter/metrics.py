@@ -18,6 +18,7 @@ class AdapterMetrics(Metrics):
         """`served` gives the domains that are served now, by name."""
         super().__init__(vitals, "adapter")
         self._served = served
+        self._networks: dict[str, NetworkMetrics] = {}
         self._seconds = Histogram(
             "capbroker_network_call_seconds",
             "How long the network took over a policy command.",
@@ -37,9 +38,16 @@ class AdapterMetrics(Metrics):
             ["domain"],
             registry=self.registry,
         )
+        self._leaks = Counter(
+            "capbroker_possible_leaks",
+            "Sessions that the network may hold although no commitment wants them.",
+            ["domain"],
+            registry=self.registry,
+        )
 
     def of_domain(self, domain: str) -> "NetworkMetrics":
-        return NetworkMetrics(domain, self._seconds, self._failures, self._steps_down)
+        self._networks[domain] = NetworkMetrics(domain, self._seconds, self._failures, self._steps_down, self._leaks)
+        return self._networks[domain]
 
     def _readings(self, gauges: Gauges) -> list[Awaitable[None]]:
         return [self._usage(gauges), self._allotment(gauges)]
@@ -51,6 +59,9 @@ class AdapterMetrics(Metrics):
                 labels = {"domain": name, "resource": resource}
                 gauges.set("capbroker_booked", "What is booked now, in the resource's unit.", booked / UNIT, **labels)
                 gauges.set("capbroker_capacity", "What the domain can carry now.", capacity / UNIT, **labels)
+                meaning = "1 while Prometheus gives no reading for a measured resource."
+                is_unknown = self._networks[name].is_unknown.get(resource, False)
+                gauges.set("capbroker_capacity_unknown", meaning, int(is_unknown), **labels)
 
     async def _allotment(self, gauges: Gauges) -> None:
         for name, (agent, _) in self._served().items():
@@ -73,10 +84,16 @@ def _flows_by_allotment(agent: NetworkAgent) -> dict[str, int]:
 
 
 class NetworkMetrics:
-    def __init__(self, domain: str, seconds: Histogram, failures: Counter, steps_down: Counter) -> None:
+    def __init__(self, domain: str, seconds: Histogram, failures: Counter, steps_down: Counter, leaks: Counter) -> None:
+        # By measured resource. The domain puts its own mapping here.
+        self.is_unknown: Mapping[str, bool] = {}
+        self._leaks = leaks.labels(domain)
         self._steps_down = steps_down.labels(domain)
         self._seconds = {action: seconds.labels(domain, action) for action in Action}
         self._refused, self._unavailable = (failures.labels(domain, code) for code in ("refused", "unavailable"))
+
+    def count_leak(self) -> None:
+        self._leaks.inc()
 
     def count_step_down(self) -> None:
         self._steps_down.inc()

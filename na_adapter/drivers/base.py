@@ -6,7 +6,7 @@ needs to find a session again goes into that `Session`, which outlives a crash.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AsyncExitStack
 from typing import Protocol
 
@@ -27,6 +27,9 @@ class Host(Protocol):
     def doubt_catalogue(self) -> None:
         """Have `read_catalogue` called soon."""
 
+    def report_leak(self, session: Session, reason: str, profile: str | None, session_id: str | None = None) -> None:
+        """Tell the operator that the network may hold something which no commitment wants."""
+
 
 class Driver(ABC):
     """Calls for one session never overlap, nor do `apply`, `remove` and `look_up` within one lane."""
@@ -36,6 +39,9 @@ class Driver(ABC):
 
     async def open(self, listeners: Listeners, resources: AsyncExitStack) -> None:  # noqa: B027
         """Take what is needed of this machine, once all is resumed. It must not wait for a network that is down."""
+
+    async def follow_capacity(self, amount_now: Callable[[str], float]) -> None:  # noqa: B027
+        """Runs from `open` to the end of the term, for a network whose size the driver sets itself."""
 
     async def aclose(self) -> None:  # noqa: B027
         """Close the connections. What the network holds stays there."""
@@ -66,6 +72,14 @@ class Driver(ABC):
 
     def next_look_s(self, session: Session) -> float | None:
         """How soon an open session needs `look_up`. None if the network never acts by itself."""
+        return None
+
+    def ends_at(self, session: Session) -> float | None:
+        """When the network will end the session's QoS by itself, if it has said so."""
+        return None
+
+    def lapse(self, session: Session) -> Report | None:
+        """Give up what is past `ends_at`, without asking the network. Another call may be in progress."""
         return None
 
     def expects_strays(self, session: Session) -> bool:

@@ -6,6 +6,8 @@ from pydantic import BaseModel
 
 from na_adapter.rules.session import Session
 
+VANISHED = "the session has vanished from the network"
+
 
 class Qos(NamedTuple):
     profile: str
@@ -41,6 +43,8 @@ class Resource(BaseModel):
     is_stray: bool = False
     # QoD: the device's sessions from before the create, none of which can be this one.
     not_ours: list[str] = []
+    # False if those could not be listed. Then only its token can tell this one from another program's.
+    knows_others: bool = True
 
     # A change that was asked for, and has not been seen in force.
     changing_to: Qos | None = None
@@ -56,6 +60,8 @@ class Resource(BaseModel):
     # QoD.
     expires_at: float | None = None
     extend_at: float | None = None
+    # An extension has no known outcome, so the session may last past `expires_at`.
+    may_be_extended: bool = False
 
     @property
     def is_live(self) -> bool:
@@ -64,6 +70,14 @@ class Resource(BaseModel):
     @property
     def is_awaited(self) -> bool:
         return self.may_land and not (self.is_reported or self.is_stray)
+
+    def has_expired(self, now: float) -> bool:
+        return self.expires_at is not None and self.expires_at <= now
+
+    def vanish(self) -> None:
+        """The network denies holding it. A gateway may be the one that says so, so it is still to be deleted."""
+        self.is_doomed = True
+        self.end(VANISHED)
 
     def end(self, reason: str) -> None:
         if self.status != "ended":
@@ -83,6 +97,8 @@ class Holdings(BaseModel):
     # Why the network says that it has ended the QoS, or since when that has been missing without a word.
     loss: str | None = None
     missing_since: float | None = None
+    # When a session last vanished without a word.
+    vanished_at: float = 0
     # The network has asked not to hear of this profile again before that time.
     postponed: tuple[str, float] | None = None
 

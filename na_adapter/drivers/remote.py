@@ -23,7 +23,8 @@ from na_adapter.rules.session import Refused, Report, Session, Unavailable
 from na_adapter.settings import DomainSettings, NetworkSettings
 from na_adapter.transport.api import Api, Conflict, NotYet
 from na_adapter.transport.callbacks import Callbacks
-from na_adapter.transport.connections import OutcomeUnknown
+from na_adapter.transport.connections import Answer, OutcomeUnknown
+from na_adapter.transport.documents import text
 from na_adapter.transport.listeners import Listeners
 
 # A session that was just deleted may block its successor for a moment.
@@ -32,6 +33,8 @@ _CONFLICT_PAUSES_S = (0.2, 0.5, 1.0)
 _REPAIR_S = 15.0
 # How long a create that an earlier owner left unanswered is watched for.
 _STRAY_S = 600.0
+# An error of 3GPP's or CAMARA's has at least one of these.
+_PROBLEM_MEMBERS = ("cause", "code", "title", "detail", "status")
 
 
 class RemoteDriver(Driver):
@@ -309,15 +312,7 @@ class RemoteDriver(Driver):
     def _report_leak(self, session: Session, resource: Resource, reason: str) -> None:
         if not resource.is_reported:
             resource.is_reported = True
-            log.error(
-                "a session may have leaked",
-                commitment_id=session.commitment_id,
-                trace_id=session.trace_id,
-                device=session.device and session.device.address,
-                profile=resource.qos.profile,
-                session_id=resource.id,
-                reason=reason,
-            )
+            self.host.report_leak(session, reason, resource.qos.profile, resource.id)
 
     async def _save(self, session: Session) -> None:
         self._publish(session)
@@ -326,6 +321,12 @@ class RemoteDriver(Driver):
     def _path(self, resource: Resource) -> str:
         """Always under the configured root, wherever a Location points: the credentials go nowhere else."""
         return f"{self.collection}/{quote(resource.id or '', safe=':@')}"
+
+    def _is_gone(self, answer: Answer) -> bool:
+        """Whether the API itself says that it has no such resource. A gateway's 404 says nothing about that."""
+        if answer.status == 404 and not any(text(answer.body, key) for key in _PROBLEM_MEMBERS):
+            raise OutcomeUnknown("a 404 came that is not the API's own; check the url and any gateway", is_over=True)
+        return answer.status == 404
 
     def _listen(self, session: Session, resource: Resource) -> None:
         self._callbacks.expect(resource.token, partial(self._take_callback, session, resource))
