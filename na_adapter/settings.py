@@ -74,6 +74,8 @@ class PcfSettings(ThreeGppSettings):
 
 class NefSettings(ThreeGppSettings):
     scs_as_id: Label = "capbroker"
+    # False for a NEF that refuses `dnn` and `snssai`. It must then find the device by its address alone.
+    send_dnn: Annotated[bool, Field(strict=True)] = True
 
 
 Interface = Annotated[str, Field(pattern="^[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}$")]
