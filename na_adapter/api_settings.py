@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, SecretStr, model_validator
@@ -61,6 +61,15 @@ def _header_names(headers: object) -> object:
     return headers
 
 
+def _path(path: str) -> str:
+    if not re.fullmatch(r"(/[\w~:@+-][\w.~:@+-]*)*/?", path, re.ASCII):
+        raise ValueError("must be a path with no host or query, such as /qod/v0")
+    if path.rstrip("/").endswith("/sessions"):
+        raise ValueError("must end before /sessions")
+    return path.rstrip("/")
+
+
+UrlPath = Annotated[str, AfterValidator(_path)]
 Url = Annotated[str, AfterValidator(_plain_url)]
 Root = Annotated[Url, AfterValidator(_root)]
 
@@ -100,6 +109,8 @@ class Secret(Table):
 
 class OAuth2Settings(Table):
     token_url: Url
+    # CIBA's backchannel authentication endpoint. With it, each device has a token of its own.
+    ciba_url: Url | None = None
     client_id: Label
     client_secret: Secret | None = None
     secret_in: Literal["header", "body"] = "header"
@@ -117,6 +128,8 @@ class OAuth2Settings(Table):
     def _has_one_proof(self) -> Self:
         if (self.client_secret is None) == (self.private_key is None):
             raise ValueError("needs either client_secret or private_key")
+        if self.ciba_url and not self.scope:
+            raise ValueError('ciba_url needs the scope that the operator has granted, with its purpose ("dpv:...")')
         return self
 
 
@@ -155,6 +168,9 @@ class CallbackSettings(Table):
 
 
 class ApiSettings(Table):
+    # Whether the driver says which device each request is about.
+    takes_device_tokens: ClassVar[bool] = False
+
     url: Root
     token: Secret | None = None
     oauth2: OAuth2Settings | None = None
@@ -165,8 +181,14 @@ class ApiSettings(Table):
     timeout_s: Seconds = 10
     max_concurrency: Annotated[int, Field(strict=True, ge=1, le=256)] = 8
 
+    @property
+    def has_device_tokens(self) -> bool:
+        return bool(self.oauth2 and self.oauth2.ciba_url)
+
     @model_validator(mode="after")
     def _has_one_credential(self) -> Self:
+        if self.has_device_tokens and not self.takes_device_tokens:
+            raise ValueError("oauth2.ciba_url is only for the driver qod; remove it")
         if self.token and self.oauth2:
             raise ValueError("has both token and oauth2; keep one")
         if (self.token or self.oauth2) and "authorization" in map(str.lower, self.headers):

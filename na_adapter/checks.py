@@ -8,10 +8,12 @@ from typing import cast
 
 from na_adapter.api_settings import CallbackSettings
 from na_adapter.drivers import make_driver
-from na_adapter.drivers.base import Host
-from na_adapter.settings import DomainSettings, NwdafSettings
+from na_adapter.drivers.base import Driver, Host
+from na_adapter.rules.caution import Caution
+from na_adapter.rules.session import Refused
+from na_adapter.settings import DomainSettings, NwdafSettings, PrometheusSettings
 
-# Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong.
+# Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong, or else a `Caution`.
 Check = Callable[[], Awaitable[str]]
 
 # With no session, this is all that a driver asks of its host.
@@ -29,6 +31,10 @@ async def check_files(settings: DomainSettings) -> None:
         from na_adapter.outlook.nwdaf import Nwdaf
 
         await Nwdaf(settings.nwdaf, settings).api.aclose()
+    if settings.prometheus:
+        from na_adapter.outlook.prometheus import Prometheus
+
+        await Prometheus(settings.prometheus).api.aclose()
 
 
 def checks_of(settings: DomainSettings) -> dict[str, Check]:
@@ -37,15 +43,39 @@ def checks_of(settings: DomainSettings) -> dict[str, Check]:
         checks["callbacks"] = partial(_check_callbacks, settings.network.callbacks)
     if settings.nwdaf:
         checks["nwdaf"] = partial(_check_nwdaf, settings.nwdaf, settings)
+    if settings.prometheus:
+        checks["prometheus"] = partial(_check_prometheus, settings.prometheus)
     return checks
 
 
 async def _check_network(settings: DomainSettings) -> str:
+    def worded(found: str) -> str:
+        if unsent := settings.compute_only:
+            found += f"; it is never asked for {', '.join(sorted(unsent))} (compute only)"
+        return f"{settings.network.url}: {found}" if settings.network else found
+
     async with aclosing(make_driver(settings, _NO_HOST)) as driver:
-        found = await driver.check()
-    if unsent := settings.compute_only:
-        found += f"; it is never asked for {', '.join(sorted(unsent))} (compute only)"
-    return f"{settings.network.url}: {found}" if settings.network else found
+        try:
+            found = await driver.check()
+        except Caution as caution:
+            raise Caution(worded(str(caution))) from None
+        if settings.driver in ("pcf", "nef"):
+            await _check_is_served(driver, settings)
+    return worded(found)
+
+
+async def _check_is_served(driver: Driver, settings: DomainSettings) -> None:
+    """All that a PCF, or a NEF with no subscriptions, has said so far is 404. So does a gateway with no route."""
+    from na_adapter.drivers.remote import RemoteDriver
+    from na_adapter.transport.probing import is_served
+
+    assert isinstance(driver, RemoteDriver)
+    base = "/".join(driver.collection.split("/")[:3])
+    path = f"{driver.collection}/0" if settings.driver == "pcf" else driver.collection
+    # Open5GS is known by its wording, and is best not sent what it does not expect.
+    title = "Not found" if settings.driver == "pcf" and settings.pcf and settings.pcf.flavor == "open5gs" else ""
+    if not await is_served(driver.api, base, path, title):
+        raise Refused(f"everything under {base} gets the same 404; url must be the API root")
 
 
 async def _check_callbacks(settings: CallbackSettings) -> str:
@@ -60,3 +90,11 @@ async def _check_nwdaf(settings: NwdafSettings, domain: DomainSettings) -> str:
     nwdaf = Nwdaf(settings, domain)
     async with aclosing(nwdaf.api):
         return f"{settings.url}: {await nwdaf.check()}"
+
+
+async def _check_prometheus(settings: PrometheusSettings) -> str:
+    from na_adapter.outlook.prometheus import Prometheus
+
+    prometheus = Prometheus(settings)
+    async with aclosing(prometheus.api):
+        return f"{settings.url}: {await prometheus.check()}"

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from capbroker_schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds
-from na_adapter.api_settings import ApiSettings, CallbackSettings, Table
+from na_adapter.api_settings import ApiSettings, CallbackSettings, Table, UrlPath
 
 # With this many, an envelope still has room for a few segments.
 MAX_PROFILES = 256
@@ -42,6 +42,13 @@ class NetworkSettings(ApiSettings):
 
 
 class QodSettings(NetworkSettings):
+    takes_device_tokens = True
+
+    version: Literal["0.10", "0.11", "1"] = "1"
+    # What comes between `url` and `/sessions`. None is the version's own.
+    path: UrlPath | None = None
+    # None is "token" where each device has one and the version lets `device` be left out.
+    identify: Literal["device", "token"] | None = None
     confirm_s: Seconds = 10
     # A session is kept this far ahead, so it outlives an adapter that is down by between half and all of this.
     duration_s: Annotated[int, Field(strict=True, ge=1, le=86400)] = 600

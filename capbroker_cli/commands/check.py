@@ -31,6 +31,7 @@ class _Finding(NamedTuple):
     subject: str
     ok: bool
     message: str
+    warning: bool = False
 
 
 def check(
@@ -64,16 +65,20 @@ def _report(findings: list[_Finding], as_json: bool) -> NoReturn:
     else:
         width = max(len(each.subject) for each in findings)
         for each in findings:
-            print(f"{'ok' if each.ok else 'FAILED':6}  {each.subject:{width}}  {printable(each.message)}")
+            verdict = "WARN" if each.warning else "ok" if each.ok else "FAILED"
+            print(f"{verdict:6}  {each.subject:{width}}  {printable(each.message)}")
     raise SystemExit(0 if is_ok else 1)
 
 
 async def _try_all(checks: list[tuple[str, "Check"]]) -> list[_Finding]:
+    from na_adapter.rules.caution import Caution
     from na_adapter.rules.session import Refused, Unavailable
 
     async def attempt(subject: str, work: "Check") -> _Finding:
         try:
             return _Finding(subject, True, await work())
+        except Caution as caution:
+            return _Finding(subject, True, str(caution), warning=True)
         except (CannotStart, Refused, Unavailable) as error:
             return _Finding(subject, False, str(error))
 

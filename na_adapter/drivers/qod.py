@@ -1,39 +1,47 @@
-"""CAMARA Quality on Demand 1.0 and 1.1. A session cannot be changed, ends by itself, and blocks an overlapping one."""
+"""CAMARA Quality on Demand 0.10 to 1.1. A session cannot be changed, ends by itself, and blocks an overlapping one."""
 
 import time
 from collections.abc import Collection
-from contextlib import suppress
 from math import ceil
 from typing import Any
-from uuid import uuid4
 
 from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.qod_catalogue import Catalogue
+from na_adapter.drivers.qod_check import check_sessions, check_without_token
 from na_adapter.drivers.remote import RemoteDriver
+from na_adapter.rules.caution import Caution
 from na_adapter.rules.overlaps import share_traffic
 from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings, QodSettings
 from na_adapter.transport.api import Api
+from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import Json, member, number, objects, present, text, timestamp
 
-_BASE = "/quality-on-demand/v1"
+_PATHS = {"0.10": "/qod/v0", "0.11": "/quality-on-demand/v0.11", "1": "/quality-on-demand/v1"}
 _SCOPES = [
     f"quality-on-demand:sessions:{each}" for each in ("create", "read", "update", "delete", "retrieve-by-device")
 ]
 _GRANT_POLL_S = (0.1, 1.0)
 # A session that can be extended no further is replaced once it has no more than this left.
 _LAST_S = 10.0
+# The most that version 0.10 takes.
+_MAX_EXTENSION_S = 86399
 
 
 class QodDriver(RemoteDriver):
-    collection = f"{_BASE}/sessions"
-
     def __init__(self, settings: QodSettings, domain: DomainSettings, host: Host) -> None:
-        api = Api(settings, " ".join([*_SCOPES, "qos-profiles:read"]), http2=False, guard=host.require_term)
-        super().__init__(settings, api, domain, host)
+        # Version 0.10 has no scopes for a client's own token, cannot list sessions, and insists on `device`.
+        self._is_early = settings.version == "0.10"
+        scope = "" if self._is_early else " ".join([*_SCOPES, "qos-profiles:read"])
+        super().__init__(settings, Api(settings, scope, http2=False, guard=host.require_term), domain, host)
         self._settings = settings
-        self._catalogue = Catalogue(self.api)
+        self._base = _PATHS[settings.version] if settings.path is None else settings.path
+        self.collection = f"{self._base}/sessions"
+        self.can_search = not self._is_early
+        usual = "token" if settings.has_device_tokens and not self._is_early else "device"
+        self._names_device = (settings.identify or usual) == "device"
+        self._catalogue = Catalogue(self.api, settings, self._base)
 
     async def prepare(self, session: Session, profiles: Collection[str]) -> None:
         if session.server is None:
@@ -47,35 +55,53 @@ class QodDriver(RemoteDriver):
         return None if active is None else [each for each in self._profiles if self._settings.name_of(each) in active]
 
     async def check(self) -> str:
-        answer = await self.api.call("GET", f"{self.collection}/{uuid4()}")
-        if answer.status != 404:
-            raise self.api.error(answer)
-        if not text(answer.body, "code"):
-            raise Refused(f"nothing answers like Quality on Demand under {_BASE}; url must be the API root")
-        offered = await self.read_catalogue()
+        if self._settings.has_device_tokens:
+            await check_without_token(self.api, self._base)
+            raise Caution("the client is known, but with no device's token neither path nor catalogue can be tried")
+        try:
+            offered = await self.read_catalogue()
+        except (Refused, Unavailable):  # What is wrong with the sessions' API says more.
+            await check_sessions(self.api, self._base, can_list=self.can_search, has_catalogue=False)
+            raise
+        oddity = await check_sessions(self.api, self._base, can_list=self.can_search, has_catalogue=offered is not None)
         if offered is None:
-            return "its catalogue cannot be read, so every profile is offered"
-        if not offered:
+            found = "its catalogue cannot be read, so every profile is offered"
+        elif not offered:
             raise Refused("the catalogue offers none of the profiles; give their names on the network in `names`")
-        missing = ", ".join(each for each in self._profiles if each not in offered)
-        return f"its catalogue does not offer {missing}" if missing else "its catalogue offers every profile"
+        else:
+            missing = ", ".join(each for each in self._profiles if each not in offered)
+            found = f"its catalogue does not offer {missing}" if missing else "its catalogue offers every profile"
+        cautions = [oddity] if oddity else []
+        for profile, needs in self._profiles.items():
+            cautions += (
+                f"{profile} {each}" for each in self._catalogue.shortfalls(self._settings.name_of(profile), needs)
+            )
+        if not self._names_device:
+            cautions.append("there is one token, so every flow is put on that token's device, whichever it names")
+        if cautions:
+            raise Caution("; ".join([*cautions, found]))
+        return found
 
     async def _intend(self, session: Session, qos: Qos) -> Resource:
         resource = await super()._intend(session, qos)
-        with suppress(Refused):  # Then no search will work either.
+        if not self.can_search:
+            return resource
+        try:
             resource.not_ours = [text(each, "sessionId") for each in await self._list(session)]
+        except (Refused, OutcomeUnknown):  # The list serves only to find a create whose answer is lost.
+            resource.knows_others = False
         return resource
 
     async def _create(self, session: Session, resource: Resource) -> None:
         name = self._settings.name_of(resource.qos.profile)
         body = present(
-            device=_device(session),
+            **self._subject(session),
             **_flow(session),
             qosProfile=name,
             duration=self._catalogue.allowed_duration_s(name, self._settings.duration_s),
-            sink=self._sink(resource),
+            **self._sink(resource),
         )
-        answer = await self.api.call("POST", self.collection, body)
+        answer = await self._call(session, "POST", self.collection, body)
         if not answer.ok or not text(answer.body, "sessionId"):
             if text(answer.body, "code").endswith("QOS_PROFILE_NOT_APPLICABLE"):
                 self.host.doubt_catalogue()
@@ -94,13 +120,15 @@ class QodDriver(RemoteDriver):
                 is_ours = text(found, "qosProfile") == self._settings.name_of(resource.qos.profile) and all(
                     _normal(found.get(key)) == _normal(value) for key, value in _flow(session).items()
                 )
+                if is_ours and not resource.knows_others and text(found, "sessionId") not in known:
+                    raise Refused("one like it is listed, but may be another program's")
             if is_ours and text(found, "sessionId") not in known:
                 self._note(resource, found)
                 return
 
     async def _read(self, session: Session, resource: Resource) -> bool:
-        answer = await self.api.call("GET", self._path(resource))
-        if answer.status == 404:
+        answer = await self._call(session, "GET", self._path(resource))
+        if self._is_gone(answer):
             return False
         if not answer.ok or not text(answer.body, "qosStatus"):
             raise self.api.error(answer)
@@ -111,8 +139,8 @@ class QodDriver(RemoteDriver):
 
     async def _delete(self, session: Session, resource: Resource) -> None:
         await self._save(session)
-        answer = await self.api.call("DELETE", self._path(resource))
-        if not answer.ok and answer.status != 404:
+        answer = await self._call(session, "DELETE", self._path(resource))
+        if not answer.ok and not self._is_gone(answer):
             error = self.api.error(answer)
             resource.is_doomed = not isinstance(error, Refused)
             raise error
@@ -123,15 +151,17 @@ class QodDriver(RemoteDriver):
             await self._await_callback(resource, pause_s)
             pause_s = min(pause_s * 2, _GRANT_POLL_S[1])
             if resource.is_live and not await self._read(session, resource):
-                self._drop(session, resource)
+                resource.vanish()
 
     async def _keep_alive(self, session: Session, resource: Resource) -> None:
         """The resource has just been read, so an extension whose answer was lost is not made twice."""
         expires_at = resource.expires_at
         if expires_at is None or resource.extend_at is None or time.time() < resource.extend_at:
             return
-        more_s = max(1, ceil(self._settings.duration_s - (expires_at - time.time())))
-        answer = await self.api.call("POST", f"{self._path(resource)}/extend", {"requestedAdditionalDuration": more_s})
+        more_s = min(max(1, ceil(self._settings.duration_s - (expires_at - time.time()))), _MAX_EXTENSION_S)
+        answer = await self._call(
+            session, "POST", f"{self._path(resource)}/extend", {"requestedAdditionalDuration": more_s}
+        )
         if answer.ok and text(answer.body, "qosStatus"):
             self._note(resource, answer.body)
         elif isinstance(error := self.api.error(answer), Unavailable) or answer.status in (404, 409):
@@ -160,20 +190,45 @@ class QodDriver(RemoteDriver):
             resource.end(f"the network made the session UNAVAILABLE ({why})")
         elif text(info, "qosStatus") == "AVAILABLE":
             resource.confirm()
-            expires_at, duration_s = timestamp(info, "expiresAt"), number(info, "duration")
+            expires_at, duration_s = _moment(info, "expiresAt"), number(info, "duration")
             if expires_at is None and duration_s:
-                expires_at = (timestamp(info, "startedAt") or resource.asked_at) + duration_s
+                expires_at = (_moment(info, "startedAt") or resource.asked_at) + duration_s
             if expires_at and expires_at != resource.expires_at:
                 resource.expires_at, resource.extend_at = expires_at, (time.time() + expires_at) / 2
 
     async def _list(self, session: Session) -> list[Json]:
-        answer = await self.api.call("POST", f"{_BASE}/retrieve-sessions", {"device": _device(session)})
+        answer = await self._call(session, "POST", f"{self._base}/retrieve-sessions", self._subject(session))
         if not answer.ok or not isinstance(answer.body, list):
             raise Refused(self.api.explain(answer)) if answer.status == 501 else self.api.error(answer)
         return [each for each in objects(answer.body) if text(each, "sessionId")]
 
-    def _sink(self, resource: Resource) -> str | None:
-        return f"{self._settings.callbacks.url}/{resource.token}" if self._settings.callbacks else None
+    async def _call(self, session: Session, method: str, path: str, body: Json | None = None) -> Answer:
+        return await self.api.call(method, path, body, device=_login_hint(session))
+
+    def _subject(self, session: Session) -> Json:
+        return {"device": _device(session)} if self._names_device else {}
+
+    def _sink(self, resource: Resource) -> Json:
+        if self._settings.callbacks is None:
+            return {}
+        address = f"{self._settings.callbacks.url}/{resource.token}"
+        return {"webhook": {"notificationUrl": address}} if self._is_early else {"sink": address}
+
+
+def _login_hint(session: Session) -> str:
+    """The number comes first: a token outlasts an address, which may pass to another device."""
+    device = session.device
+    assert device is not None
+    if device.phone_number:
+        return f"tel:{device.phone_number}"
+    if device.public_ipv4 and device.public_port:
+        return f"ipport:{device.public_ipv4}:{device.public_port}"
+    return f"ipport:{device.public_ipv4 or device.ipv4 or f'[{device.ipv6}]'}"
+
+
+def _moment(info: Json, key: str) -> float | None:
+    """Version 0.10 gives seconds since 1970."""
+    return number(info, key) or timestamp(info, key)
 
 
 def _device(session: Session) -> Json:

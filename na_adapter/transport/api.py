@@ -50,14 +50,23 @@ class Api:
         self._back_off_s = _BACK_OFF_S[0]
 
     async def call(
-        self, method: str, path: str, body: Json | None = None, query: Mapping[str, str] | None = None
+        self,
+        method: str,
+        path: str,
+        body: Json | None = None,
+        query: Mapping[str, str] | None = None,
+        *,
+        device: str | None = None,
     ) -> Answer:
-        """Repeats only what the server has said that it did not carry out: a 401, once, and a 429."""
+        """Repeats only what the server has said that it did not carry out: a 401, once, and a 429.
+
+        `device` is the login hint of the device whose token to show, where each has one.
+        """
         has_new_token = False
         for _ in range(_ATTEMPTS):
             async with self.connections.turn:
                 await self._sit_out_pause()
-                token = await self._credentials.token()
+                token = await self._credentials.token(device)
                 answer = await _send_traced(self.connections, self._request(method, path, body, query, token))
             self._pace(answer)
             if answer.status == 401 and token and not has_new_token:
@@ -95,6 +104,9 @@ class Api:
         """The network's own words, fit for a log or an event."""
         said = _CALLBACK_TOKEN.sub("[secret]", self._credentials.redacted(said))[:_MAX_REASON_CHARS]
         return "".join(each if each.isprintable() else " " for each in said)
+
+    async def check_ciba(self) -> None:
+        await self._credentials.check_ciba()
 
     async def aclose(self) -> None:
         await self.connections.close()

@@ -14,6 +14,7 @@ from capbroker_cli.stores.store_check import check_store
 from capbroker_runtime.store.moved import moved_mark
 from na_adapter.api_settings import CallbackSettings, OAuth2Settings, TlsSettings
 from na_adapter.settings import DomainSettings, NefSettings, NwdafSettings, PcfSettings, QodSettings
+from na_adapter.transport.probing import NOWHERE
 from tests.na_adapter.networks.rig import NETWORKS, Rig, as_toml
 from tests.na_adapter.networks.specs import check_calls
 from tests.na_adapter.networks.standins.nwdaf import Nwdaf
@@ -54,6 +55,8 @@ async def test_all_is_well_and_nothing_is_changed(bare, rigs):
     assert files(bare.directory) == before
     for rig in rigs.values():
         assert {call.operation for call in rig.network.calls} <= {"read", "list", "profiles", None}
+        # To tell the API from a gateway, a check asks on purpose for what no API has.
+        rig.network.calls = [each for each in rig.network.calls if not each.path.endswith(NOWHERE)]
         check_calls(rig.network)
 
 

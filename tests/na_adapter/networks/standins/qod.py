@@ -115,6 +115,8 @@ class Qod(Server):
     @route("POST", "/quality-on-demand/v1/retrieve-sessions", "list")
     async def retrieve(self, call):
         self._expire()
+        if "device" not in call.body:
+            return error(422, "MISSING_IDENTIFIER")
         return reply(
             200, [self._info(each) for each in self.sessions.values() if _address(each) == _address(call.body)]
         )
