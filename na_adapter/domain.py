@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TYPE_CHECKING
 
 from nats.aio.msg import Msg
 
@@ -31,6 +32,7 @@ from capbroker_schemas.usage import UsageQuery
 from na_adapter.dispatcher import Dispatcher
 from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
+from na_adapter.rules import measurement
 from na_adapter.rules.capacity import Capacity
 from na_adapter.rules.envelopes import Forecast, derive_envelope
 from na_adapter.rules.ledger import Ledger
@@ -40,6 +42,9 @@ from na_adapter.store.booking_repository import BookingRepository
 from na_adapter.store.journal import Journal
 from na_adapter.transport.listeners import Listeners
 from na_adapter.usage import UsageMeter
+
+if TYPE_CHECKING:
+    from na_adapter.outlook.measured import MeasuredCapacity
 
 _TICK_S, _MIN_TICK_S = 0.25, 0.02
 _BREATH_S = 0.01
@@ -67,14 +72,19 @@ class Domain:
         self._published_at = 0.0
         self._published_version = -1
         self._outlook = Outlook(name, settings)
+        self._measured: MeasuredCapacity | None = None
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
 
     async def start(self, listeners: Listeners, retention_s: float, metrics: NetworkMetrics, tracer: Tracer) -> None:
         term, settings, resources = self._term, self._settings, self._term.resources
         await self._claim.make()
-        ledger = Ledger(Capacity(settings.capacity, await persist(self._repository.capacity)), settings.profiles)
+        stored = await persist(self._repository.capacity)
+        measured = settings.prometheus.queries if settings.prometheus else {}
+        changes = measurement.carried_over(stored, {each: settings.capacity[each] for each in measured})
+        ledger = Ledger(Capacity(settings.capacity, changes), settings.profiles)
         self.agent = NetworkAgent(ledger, settings.lead_s)
+        self.agent.changes.capacity = changes != stored
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
         try:
             dispatcher = Dispatcher(
@@ -89,6 +99,11 @@ class Domain:
                 await asyncio.sleep(_BREATH_S)
             await self.driver.open(listeners, resources)
             self._outlook.start(self.driver, term.tasks, resources)
+            if settings.prometheus:
+                from na_adapter.outlook.measured import MeasuredCapacity
+
+                self._measured = MeasuredCapacity(self.name, settings.prometheus, ledger, self.driver.host.require_term)
+                metrics.is_unknown = self._measured.is_unknown
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
         self.agent.remind()
@@ -98,19 +113,29 @@ class Domain:
         term.tasks.spawn(self._journal.run())
         term.tasks.spawn(dispatcher.run())
         await self._journal.commit()
-        is_formed = await wait_for(self._outlook.is_formed, _FIRST_OUTLOOK_S)
+        if self._measured:
+            term.tasks.spawn(self._measured.follow(self._change_capacity))
+        await asyncio.gather(*(wait_for(each, _FIRST_OUTLOOK_S) for each in self._first_answers))
         position = await persist(partial(term.database.position, self._journal.reader))
         self._is_new_since = None if position or self.agent.bookings else time.time()
         tail = Tail(self._bus, POLICY, self._read_policy, position, [subjects.policy("*.*", self.name)])
         term.follow(tail)
         await term.subscribe(f"qos.na.{self.name}.>", self._receive)
         term.tasks.spawn(self._claim.keep())
-        while is_formed and not await self._publish_envelope():
+        while self._is_formed and not await self._publish_envelope():
             await asyncio.sleep(_TICK_S)
         resources.enter_context(self._bus.on_reconnect(self._publish_soon))
         resources.enter_context(self._bus.on_reconnect(self.agent.remind))
         term.tasks.spawn(term.keep_forgetting(retention_s, self._repository.forget))
         term.tasks.spawn(self._keep_time())
+
+    @property
+    def _first_answers(self) -> list[asyncio.Event]:
+        return [each.is_formed for each in (self._outlook, self._measured) if each]
+
+    @property
+    def _is_formed(self) -> bool:
+        return all(each.is_set() for each in self._first_answers)
 
     async def _read_policy(self, deliveries: list[Delivery]) -> None:
         if self._is_new_since and deliveries[0].position.time_ns / 1e9 < self._is_new_since:
@@ -139,7 +164,7 @@ class Domain:
         self._published_at = 0  # The server that we are back on may have lost its streams.
 
     async def _publish_envelope(self) -> bool:
-        if not (self._outlook.is_formed.is_set() and self._term.is_held):
+        if not (self._is_formed and self._term.is_held):
             return False
         async with self._one_envelope_at_a_time:
             now, version = time.time(), self.agent.version
@@ -166,14 +191,14 @@ class Domain:
                     await self._dispatcher.watch.look_at_all(_LISTING_S)
                 answer = await self._repository.reservations(after)
             elif message.subject == subjects.capacity(self.name):
-                answer = await self._change_capacity(decode(CapacityChange, message.data))
+                if (change := decode(CapacityChange, message.data)).source == measurement.SOURCE:
+                    raise Refusal(Code.INVALID_REQUEST, "source: is kept for measured capacity; choose another")
+                answer = await self._change_capacity(change)
             elif message.subject == subjects.changes(self.name):
                 decode(Empty, message.data)
                 answer = self._announced().encode()
             elif message.subject == subjects.withdraw(self.name):
-                change_id = decode(Withdrawal, message.data).id
-                answer = await self._take_effect(partial(self.agent.withdraw_change, change_id))
-                log.info("a change of capacity was withdrawn", domain=self.name, id=change_id)
+                answer = await self._withdraw(decode(Withdrawal, message.data).id)
             elif message.subject == subjects.usage(self.name) and self.meter:
                 answer = self.meter.answer(decode(UsageQuery, message.data), time.time()).encode()
             else:
@@ -192,6 +217,16 @@ class Domain:
             return self.agent.preview(change, time.time()).encode()
         answer = await self._take_effect(partial(self.agent.change_capacity, change))
         log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
+        return answer
+
+    async def _withdraw(self, change_id: str) -> bytes:
+        if any(
+            (each.id, each.source) == (change_id, measurement.SOURCE) for each in self.agent.ledger.capacity.changes
+        ):
+            message = "id: the change is measured, and the next poll would bring it back; remove its query instead"
+            raise Refusal(Code.INVALID_REQUEST, message)
+        answer = await self._take_effect(partial(self.agent.withdraw_change, change_id))
+        log.info("a change of capacity was withdrawn", domain=self.name, id=change_id)
         return answer
 
     async def _take_effect(self, change: Callable[[float], None]) -> bytes:
