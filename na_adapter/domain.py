@@ -33,7 +33,7 @@ from na_adapter.dispatcher import Dispatcher
 from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules import measurement
-from na_adapter.rules.capacity import Capacity
+from na_adapter.rules.capacity import UNIT, Capacity
 from na_adapter.rules.envelopes import Forecast, derive_envelope
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.network_agent import NetworkAgent
@@ -112,6 +112,7 @@ class Domain:
         term.tasks.spawn(self.meter.keep_sampling())
         term.tasks.spawn(self._journal.run())
         term.tasks.spawn(dispatcher.run())
+        term.tasks.spawn(self.driver.follow_capacity(lambda resource: ledger.capacity.at(resource, time.time()) / UNIT))
         await self._journal.commit()
         if self._measured:
             term.tasks.spawn(self._measured.follow(self._change_capacity))

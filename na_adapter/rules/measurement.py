@@ -6,6 +6,7 @@ and then falls to what is safe unwatched.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -14,8 +15,9 @@ from na_adapter.rules.capacity import Change
 # Not plain "prometheus", which somebody's own script may use: changes of this source are dropped with their query.
 SOURCE = "capbroker.prometheus"
 
-# A smaller rise is not worth a change, and the next dip would undo it.
-_LEAST_RISE = 1.05
+# Noise alone makes small rises for minutes on end, and the next dip undoes them. So they must last longer.
+_LARGE_RISE, _SMALL_RISE = 1.2, 1.05
+_SMALL_RISE_LASTS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,13 +29,20 @@ class Smoothing:
     unknown: float
 
 
+class Rise(NamedTuple):
+    """Since when every poll has allowed more, and the least that any of them allowed."""
+
+    since: float
+    least: float
+
+
 @dataclass(frozen=True, slots=True)
 class Level:
     # None until the first poll, unless one was stored.
     amount: float | None
     read_at: float
-    # Since when every poll has allowed more, and the least that any of them allowed.
-    rise: tuple[float, float] | None = None
+    large: Rise | None = None
+    small: Rise | None = None
 
 
 def smooth(level: Level, reading: float | None, now: float, rule: Smoothing) -> Level:
@@ -46,15 +55,24 @@ def smooth(level: Level, reading: float | None, now: float, rule: Smoothing) -> 
             amount = min(amount, rule.unknown)
         return Level(amount, level.read_at)
 
-    allowed = min(round(reading * (1 - rule.headroom), 6), rule.ceiling)
+    uncapped = round(reading * (1 - rule.headroom), 6)
+    allowed = min(uncapped, rule.ceiling)
     # Noise may use up half of the headroom. Else each new low, however slight, would be a change.
     if amount is None or reading * (1 - rule.headroom / 2) < amount:
         return Level(allowed, now)
-    if allowed <= amount or allowed < min(amount * _LEAST_RISE, rule.ceiling):
+    if allowed <= amount or allowed < min(amount * _SMALL_RISE, rule.ceiling):
         return Level(amount, now)
-    since, least = level.rise or (now, allowed)
-    least = min(least, allowed)
-    return Level(least, now) if now - since >= rule.rise_after_s else Level(amount, now, (since, least))
+    small = _continued(level.small, allowed, now)
+    large = _continued(level.large, allowed, now) if uncapped >= amount * _LARGE_RISE else None
+    if large and now - large.since >= rule.rise_after_s:
+        return Level(large.least, now)
+    if now - small.since >= rule.rise_after_s * _SMALL_RISE_LASTS:
+        return Level(small.least, now)
+    return Level(amount, now, large, small)
+
+
+def _continued(rise: Rise | None, allowed: float, now: float) -> Rise:
+    return Rise(rise.since, min(rise.least, allowed)) if rise else Rise(now, allowed)
 
 
 def carried_over(changes: Sequence[Change], ceilings: Mapping[str, float]) -> list[Change]:

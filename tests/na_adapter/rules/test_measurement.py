@@ -42,9 +42,14 @@ def test_a_rise_that_is_interrupted_begins_again(interruption):
     assert amounts([40, *[100] * 12, interruption, *[100] * 13]) == [36] * 26 + [90]
 
 
+def test_a_small_rise_must_last_ten_times_as_long_and_does_not_delay_a_large_one():
+    assert amounts([50, *[55] * 121]) == [45] * 121 + [49.5]
+    assert amounts([50, *[55] * 20, *[100] * 13]) == [45] * 33 + [90]
+
+
 def test_a_slight_rise_is_made_only_to_reach_the_ceiling():
-    assert amounts([100, *[104] * 50])[-1] == 90
-    assert amounts([110, *[120] * 50])[-1] == 100
+    assert amounts([100, *[104] * 200])[-1] == 90
+    assert amounts([110, *[112] * 200])[-1] == 100
 
 
 def test_with_no_reading_the_amount_stands_and_then_falls_to_what_is_safe():
@@ -65,7 +70,7 @@ def test_a_stored_amount_is_treated_like_a_reading_at_the_start():
 def test_an_hour_of_noise_makes_few_changes(seed):
     noise = random.Random(seed)
     found = amounts([noise.uniform(48, 72) for _ in range(720)])
-    assert len(list(groupby(found))) <= 20
+    assert len(list(groupby(found))) <= 10
     assert min(found) >= 48 * 0.9
 
 
