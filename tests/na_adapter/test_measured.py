@@ -72,7 +72,7 @@ async def test_a_falling_gauge_reaches_the_robot_and_so_does_a_lasting_rise(bare
 
     told = await bare.listen("qos.net.*.*.*.cap_change")
     await prometheus.shows(a=500)
-    await eventually(lambda: any("video-4k" in each["supportable"] for each in told))
+    await eventually(lambda: any("video-4k" in each["supportable"]["film"] for each in told))
     assert uplink(bare) == 100
 
 
@@ -137,7 +137,7 @@ async def test_a_restart_keeps_the_amount_and_removing_the_table_gives_it_up(bar
     told = await bare.listen("qos.net.*.*.*.cap_change")
     await bare.start_adapter()
     assert (uplink(bare), await changes(bare)) == (100, [])
-    await eventually(lambda: any("video-4k" in each["supportable"] for each in told))
+    await eventually(lambda: any("video-4k" in each["supportable"]["film"] for each in told))
 
     await bare.stop_adapter()
     await bare.start_adapter(prometheus=table(prometheus.url))
