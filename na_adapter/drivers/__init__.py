@@ -7,6 +7,10 @@ from na_adapter.settings import DomainSettings, NefSettings, PcfSettings, QodSet
 
 def make_driver(settings: DomainSettings, host: Host) -> Driver:
     """The HTTP stacks are imported only for a real network."""
+    if settings.driver == "linux" and settings.linux:
+        from na_adapter.drivers.linux import LinuxDriver
+
+        return LinuxDriver(settings.linux, settings, host)
     match network := settings.network:
         case QodSettings():
             from na_adapter.drivers.qod import QodDriver

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import trustme
 
 from capbroker import Refusal
+from tests.na_adapter.networks.gateway import Gateway
 from tests.na_adapter.networks.specs import check_calls
 from tests.na_adapter.networks.standins.nef import Nef
 from tests.na_adapter.networks.standins.open5gs import Open5gsCore
@@ -120,8 +121,24 @@ class Rig:
         return await eventually(lambda: next((each for each in self.results if each.get("code") == code), None))
 
 
+class GatewayRig(Rig):
+    """The same on the real kernel, which has no URL and never calls back."""
+
+    def __init__(self, stack, network):
+        self.stack, self.network = stack, network
+        self.kind = self.driver = "linux"
+        self.table = {"uplink": network.uplink, "downlink": network.downlink, "poll_s": 0.2}
+
+
 @asynccontextmanager
 async def rigged(stack, kind, **options):
+    if kind == "linux":
+        async with Gateway(stack.directory) as gateway:
+            try:
+                yield GatewayRig(stack, gateway)
+            finally:
+                await stack.stop_adapter()
+        return
     async with NETWORKS[kind][0](**options) as network:
         try:
             yield Rig(stack, kind, network)

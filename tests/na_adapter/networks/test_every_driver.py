@@ -6,12 +6,21 @@ import time
 import pytest
 
 from capbroker import Code, Refusal
-from tests.na_adapter.networks.rig import DEVICE, N5, OTHER_DEVICE, QOD, as_toml, leaks
+from tests.na_adapter.networks.rig import DEVICE, N5, NETWORKS, OTHER_DEVICE, QOD, as_toml, leaks
 from tests.na_adapter.networks.standins.server import reply
 from tests.support.jobs import recovering, running_on
 from tests.support.processes import Process
 from tests.support.samples import filming, inspection
 from tests.support.waiting import eventually
+
+# For what only an API has: IDs that the network gives out, Retry-After, and a pool of connections.
+over_http = pytest.mark.parametrize("kind", NETWORKS)
+CHANGES_IN_PLACE = ("pcf", "nef", "linux")
+
+
+@pytest.fixture(params=[*NETWORKS, "linux"])
+def kind(request):
+    return request.param
 
 
 async def test_a_workflow_leaves_one_rule_at_a_time_and_none_at_its_end(rig):
@@ -33,12 +42,12 @@ async def test_a_workflow_leaves_one_rule_at_a_time_and_none_at_its_end(rig):
 
 
 async def test_the_url_alone_is_enough_also_on_ipv6(rig):
-    rig.table = {key: value for key, value in rig.table.items() if key in ("url", "flavor")}
+    rig.table = {key: value for key, value in rig.table.items() if key in ("url", "flavor", "uplink", "downlink")}
     await rig.start()
     device = {"ipv6": "2001:db8::2", "ports": [40000], "dnn": "internet", "slice": {"sst": 1}, "supi": "imsi-0010102"}
     job = await rig.run(filming(device=device, server={"ipv6": "2001:db8:1::/64", "protocol": "udp"}))
     assert rig.network.in_force(DEVICE if rig.kind == "open5gs" else "2001:db8::2") == ["video-4k"]
-    assert job.commitment.enforcement.confirmed is (rig.kind in QOD)
+    assert job.commitment.enforcement.confirmed is (rig.kind in (*QOD, "linux"))
     await rig.finish(job)
     await rig.holds()
 
@@ -75,6 +84,7 @@ async def test_the_synchronizer_finds_a_session_that_vanished_without_a_word(rig
     await rig.holds("video-4k")
 
 
+@over_http
 async def test_a_restarted_network_that_has_reused_our_id_keeps_the_other_devices_session(rig):
     await rig.start(poll_s=600)
     job = await rig.run()
@@ -103,7 +113,7 @@ async def test_errors_that_hide_a_success_leak_nothing(rig, logs):
     await rig.start()
     rig.network.garble("create", 502)
     job = await rig.run(inspection())
-    rig.network.garble("change" if rig.kind in ("pcf", "nef") else "delete")
+    rig.network.garble("change" if rig.kind in CHANGES_IN_PLACE else "delete")
     await job.phase("inspect")
     await job.applied()
     rig.network.garble("delete")
@@ -138,7 +148,7 @@ async def test_an_adapter_killed_in_mid_call_leaks_no_session_or_reports_it(rig,
 async def test_a_switch_that_a_restart_cuts_short_is_completed(rig):
     await rig.start()
     job = await rig.run(inspection())
-    held = rig.network.hold("change" if rig.kind in ("pcf", "nef") else "delete")
+    held = rig.network.hold("change" if rig.kind in CHANGES_IN_PLACE else "delete")
     await job.phase("inspect")
     await held.reached.wait()
     await rig.restart_adapter()
@@ -164,6 +174,7 @@ async def test_a_release_waits_for_a_create_that_may_yet_land(rig):
     await rig.holds()
 
 
+@over_http
 async def test_retry_after_is_honoured(rig):
     await rig.start()
     job = await rig.submit()
@@ -178,6 +189,7 @@ async def test_retry_after_is_honoured(rig):
     await rig.holds("video-4k")
 
 
+@over_http
 async def test_calls_are_bounded_and_a_slow_one_holds_up_no_other_device(rig):
     await rig.start({"capacity": {"uplink_mbps": 1000, "downlink_mbps": 1000}}, max_concurrency=3, timeout_s=120)
     jobs = [await rig.submit(filming(device={"ipv4": f"10.45.0.{n}"}), f"job-{n}") for n in range(2, 10)]
@@ -232,12 +244,18 @@ async def test_the_next_job_may_take_over_a_flow_whose_release_is_under_way(rig)
 
 
 async def test_an_outage_delays_a_start_and_leaks_nothing(rig, logs):
-    await rig.network.__aexit__()
-    await rig.start()
+    if rig.kind == "linux":  # It does not start without its interfaces.
+        await rig.start()
+        await rig.network.unplug()
+        symptom, end_outage = "there is no interface", rig.network.plug
+    else:
+        await rig.network.__aexit__()
+        await rig.start()
+        symptom, end_outage = "cannot connect", rig.network.__aenter__
     job = await rig.submit()
     await job.start()
-    assert "cannot connect" in (await rig.answered("unavailable"))["reason"]
-    await rig.network.__aenter__()
+    assert symptom in (await rig.answered("unavailable"))["reason"]
+    await end_outage()
     await job.applied()
     await rig.holds("video-4k")
     assert leaks(logs) == []
