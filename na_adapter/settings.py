@@ -92,6 +92,7 @@ class LinuxSettings(Table):
     # The interfaces through which traffic leaves: towards the servers, and towards the devices.
     uplink: Interface
     downlink: Interface
+    timeout_s: Seconds = 10
     poll_s: Seconds = 2
 
     @model_validator(mode="after")

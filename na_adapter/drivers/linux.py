@@ -37,7 +37,7 @@ _Trees = dict[str, Tree]
 class LinuxDriver(Driver):
     def __init__(self, settings: LinuxSettings, domain: DomainSettings, host: Host) -> None:
         super().__init__(host)
-        self._tc = Tc()
+        self._tc = Tc(settings.timeout_s)
         self._interfaces = {UPLINK: settings.uplink, DOWNLINK: settings.downlink}
         self._poll_s = settings.poll_s
         self._profiles = domain.network_profiles

@@ -11,7 +11,6 @@ from capbroker.nats.connection import CannotStart
 from na_adapter.drivers.linux_htb import HANDLE, Tree
 from na_adapter.rules.session import Refused, Unavailable
 
-_TIMEOUT_S = 10
 _NO_RIGHT = (
     "the adapter may not change queueing; run it as root, or give it CAP_NET_ADMIN"
     " (systemd: AmbientCapabilities=CAP_NET_ADMIN)"
@@ -33,10 +32,11 @@ class _NoInterface(Unavailable):
 
 
 class Tc:
-    def __init__(self) -> None:
+    def __init__(self, timeout_s: float) -> None:
         if not (program := find_program("tc")):
             raise CannotStart("the driver 'linux' needs the program `tc`; install iproute2, on Linux")
         self._program = program
+        self._timeout_s = timeout_s
 
     async def read(self, interface: str) -> Tree:
         try:
@@ -54,7 +54,7 @@ class Tc:
         if not (unshare := find_program("unshare")):
             return False
         apart = [unshare, "--user", "--map-root-user", "--net"]
-        if (await _run([*apart, "true"], ""))[0]:
+        if (await _run([*apart, "true"], "", self._timeout_s))[0]:
             return False
         await self.run([*Tree("lo").trunk_commands(10**6), "qdisc del dev lo root"], apart)
         return True
@@ -62,7 +62,7 @@ class Tc:
     async def run(self, commands: Sequence[str], under: Sequence[str] = ()) -> str:
         """Stops at the first command that fails."""
         script = "".join(f"{each}\n" for each in commands)
-        status, shown, complaint = await _run([*under, self._program, "-batch", "-"], script)
+        status, shown, complaint = await _run([*under, self._program, "-batch", "-"], script, self._timeout_s)
         if status == 0:
             return shown
         said, is_final, _ = " ".join(complaint.split()).partition(" Command failed")
@@ -76,7 +76,7 @@ class Tc:
         raise Unavailable(f"tc ended with status {status}: {said}")
 
 
-async def _run(command: list[str], script: str) -> tuple[int | None, str, str]:
+async def _run(command: list[str], script: str, timeout_s: float) -> tuple[int | None, str, str]:
     try:
         process = await asyncio.create_subprocess_exec(
             *command, stdin=PIPE, stdout=PIPE, stderr=PIPE, env=os.environ | {"LC_ALL": "C"}
@@ -84,10 +84,10 @@ async def _run(command: list[str], script: str) -> tuple[int | None, str, str]:
     except OSError as error:
         raise Unavailable(f"cannot run {command[0]}: {error.strerror}") from None
     try:
-        async with asyncio.timeout(_TIMEOUT_S):
+        async with asyncio.timeout(timeout_s):
             shown, complaint = await process.communicate(script.encode() or None)
     except TimeoutError:
-        raise Unavailable(f"tc did not end in {_TIMEOUT_S} s") from None
+        raise Unavailable(f"tc did not end in {timeout_s:g} s") from None
     finally:
         if process.returncode is None:  # Or its commands might land after later ones.
             with suppress(ProcessLookupError):

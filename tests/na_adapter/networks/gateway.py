@@ -46,9 +46,9 @@ class Gateway:
         self.calls, self.faults, self.refused = [], defaultdict(deque), set()
         # A command to run the adapter's `tc` under, and what to replace in its batches.
         self.under, self.rewrite = (), ("", "")
-        self._directory, self._tc, self._ip = directory, find_program("tc"), find_program("ip")
+        self._directory, self.tc_path, self._ip = directory, find_program("tc"), find_program("ip")
         self._gates, self._serving = [], set()
-        self._readings_left_foreign = 0
+        self.is_loss_reported, self._is_taken = lambda: False, False
 
     async def __aenter__(self):
         self._holder = subprocess.Popen([*UNSHARE, "sh", "-c", "echo; exec cat"], stdin=PIPE, stdout=PIPE)
@@ -79,7 +79,7 @@ class Gateway:
         return done.stdout
 
     def tc(self, *commands):
-        return self.run(self._tc, "-s", "-batch", "-", script="\n".join([*commands, ""]))
+        return self.run(self.tc_path, "-s", "-batch", "-", script="\n".join([*commands, ""]))
 
     def ip(self, *commands):
         return self.run(self._ip, "-batch", "-", script="\n".join([*commands, ""]))
@@ -99,9 +99,9 @@ class Gateway:
         self.tc(f"qdisc del dev {self.uplink} root", f"qdisc del dev {self.downlink} root")
 
     async def terminate(self):
-        """Somebody else takes the uplink, for long enough that a look-up sees it."""
+        """Somebody else takes the uplink, until the adapter has reported that."""
         self.tc(f"qdisc replace dev {self.uplink} root handle 1: pfifo")
-        self._readings_left_foreign = 8
+        self._is_taken = True
 
     def classes(self, interface):
         """For each class, its rate in Mbit/s and the packets that it has sent."""
@@ -144,14 +144,13 @@ class Gateway:
         writer.close()
 
     async def _carry_out(self, script):
+        if self._is_taken and self.is_loss_reported():
+            self._is_taken = False
+            self.tc(f"qdisc del dev {self.uplink} root")
         for profile in self.refused:  # The kernel takes no class without a rate.
             script = script.replace(f" rate {_RATES[profile][0] * 10**6:.0f}bit", " rate 0bit")
-        command = *self._enter, *self.under, self._tc, "-batch", "-"
+        command = *self._enter, *self.under, self.tc_path, "-batch", "-"
         done = subprocess.run(command, input=script.replace(*self.rewrite), capture_output=True, text=True)
-        if self._readings_left_foreign and f"show dev {self.uplink}" in script:
-            self._readings_left_foreign -= 1
-            if not self._readings_left_foreign:
-                self.tc(f"qdisc del dev {self.uplink} root")
         return done.returncode, done.stdout, done.stderr
 
 

@@ -128,6 +128,7 @@ class GatewayRig(Rig):
         self.stack, self.network = stack, network
         self.kind = self.driver = "linux"
         self.table = {"uplink": network.uplink, "downlink": network.downlink, "poll_s": 0.2}
+        network.is_loss_reported = lambda: self.changes
 
 
 @asynccontextmanager
