@@ -116,7 +116,9 @@ class LinuxDriver(Driver):
         if "class" in session.state:
             session.state.pop("applied", None)
             await self._put(session, None)
-            self._classes.discard(session.state.pop("class"))
+            number = session.state.pop("class")
+            await self.host.save(session)  # Else a crash could leave two sessions with one number.
+            self._classes.discard(number)
         self._missing_since.pop(session.commitment_id, None)
 
     async def look_up(self, session: Session) -> Report | None:
@@ -170,8 +172,10 @@ class LinuxDriver(Driver):
             trees, commands = await self._read(), []
             for resource, tree in trees.items():
                 if not tree.obstacle:
-                    commands += [each for stray in tree.flows - self._classes for each in tree.commands(stray, None)]
                     commands += self._trunk(resource, tree)
+            # Last, so that one which the kernel will not delete holds up no change of capacity.
+            for tree in trees.values():
+                commands += [each for stray in tree.flows - self._classes for each in tree.commands(stray, None)]
             await self._write(commands)
         for tree in trees.values():
             if tree.obstacle:
