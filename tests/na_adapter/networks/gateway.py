@@ -46,7 +46,7 @@ class Gateway:
         self.calls, self.faults, self.refused = [], defaultdict(deque), set()
         # A command to run the adapter's `tc` under, and what to replace in its batches.
         self.under, self.rewrite = (), ("", "")
-        self._directory, self.tc_path, self._ip = directory, find_program("tc"), find_program("ip")
+        self._directory, self._tc, self._ip = directory, find_program("tc"), find_program("ip")
         self._gates, self._serving = [], set()
         self.is_loss_reported, self._is_taken = lambda: False, False
 
@@ -79,7 +79,7 @@ class Gateway:
         return done.stdout
 
     def tc(self, *commands):
-        return self.run(self.tc_path, "-s", "-batch", "-", script="\n".join([*commands, ""]))
+        return self.run(self._tc, "-s", "-batch", "-", script="\n".join([*commands, ""]))
 
     def ip(self, *commands):
         return self.run(self._ip, "-batch", "-", script="\n".join([*commands, ""]))
@@ -149,7 +149,7 @@ class Gateway:
             self.tc(f"qdisc del dev {self.uplink} root")
         for profile in self.refused:  # The kernel takes no class without a rate.
             script = script.replace(f" rate {_RATES[profile][0] * 10**6:.0f}bit", " rate 0bit")
-        command = *self._enter, *self.under, self.tc_path, "-batch", "-"
+        command = *self._enter, *self.under, self._tc, "-batch", "-"
         done = subprocess.run(command, input=script.replace(*self.rewrite), capture_output=True, text=True)
         return done.returncode, done.stdout, done.stderr
 

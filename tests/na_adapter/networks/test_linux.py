@@ -1,6 +1,7 @@
 """The Linux driver on the real kernel. The tests count packets and read classes, and time nothing."""
 
 import json
+import re
 import sys
 import time
 
@@ -61,6 +62,10 @@ def answers(packets):
     return [(protocol, *ends[2:], *ends[:2]) for protocol, *ends in packets]
 
 
+def disciplines(gateway):
+    return re.findall(r"^qdisc \S+ \S+ dev \S+", gateway.tc("qdisc show"), re.MULTILINE)
+
+
 def changes_sent(gateway):
     return [each.raw for each in gateway.calls if each.operation not in ("read", "probe")]
 
@@ -116,6 +121,15 @@ async def test_a_class_takes_its_flows_packets_and_no_others(rig, device, server
     assert await findings(rig) == []
     await rig.finish(job)
     assert "flowid cab:10" not in gateway.tc(f"filter show dev {gateway.uplink}", f"filter show dev {gateway.downlink}")
+
+
+async def test_neighbour_discovery_queues_apart_from_other_traffic(rig):
+    await rig.start()
+    gateway = rig.network
+    solicitations = [(58, "fe80::1", 135 << 8, "fe80::2", 0)] * 20
+    counted(gateway, gateway.uplink, [*solicitations, *[(UDP, DEVICE, 1, SERVER, 2)] * 50])
+    sent = {name: packets for name, (_, packets) in gateway.classes(gateway.uplink).items()}
+    assert 20 <= sent["3"] < 50 <= sent["2"]  # The kernel sends a few of its own.
 
 
 async def test_a_restart_in_a_drop_sends_no_command_and_a_switch_keeps_the_class(rig):
@@ -215,6 +229,7 @@ async def test_a_discipline_that_comes_later_is_left_alone_too(rig):
         ("right", "give it CAP_NET_ADMIN"),
         ("htb", "modprobe sch_htb"),
     ],
+    ids=["foreign", "interface", "right", "htb"],
 )
 async def test_the_start_and_the_check_refuse_with_the_remedy_and_change_nothing(rig, fault, remedy):
     gateway = rig.network
@@ -222,12 +237,12 @@ async def test_the_start_and_the_check_refuse_with_the_remedy_and_change_nothing
         gateway.tc(f"qdisc add dev {gateway.downlink} root handle 1: htb")
     rig.table["downlink"] = "nowhere0" if fault == "interface" else gateway.downlink
     gateway.under, gateway.rewrite = NO_RIGHT if fault == "right" else (), NO_HTB if fault == "htb" else ("", "")
-    before = gateway.run(gateway.tc_path, "qdisc", "show")
+    before = disciplines(gateway)
     with pytest.raises(CannotStart) as refused:
         await rig.start()
     found = await checked(rig)
     assert (remedy in str(refused.value), remedy in found["message"], found["ok"]) == (True, True, False)
-    assert gateway.run(gateway.tc_path, "qdisc", "show") == before
+    assert disciplines(gateway) == before
 
 
 async def checked(rig):
