@@ -117,6 +117,9 @@ class Connections:
                 body += chunk
                 if len(body) > _MAX_ANSWER_BYTES:
                     raise OutcomeUnknown(f"the answer is larger than {_MAX_ANSWER_BYTES // 2**20} MiB", is_over=True)
+        if response.status_code == 500 and response.http_version != "HTTP/2":
+            # Uvicorn closes the connection after an exception, unannounced, and the next request would be lost on it.
+            await self._drop(connection)
         return Answer(response.status_code, response.headers, parse(bytes(body)))
 
     async def _drop(self, connection: _Connection) -> None:

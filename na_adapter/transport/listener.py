@@ -62,8 +62,15 @@ class Listener:
             with suppress(CannotStart):
                 bound = _bound(address)
         config.bind = [f"fd://{bound.detach()}"]
-        app = Starlette(routes=[Route("/{path:path}", self._receive, methods=["POST"])])
+        app = Starlette(routes=[Route("/{path:path}", self._answer, methods=["POST"])])
         await serve(app, config, shutdown_trigger=stop.wait)  # type: ignore[arg-type]
+
+    async def _answer(self, request: Request) -> Response:
+        response = await self._receive(request)
+        if self.tls and request.scope["http_version"] != "2":
+            # TLS ends by agreement. A connection that idles in a caller's pool would hold up our stop for 30 s.
+            response.headers["connection"] = "close"
+        return response
 
     async def _receive(self, request: Request) -> Response:
         try:
