@@ -1,6 +1,7 @@
 """Every command, in the order that `--help` lists them."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -23,8 +24,18 @@ def demo(
     http_port: Annotated[
         int | None, typer.Option(min=0, max=65535, metavar="N", help="The same, on this port and not a free one.")
     ] = None,
+    packets: Annotated[bool, typer.Option("--packets", help="Shape real traffic, in network namespaces.")] = False,
+    samples: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The same, and write the measured rates there as CSV.")
+    ] = None,
 ) -> None:
     """Play one robot's job, with a capacity drop, on an embedded stack."""
+    if packets or samples:
+        if console or http_port is not None:
+            raise typer.BadParameter("--packets and --console are two demos; choose one")
+        from capbroker_cli.demo.packets import run_in_namespaces
+
+        run_in_namespaces(samples)
     from capbroker_cli.demo.command import run_demo  # It loads both services, which the client commands do without.
 
     run_demo((http_port or 0) if console else http_port)
