@@ -97,6 +97,7 @@ class Api:
     def explain(self, answer: Answer) -> str:
         words = [text(answer.body, key) for key in ("message", "title", "detail")]
         words += (f"{text(each, 'param')} {text(each, 'reason')}" for each in objects(answer.body, "invalidParams"))
+        words += map(_complaint, objects(answer.body, "detail"))
         said = f"{answer.status} {_cause(answer)}".strip() + "".join(f": {each}" for each in words if each)
         return f"the network answered {self.quotable(said)}"
 
@@ -153,6 +154,12 @@ async def _send_traced(connections: Connections, request: httpx.Request) -> Answ
         answer = await connections.send(request)
         span.note({"http.response.status_code": answer.status}, str(answer.status) if answer.status >= 400 else None)
         return answer
+
+
+def _complaint(detail: Json) -> str:
+    """How servers that are built on FastAPI say which member they reject."""
+    place = detail.get("loc")
+    return f"{'.'.join(map(str, place)) if isinstance(place, list) else ''} {text(detail, 'msg')}".strip()
 
 
 def _cause(answer: Answer) -> str:

@@ -236,6 +236,14 @@ async def test_a_refusal_that_quotes_a_header_is_passed_on_without_it(rig, logs)
     assert SECRET not in str([logs, rig.results, rig.changes])
 
 
+@pytest.mark.parametrize("kind", ["nef"])
+async def test_a_refusal_in_fastapis_form_names_the_member(rig):
+    await rig.start()
+    rig.network.refuse("create", reply(422, {"detail": [{"loc": ["body", "flowInfo", 0], "msg": "bad protocol"}]}))
+    await (await rig.submit()).start()
+    assert (await rig.answered("refused"))["reason"].endswith("422: body.flowInfo.0 bad protocol")
+
+
 class Http2Nef(Nef):
     http2 = True
 
