@@ -21,6 +21,9 @@ _PATH = "/nnwdaf-analyticsinfo/v1/analytics"
 _LEAD_S = 5
 # The 5QIs of TS 23.501 that have no guaranteed bit rate.
 _NON_GBR = (5, 6, 7, 8, 9, 10, 69, 70, 79, 80)
+# What an answer has beside its analytics.
+_TIMES = {"start", "expiry", "timeStampGen"}
+_FRAME = {*_TIMES, "anaMetaInfo", "suppFeat"}
 
 
 class Nwdaf:
@@ -53,6 +56,8 @@ class Nwdaf:
         infos = objects(answer.body, "qosSustainInfos")
         if not isinstance(answer.body, dict) or infos != answer.body.get("qosSustainInfos", []):
             raise Refused("the NWDAF's answer is not a QoS Sustainability forecast")
+        if not infos and not _is_all_clear(answer.body):
+            return None
 
         troubles = []
         for info in infos:
@@ -85,3 +90,9 @@ class Nwdaf:
             "5qi": five_qi,
             **present(gfbrUl=bit_rate(needs.get(UPLINK, 0)), gfbrDl=bit_rate(needs.get(DOWNLINK, 0))),
         }
+
+
+def _is_all_clear(answer: Json) -> bool:
+    """Whether an answer that lists no trouble is a forecast at all. The schema has it leave out an empty list."""
+    members = {key for key, value in answer.items() if value}
+    return members <= _FRAME and ("qosSustainInfos" in answer or bool(members & _TIMES))

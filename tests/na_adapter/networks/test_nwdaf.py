@@ -97,6 +97,22 @@ async def test_no_data_is_not_supportable(bare, nwdaf):
     assert not await is_admitted(bare, "job")
 
 
+@pytest.mark.parametrize(
+    "answer",
+    [
+        {"timeStampGen": iso(0), "nfLoadLevelInfos": [{"nfType": "UPF"}]},
+        {"qosSustainInfos": [], "nwPerfs": [{"nwPerfType": "NUM_OF_UE"}]},
+        {"status": "ok"},
+        {"suppFeat": "1"},
+    ],
+)
+async def test_an_answer_that_is_no_forecast_is_unknown(bare, nwdaf, answer):
+    await start(bare, nwdaf)
+    await listing(bare, PROFILES)
+    nwdaf.broken["read"] = reply(200, answer)
+    await listing(bare, ())
+
+
 async def test_no_data_can_be_listed_with_no_confidence(bare, nwdaf):
     nwdaf.crossings.clear()
     await start(bare, nwdaf, unknown="list")

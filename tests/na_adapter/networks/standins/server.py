@@ -63,6 +63,8 @@ class Server:
     def __init__(self, tls=None):
         self.calls = []
         self.faults = defaultdict(deque)
+        # For each operation that is out of order, the answer that it gives for as long as it is listed here.
+        self.broken = {}
         # The bearer tokens that it accepts, or None if it asks for none.
         self.tokens = None
         # It calls back only addresses that the test has set up.
@@ -157,6 +159,8 @@ class Server:
         return await self.unknown(call)
 
     async def _answer(self, operation, work):
+        if operation in self.broken:
+            return self.broken[operation]
         if not self.faults[operation]:
             return await work()
         fault = self.faults[operation].popleft()
