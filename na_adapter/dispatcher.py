@@ -21,6 +21,7 @@ from capbroker_schemas.network import Action, PolicyCommand
 from capbroker_schemas.refusal import Refusal
 from na_adapter.drivers import make_driver
 from na_adapter.enforcer import Enforcer
+from na_adapter.failures import Failures, Work
 from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules.booking import Booking
@@ -35,6 +36,7 @@ from na_adapter.watch import Watch
 # Past this many commitments at work, further commands wait in their stream.
 _MAX_AT_WORK = 4096
 _STEP_DOWN_AGAIN_S = 1.0
+_DRIVER_FAILED = "the driver failed; see the adapter's log"
 
 
 @dataclass(slots=True)
@@ -79,6 +81,10 @@ class Dispatcher:
         self._not_before: dict[str, float] = {}
         # Those whose release has begun, and has yet to succeed.
         self._leaving: set[str] = set()
+        self._failures = Failures()
+        # When the network will end each session of which it has said so.
+        self._ends: dict[str, float] = {}
+        self._compute_only = settings.compute_only
         self._outlook = outlook
         self._metrics = metrics
         self._tracer = tracer
@@ -91,10 +97,14 @@ class Dispatcher:
         """Take up a booking of an earlier run. A call that was cut short is settled by its first look-up."""
         self._agent.adopt(booking, time.time())
         self._enforcer.resume(booking)
+        self._note_end(booking.session)
 
     def settle(self) -> None:
         """Let time take its effect, and step down the flows that have not followed their allotment."""
-        self._agent.settle(time.time())
+        now = time.time()
+        for commitment_id in [each for each, end in self._ends.items() if end <= now]:
+            self._lapse(commitment_id, now)
+        self._agent.settle(now)
         self._take_room_back(for_another=False)
 
     async def run(self) -> None:
@@ -163,6 +173,50 @@ class Dispatcher:
 
     def _note_change(self, session: Session) -> None:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
+        self._note_end(session)
+
+    def _note_end(self, session: Session) -> None:
+        if (end := self.driver.ends_at(session)) is None:
+            self._ends.pop(session.commitment_id, None)
+        else:
+            self._ends[session.commitment_id] = end
+
+    def _lapse(self, commitment_id: str, now: float) -> None:
+        """It goes by the clock, since a look-up may hang or wait for its turn."""
+        booking = self._agent.bookings[commitment_id]
+        if report := self.driver.lapse(booking.session):
+            # The same profile is asked for again, so the job goes on as it was once the network answers.
+            self._agent.take_report(commitment_id, report, now, blames_profile=False)
+        self._agent.flows.note_in_force(booking, now)
+        self._note_change(booking.session)
+
+    def _note_outcome(self, booking: Booking, work: Work, failure: Refused | Unavailable | None) -> None:
+        """Report a run of failures: to the agent for a running flow, and to the operator for a release."""
+        commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, time.time()
+        if failure is None or (work == "apply" and isinstance(failure, Refused)):
+            failures.end_run(commitment_id, work, "look")
+            if self._is_on_network(session):  # Else it may have made no request.
+                failures.note_answer()
+            return
+        has_lasted = failures.has_lasted(commitment_id, work, now)
+        if work == "release":
+            if has_lasted and failures.is_news(commitment_id, work):
+                self.report_leak(session, f"its release keeps failing, and is tried again: {failure}", booking.applied)
+            return
+        if has_lasted:
+            self._tell_of_failures(booking, work, failure)
+        # Look-ups that each time out would take long to get round a large fleet.
+        for due in self.watch.due if failures.is_silent(now) else ():
+            if other := self._agent.bookings.get(due):
+                self._tell_of_failures(other, "look", failure)
+
+    def _is_on_network(self, session: Session) -> bool:
+        return session.profile is not None and session.profile not in self._compute_only
+
+    def _tell_of_failures(self, booking: Booking, work: Work, failure: Refused | Unavailable) -> None:
+        is_at_stake = booking.started and (work == "apply" or self._is_on_network(booking.session))
+        if is_at_stake and self._failures.is_news(booking.commitment_id, work):
+            self._agent.note_failing(booking, str(failure))
 
     async def _look_in_turn(self, commitment_id: str) -> None:
         if commitment_id not in self._queues:  # Else the work in hand plans the next look-up when it ends.
@@ -198,7 +252,11 @@ class Dispatcher:
         del self._queues[commitment_id]
         booking = agent.bookings.get(commitment_id)
         pause_s = self._next_look_s(booking.session) if booking else None
+        if booking:
+            self._note_end(booking.session)
         self.watch.plan(commitment_id, pause_s)
+        if not (booking and booking.is_live):
+            self._failures.end_run(commitment_id, "apply", "look", "release")
         if pause_s is None:
             agent.forget_if_ended(commitment_id)
         self._has_room.set()
@@ -214,14 +272,18 @@ class Dispatcher:
         if not booking or not self._is_watched(booking.session):
             return
         session, before, report = booking.session, deepcopy(booking.session), None
+        failure: Refused | Unavailable | None = None
         try:
             async with self._enforcer.lane(session):
                 self.require_term()
                 report = await self.driver.look_up(session)
         except (Refused, Unavailable) as error:
             log.warning("cannot look up a session", commitment_id=commitment_id, reason=str(error))
+            failure = error
         except Exception:
             log.exception("the driver failed", commitment_id=commitment_id, trace_id=session.trace_id)
+            failure = Unavailable(_DRIVER_FAILED)
+        self._note_outcome(booking, "look", failure)
         if report:
             self._agent.take_report(commitment_id, report, time.time())
         if report or session != before:
@@ -236,6 +298,8 @@ class Dispatcher:
             failure = await _failure_of(self._enforcer.carry_out(call), call.booking.session)
             self._metrics.count_call(command.action, time.monotonic() - began, failure)
             self._agent.finish(call, failure, time.time())
+            if call.applies or command.action is Action.RELEASE:
+                self._note_outcome(call.booking, "apply" if call.applies else "release", failure)
         booking = self._agent.bookings[command.commitment_id]
         if not (booking.schedule or booking.session.is_open):
             self._enforcer.forget(booking)
@@ -282,7 +346,7 @@ async def _failure_of(work: Awaitable[None], session: Session) -> Refused | Unav
         return error
     except Exception:
         log.exception("the driver failed", commitment_id=session.commitment_id, trace_id=session.trace_id)
-        return Unavailable("the driver failed; see the adapter's log")
+        return Unavailable(_DRIVER_FAILED)
     return None
 
 

@@ -42,6 +42,7 @@ class Enforcer:
         self._take_room_back = take_room_back
         self._is_leaving = is_leaving
         self._compute_only = settings.compute_only
+        self._most_sessions = settings.network.sessions_per_device if settings.network else None
         self._lanes: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._by_device = FlowsByDevice()
         self._room_was_freed = asyncio.Event()
@@ -99,7 +100,7 @@ class Enforcer:
             await self._remove(booking)
             return True
         async with self.lane(session):
-            if any(each.is_open for each in self._rivals(session)) or agent.target(call) != profile:
+            if self._in_the_way(session) or agent.target(call) != profile:
                 return False
             self._require_right_to(call.command)
             if not agent.occupy(booking, profile, time.time()):
@@ -143,8 +144,11 @@ class Enforcer:
             await self._driver.remove(session)
         session.is_open, session.profile, session.confirmed = False, None, True
         self._note_applied(booking, None)
-        for waiting in [each for each, rival in self._agent.blocked.items() if rival == booking.commitment_id]:
-            self._agent.block(self._agent.bookings[waiting], None, time.time())
+        for commitment_id, rival in list(self._agent.blocked.items()):
+            waiting = self._agent.bookings[commitment_id]
+            # Where a device has several sessions, any that leaves makes way.
+            if rival == booking.commitment_id or (self._most_sessions and not self._in_the_way(waiting.session)):
+                self._agent.block(waiting, None, time.time())
 
     def _note_applied(self, booking: Booking, profile: str | None) -> None:
         self._agent.note_applied(booking, profile, time.time())
@@ -158,16 +162,38 @@ class Enforcer:
             raise Unavailable("the command's not_after passed while it waited for the network")
 
     def _wait_for_rival(self, booking: Booking) -> None:
-        rival = next((each.commitment_id for each in self._rivals(booking.session) if each.is_open), None)
+        rival = self._in_the_way(booking.session)
         if rival and self._is_leaving(rival):
             raise Unavailable(f"the flow of {rival} has yet to leave the network")
         if rival != self._agent.blocked.get(booking.commitment_id):
             self._agent.block(booking, rival, time.time())
 
+    def _in_the_way(self, session: Session) -> str | None:
+        """A commitment whose flow must leave the network before this one can be put there."""
+        rival = next((each.commitment_id for each in self._rivals(session) if each.is_open), None)
+        if rival or session.is_open or not self._most_sessions:
+            return rival
+        holders = sorted({each.commitment_id for each in self._by_device.beside(session) if each.is_open})
+        return max(holders, key=self._is_leaving) if len(holders) >= self._most_sessions else None
+
+    def _check_count(self, schedule: Schedule, wanted: Session, most: int) -> None:
+        others = {each.commitment_id for each in self._by_device.beside(wanted) if self._meets(schedule, each)}
+        stages = [(other, stage) for other in others for stage in self._agent.schedule_in_hand(other)]
+        # The count rises only where a phase begins.
+        for at in sorted({stage.start for stage in schedule} | {stage.start for _, stage in stages}):
+            holders = sorted({other for other, stage in stages if stage.start <= at < stage.end})
+            if len(holders) >= most and any(stage.start <= at < stage.end for stage in schedule):
+                raise Refused(
+                    f"device: this network's sessions_per_device is {most}, and the device is booked for"
+                    f" {', '.join(holders)} at the same time; choose another time, or make one flow of them"
+                )
+
     def _check_overlap(self, call: Call, wanted: Session) -> None:
         for rival in self._rivals(wanted):
             if self._meets(call.schedule, rival):
                 raise Refused(f"{_OVERLAP.format(rival.commitment_id)}; choose another time, server or ports")
+        if self._most_sessions:
+            self._check_count(call.schedule, wanted, self._most_sessions)
         if not self._driver.overlaps(wanted, wanted):
             for other in islice(self._by_device.beside(wanted), _NEIGHBOURS_CHECKED):
                 if self._meets(call.schedule, other) and share_traffic(wanted, other, by_protocol=True):

@@ -32,6 +32,11 @@ class Watch:
             if not await wait_for(done, deadline - asyncio.get_running_loop().time()):
                 return
 
+    @property
+    def due(self) -> list[str]:
+        """Those whose look-up is under way, or waits for its turn."""
+        return list(self._due)
+
     def stop(self) -> None:
         self._is_stopped = True
         while self._timers:

@@ -1,6 +1,8 @@
 """AsSessionWithQoS on a NEF (3GPP TS 29.122)."""
 
 import json
+from contextlib import suppress
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
@@ -12,7 +14,7 @@ from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same
 from na_adapter.rules.session import Refused, Session
 from na_adapter.settings import DomainSettings, NefSettings
 from na_adapter.transport.api import Api
-from na_adapter.transport.connections import Answer
+from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import Json, member, objects, present, text
 
 # AlternativeQoS_5G and enNB. Rates need TSC_5G and AltQosWithIndParams_5G as well.
@@ -21,12 +23,17 @@ _ENDINGS = ("FAILED_RESOURCES_ALLOCATION", "RELEASE_OF_BEARER", "SESSION_TERMINA
 # Whether each says that the QoS is met.
 _GUARANTEES = {"QOS_GUARANTEED": True, "RECOVERY_OF_BEARER": True, "QOS_NOT_GUARANTEED": False, "LOSS_OF_BEARER": False}
 _ALLOCATED = "SUCCESSFUL_RESOURCES_ALLOCATION"
+# The NEF has no GET.
+_CANNOT_READ = (405, 501)
 
 
 class NefDriver(ThreeGppDriver):
+    concession = "flow descriptions name their protocol, in place of its number"
+
     def __init__(self, settings: NefSettings, domain: DomainSettings, host: Host) -> None:
         super().__init__(settings, Api(settings, "", http2=False, guard=host.require_term), domain, host)
         self.collection = f"/3gpp-as-session-with-qos/v1/{quote(settings.scs_as_id, safe='')}/subscriptions"
+        self._sends_dnn = settings.send_dnn
 
     async def check(self) -> str:
         answer = await self.api.call("GET", self.collection)
@@ -37,7 +44,9 @@ class NefDriver(ThreeGppDriver):
         return f"subscriptions held: {len(self._listed(answer))}"
 
     async def _create(self, session: Session, resource: Resource) -> None:
-        answer = await self.api.call("POST", self.collection, self._subscription(session, resource, resource.qos))
+        answer = await self._send("POST", self.collection, partial(self._subscription, session, resource, resource.qos))
+        if answer.status == 400 and self._sends_dnn and "dnn" in (reason := self.api.explain(answer)).lower():
+            raise Refused(f"{reason}; if this NEF takes no dnn or slice at all, set send_dnn = false")
         if answer.ok:
             self._note_created(resource, answer.headers.get("location") or text(answer.body, "self"))
         if not answer.ok or resource.id is None:
@@ -49,6 +58,8 @@ class NefDriver(ThreeGppDriver):
         answer = await self.api.call("GET", self.collection, query={"ip-addrs": wanted})
         if answer.status == 400:  # The filter is new in Release 17.
             answer = await self.api.call("GET", self.collection)
+        if answer.status in _CANNOT_READ:
+            raise Refused(self.api.explain(answer))
         for found in self._listed(answer):
             if text(found, "notificationDestination").endswith(resource.token):
                 self._note_created(resource, text(found, "self"))
@@ -57,26 +68,28 @@ class NefDriver(ThreeGppDriver):
 
     async def _read(self, session: Session, resource: Resource) -> bool:
         answer = await self.api.call("GET", self._path(resource))
-        if answer.status == 404:
+        if answer.status in _CANNOT_READ:
+            return True  # Then only its callbacks can say otherwise.
+        if self._is_gone(answer) or _is_anothers(answer, resource):
             return False
-        if not answer.ok:
+        if not (answer.ok and isinstance(answer.body, dict)):
             raise self.api.error(answer)
-        # After a restart, the ID may be someone else's.
-        if not (text(answer.body, "notificationDestination") or resource.token).endswith(resource.token):
-            return False
         self._note_read(session, resource, answer.body)
         return True
 
     async def _ask_to_change(self, session: Session, resource: Resource, qos: Qos) -> Answer:
         """By PUT: a PATCH cannot empty the list of alternatives, and some NEFs have none."""
-        return await self.api.call("PUT", self._path(resource), self._subscription(session, resource, qos))
+        return await self._send("PUT", self._path(resource), partial(self._subscription, session, resource, qos))
 
     async def _delete(self, session: Session, resource: Resource) -> None:
+        """Only a read that shows another's subscription keeps the ID from being deleted."""
         await self._save(session)
-        if await self._read(session, resource):
-            answer = await self.api.call("DELETE", self._path(resource))
-            if not answer.ok and answer.status != 404:
-                raise self.api.error(answer)
+        with suppress(OutcomeUnknown):
+            if _is_anothers(await self.api.call("GET", self._path(resource)), resource):
+                return
+        answer = await self.api.call("DELETE", self._path(resource))
+        if not answer.ok and not self._is_gone(answer):
+            raise self.api.error(answer)
 
     def _hear(self, resource: Resource, suffix: str, body: Any) -> None:
         self._note_created(resource, text(body, "transaction"))
@@ -95,11 +108,11 @@ class NefDriver(ThreeGppDriver):
         return text(document, "qosReference") == self._network.name_of(qos.profile)
 
     def _listed(self, answer: Answer) -> list[Json]:
-        if answer.status != 404 and not (answer.ok and isinstance(answer.body, list)):
+        if not self._is_gone(answer) and not (answer.ok and isinstance(answer.body, list)):
             raise self.api.error(answer)
         return objects(answer.body)
 
-    def _subscription(self, session: Session, resource: Resource, qos: Qos) -> Json:
+    def _subscription(self, session: Session, resource: Resource, qos: Qos, concedes: bool) -> Json:
         device, (address, _) = session.device, addresses(session)
         assert device is not None
         if self._network.sends_rates:
@@ -112,9 +125,11 @@ class NefDriver(ThreeGppDriver):
             notificationDestination=self._callback_address(resource),
             supportedFeatures=_FEATURES_FOR_RATES if self._network.sends_rates else _FEATURES,
             **({"ueIpv6Addr": address} if ":" in address else {"ueIpv4Addr": address, "ipDomain": device.ip_domain}),
-            dnn=device.dnn,
-            snssai=to_builtins(device.slice),
-            flowInfo=[{"flowId": number, "flowDescriptions": pair} for number, pair in enumerate(filters(session), 1)],
+            **({"dnn": device.dnn, "snssai": to_builtins(device.slice)} if self._sends_dnn else {}),
+            flowInfo=[
+                {"flowId": number, "flowDescriptions": pair}
+                for number, pair in enumerate(filters(session, concedes), 1)
+            ],
             events=self._network.callbacks and [_ALLOCATED, *_ENDINGS, *_GUARANTEES],
             **wanted,
         )
@@ -122,3 +137,8 @@ class NefDriver(ThreeGppDriver):
     def _rate_members(self, qos: Qos) -> dict[str, str | None]:
         up, down = self._rates(qos.profile)
         return {"reqGbrUl": up, "reqGbrDl": down, "reqMbrUl": up, "reqMbrDl": down}
+
+
+def _is_anothers(answer: Answer, resource: Resource) -> bool:
+    """After a restart, the ID may be someone else's."""
+    return not (text(answer.body, "notificationDestination") or resource.token).endswith(resource.token)

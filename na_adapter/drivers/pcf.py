@@ -1,6 +1,7 @@
 """Npcf_PolicyAuthorization on a PCF (N5, 3GPP TS 29.514), as the specification has it."""
 
 import time
+from functools import partial
 from typing import Any
 
 from msgspec import to_builtins
@@ -22,6 +23,7 @@ _ALLOCATED, _FAILED, _QOS_NOTIF = "SUCCESSFUL_RESOURCES_ALLOCATION", "FAILED_RES
 class PcfDriver(ThreeGppDriver):
     collection = "/npcf-policyauthorization/v1/app-sessions"
     can_search = False
+    concession = f"{_FAILED} is not subscribed to, so a failed allocation only leaves the QoS unconfirmed"
     # How long a delete whose outcome is unknown is given, before it is sent again.
     delete_pause_s = 2.0
 
@@ -29,6 +31,8 @@ class PcfDriver(ThreeGppDriver):
         api = Api(settings, "npcf-policyauthorization", http2=True, guard=host.require_term)
         super().__init__(settings, api, domain, host)
         self._settings = settings
+        # For each token, the count of broken connections when its ID was given.
+        self._breaks: dict[str, int] = {}
 
     async def check(self) -> str:
         answer = await self.api.call("GET", f"{self.collection}/0")
@@ -49,11 +53,12 @@ class PcfDriver(ThreeGppDriver):
                 raise Unavailable("a create was not answered; waiting to hear of it before another is sent")
         return await super()._intend(session, qos)
 
-    async def _create(self, session: Session, resource: Resource) -> None:
+    def _context(self, session: Session, resource: Resource, concedes: bool) -> Json:
         device, (address, _) = session.device, addresses(session)
         assert device is not None
         callback = self._callback_address(resource)
-        events = [{"event": each, "notifMethod": "EVENT_DETECTION"} for each in (_QOS_NOTIF, _ALLOCATED, _FAILED)]
+        names = (_QOS_NOTIF, _ALLOCATED) if concedes else (_QOS_NOTIF, _ALLOCATED, _FAILED)
+        events = [{"event": each, "notifMethod": "EVENT_DETECTION"} for each in names]
         request = present(
             notifUri=callback,
             suppFeat=_FEATURES_FOR_RATES if self._settings.sends_rates else _FEATURES,
@@ -65,15 +70,19 @@ class PcfDriver(ThreeGppDriver):
             evSubsc=self._settings.callbacks and {"notifUri": callback, "events": events},
             medComponents={"1": present(**self._component(session, resource.qos))},
         )
-        answer = await self.api.call("POST", self.collection, {"ascReqData": request})
+        return {"ascReqData": request}
+
+    async def _create(self, session: Session, resource: Resource) -> None:
+        answer = await self._send("POST", self.collection, partial(self._context, session, resource))
         if answer.status == 303:
             await self._recognise(session, answer.headers.get("location", ""))
             raise Conflict("the PCF already holds an equivalent session")
         if answer.ok:
             self._note_created(resource, answer.headers.get("location", ""))
             self._hear_events(resource, member(answer.body, "evsNotif"))
+            self._breaks[resource.token] = self.api.connections.breaks
         if answer.status == 404:
-            raise Refused(f"the PCF knows no PDU session for {address} ({self.api.explain(answer)})")
+            raise Refused(f"the PCF knows no PDU session for {addresses(session)[0]} ({self.api.explain(answer)})")
         if not answer.ok or resource.id is None:
             raise self.api.error(answer)
 
@@ -93,15 +102,12 @@ class PcfDriver(ThreeGppDriver):
 
     async def _read(self, session: Session, resource: Resource) -> bool:
         answer = await self.api.call("GET", self._path(resource))
-        if answer.status == 404:
+        if self._is_gone(answer) or _is_anothers(answer, resource):
             return False
         if answer.status == 405:
             raise Unavailable('the PCF does not show its sessions; if it is Open5GS, set flavor = "open5gs"')
-        if not answer.ok:
+        if not (answer.ok and isinstance(answer.body, dict)):
             raise self.api.error(answer)
-        # After a restart, the ID may be someone else's.
-        if not (text(answer.body, "ascReqData", "notifUri") or resource.token).endswith(resource.token):
-            return False
         self._note_read(session, resource, answer.body)
         return True
 
@@ -113,7 +119,7 @@ class PcfDriver(ThreeGppDriver):
         return answer
 
     async def _delete(self, session: Session, resource: Resource) -> None:
-        if not await self._read(session, resource):
+        if not await self._needs_delete(session, resource):
             return
         if time.time() < resource.no_delete_before:
             raise Unavailable("the PCF may still be removing the session, and must not be asked twice")
@@ -124,8 +130,26 @@ class PcfDriver(ThreeGppDriver):
             answer = await self.api.call("POST", f"{self._path(resource)}/delete")
         finally:
             resource.no_delete_before = time.time() + self.delete_pause_s
-        if not answer.ok and answer.status != 404:
+        if not answer.ok and not self._is_gone(answer):
             raise self.api.error(answer)
+
+    async def _needs_delete(self, session: Session, resource: Resource) -> bool:
+        """An ID that the PCF will not show is deleted once all the same, unless a restart may have passed it on."""
+        answer = await self.api.call("GET", self._path(resource))
+        if answer.ok and isinstance(answer.body, dict):
+            return not _is_anothers(answer, resource)
+        if self._has_not_restarted(resource) and not resource.no_delete_before:
+            return True
+        if self._is_gone(answer):
+            return False
+        raise self.api.error(answer)
+
+    def _has_not_restarted(self, resource: Resource) -> bool:
+        return self._breaks.get(resource.token) == self.api.connections.breaks
+
+    def _drop(self, session: Session, resource: Resource) -> None:
+        super()._drop(session, resource)
+        self._breaks.pop(resource.token, None)
 
     def _hear(self, resource: Resource, suffix: str, body: Any) -> None:
         """Open5GS sends a terminate with no body, and free5GC 1.4 one with no suffix."""
@@ -179,3 +203,8 @@ class PcfDriver(ThreeGppDriver):
     def _rate_members(self, session: Session, qos: Qos, shares: int = 1) -> Json:
         up, down = self._rates(qos.profile, shares)
         return {"mirBwUl": up, "mirBwDl": down, "marBwUl": up, "marBwDl": down}
+
+
+def _is_anothers(answer: Answer, resource: Resource) -> bool:
+    """After a restart, the ID may be someone else's."""
+    return not (text(answer.body, "ascReqData", "notifUri") or resource.token).endswith(resource.token)

@@ -58,8 +58,6 @@ class Open5gsDriver(_ReplacingDriver):
         self._hears_allocations = False
         # For each ID, the resource of ours that was given it last.
         self._holders: dict[str | None, Resource] = {}
-        # For each token, the count of broken connections when its ID was given.
-        self._breaks: dict[str, int] = {}
 
     def resume(self, session: Session, profiles: Collection[str]) -> None:
         super().resume(session, profiles)
@@ -68,7 +66,6 @@ class Open5gsDriver(_ReplacingDriver):
 
     async def _create(self, session: Session, resource: Resource) -> None:
         await super()._create(session, resource)
-        self._breaks[resource.token] = self.api.connections.breaks
         self._claim(resource)
         with suppress(Refused, Unavailable):  # The next look-up tries again.
             await self._read(session, resource)
@@ -78,18 +75,21 @@ class Open5gsDriver(_ReplacingDriver):
         if resource.is_reassigned:
             return False
         answer = await self.api.call("PATCH", self._path(resource), {"ascReqData": {}})
-        if answer.status == 404:
+        if self._is_gone(answer):
             return False
         if answer.status != 400 and not answer.ok:
             raise self.api.error(answer)
         owner = found[1] if (found := _OWNER.match(text(answer.body, "title"))) else None
         if owner and resource.owner:
             return owner == resource.owner
-        if self._breaks.get(resource.token) == self.api.connections.breaks:
+        if self._has_not_restarted(resource):
             resource.owner = owner
             return True
         self._report_leak(session, resource, "the PCF may have restarted, and does not say whose the session is now")
         return False
+
+    async def _needs_delete(self, session: Session, resource: Resource) -> bool:
+        return await self._read(session, resource)
 
     def _hear(self, resource: Resource, suffix: str, body: Any) -> None:
         was_ended = resource.status == "ended"
@@ -99,7 +99,6 @@ class Open5gsDriver(_ReplacingDriver):
 
     def _drop(self, session: Session, resource: Resource) -> None:
         super()._drop(session, resource)
-        self._breaks.pop(resource.token, None)
         if self._holders.get(resource.id) is resource:
             del self._holders[resource.id]
 

@@ -9,8 +9,9 @@ import asyncio
 import time
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from functools import partial
+from itertools import count
 from secrets import token_urlsafe
 from typing import Any
 from urllib.parse import quote
@@ -18,7 +19,7 @@ from urllib.parse import quote
 from capbroker_runtime.tasks import wait_for
 from capbroker_runtime.telemetry.logs import log
 from na_adapter.drivers.base import Driver, Host
-from na_adapter.drivers.holdings import Holdings, Qos, Resource
+from na_adapter.drivers.holdings import VANISHED, Holdings, Qos, Resource
 from na_adapter.rules.session import Refused, Report, Session, Unavailable
 from na_adapter.settings import DomainSettings, NetworkSettings
 from na_adapter.transport.api import Api, Conflict, NotYet
@@ -27,10 +28,18 @@ from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import text
 from na_adapter.transport.listeners import Listeners
 
-# A session that was just deleted may block its successor for a moment.
+# A conflict is tried again after these pauses: the session in the way may be one of ours that is about to appear.
 _CONFLICT_PAUSES_S = (0.2, 0.5, 1.0)
+# A deleted session may block its device for this long, and until then the last pause is repeated.
+_LINGER_S = 15.0
 # A session that vanished without a word is left this long for the State Synchronizer to put back. Then it is lost.
 _REPAIR_S = 15.0
+# For this long after that, a new session is read back before it counts, and one more that vanishes is lost at once.
+_DISTRUST_S = 600.0
+# While searches fail, no create is added to this many unanswered ones.
+_MAX_IN_DOUBT = 3
+# A release waits for a failing search until the create is this old. Longer would keep the device's next job waiting.
+_UNSEARCHED_S = 30.0
 # How long a create that an earlier owner left unanswered is watched for.
 _STRAY_S = 600.0
 # An error of 3GPP's or CAMARA's has at least one of these.
@@ -55,6 +64,8 @@ class RemoteDriver(Driver):
         self._compute_only = domain.compute_only
         self._callbacks = Callbacks()
         self._waiting: dict[str, asyncio.Event] = {}
+        # For each lane, when a session was last deleted there. Oldest first.
+        self._deleted_at: dict[str, float] = {}
 
     @abstractmethod
     async def _create(self, session: Session, resource: Resource) -> None:
@@ -105,6 +116,8 @@ class RemoteDriver(Driver):
             self._listen(session, resource)
             if resource.id is None and resource.may_land:
                 resource.watch_until = resource.watch_until or time.time() + _STRAY_S
+        if session.is_open and session.profile is None:  # It may have been between a delete and a create.
+            self._note_deleted(session)
 
     def expects_strays(self, session: Session) -> bool:
         return bool(session.state and Holdings.of(session).resources)
@@ -146,11 +159,35 @@ class RemoteDriver(Driver):
             elif not self._news(holdings):  # What a callback has said must not wait for the network.
                 await self._update(session)
                 if holdings.in_force and holdings.applied:
-                    await self._keep_alive(session, holdings.in_force)
+                    await self._prolong(session, holdings.in_force)
                 if not self._news(holdings):
                     await self._tidy(session, holdings.in_force)
         finally:
             self._publish(session)
+        return self._take_news(holdings)
+
+    def ends_at(self, session: Session) -> float | None:
+        resource = Holdings.of(session).in_force if session.state else None
+        return resource.expires_at if resource else None
+
+    def lapse(self, session: Session) -> Report | None:
+        holdings = Holdings.of(session)
+        if not ((resource := holdings.in_force) and resource.has_expired(time.time())):
+            return None
+        resource.end("the session has expired, as it could not be extended")
+        holdings.loss = resource.reason
+        self._publish(session)
+        return self._take_news(holdings)
+
+    async def _prolong(self, session: Session, resource: Resource) -> None:
+        resource.may_be_extended = False  # It has just been read.
+        try:
+            await self._keep_alive(session, resource)
+        except OutcomeUnknown:
+            resource.may_be_extended = True
+            raise
+
+    def _take_news(self, holdings: Holdings) -> Report | None:
         if report := self._news(holdings):
             holdings.told = holdings.in_force.shortfall if holdings.in_force else None
             holdings.applied = None if report.kind == "lost" else holdings.applied
@@ -171,7 +208,7 @@ class RemoteDriver(Driver):
         about, resource = holdings.applied.profile, holdings.in_force
         if resource is None:
             is_overdue = holdings.missing_since and time.time() > holdings.missing_since + _REPAIR_S
-            reason = holdings.loss or (is_overdue and "the session has vanished from the network")
+            reason = holdings.loss or (is_overdue and VANISHED)
             return Report("lost", about, reason) if reason else None
         if resource.qos.profile != about or resource.shortfall == holdings.told:
             return None
@@ -198,8 +235,14 @@ class RemoteDriver(Driver):
 
     async def _withdraw(self, session: Session) -> None:
         holdings = Holdings.of(session)
-        await self._search_all(session)
+        failure = await self._search_all(session)
         await self._clear(session)
+        if failure:
+            for resource in holdings.in_doubt:
+                if not failure.is_over or time.time() < resource.asked_at + _UNSEARCHED_S:
+                    raise failure
+                self._report_leak(session, resource, f"a create was not answered, and each search fails: {failure}")
+                resource.watch_until = resource.watch_until or time.time() + _STRAY_S
         if self.can_search and any(each.is_awaited for each in holdings.in_doubt):
             raise Unavailable("a create was not answered, and the network may carry it out yet")
         for resource in holdings.in_doubt:
@@ -214,17 +257,22 @@ class RemoteDriver(Driver):
         if self._is_compute_only(qos):
             await self._withdraw(session)
             return
-        for pause_s in _CONFLICT_PAUSES_S:
-            with suppress(Conflict):
+        for attempt in count():
+            try:
                 await self._put_once(session, qos)
                 return
-            await asyncio.sleep(pause_s)
-        await self._put_once(session, qos)
+            except Conflict:
+                may_linger = time.time() < self._deleted_at.get(self.lane(session), 0) + _LINGER_S
+                if attempt >= len(_CONFLICT_PAUSES_S) and not may_linger:
+                    raise
+            await asyncio.sleep(_CONFLICT_PAUSES_S[min(attempt, len(_CONFLICT_PAUSES_S) - 1)])
 
     async def _put_once(self, session: Session, qos: Qos) -> None:
         holdings = Holdings.of(session)
-        await self._update(session)
+        failure = await self._update(session)
         usable = [each for each in reversed(holdings.live) if not each.is_doomed]
+        if failure and not usable and len(holdings.in_doubt) >= _MAX_IN_DOUBT:
+            raise failure
         if resource := next((each for each in usable if self._serves(each, qos)), None):
             resource.qos = qos
             if resource.status == "requested":
@@ -241,7 +289,8 @@ class RemoteDriver(Driver):
     async def _replace(self, session: Session, qos: Qos) -> Resource:
         holdings = Holdings.of(session)
         resource = await self._intend(session, qos)
-        await self._clear(session, keep=[*holdings.in_doubt, *(holdings.live if self.makes_before_break else ())])
+        has_room_for_two = self.makes_before_break and not self._network.sessions_per_device
+        await self._clear(session, keep=[*holdings.in_doubt, *(holdings.live if has_room_for_two else ())])
         holdings.resources.append(resource)
         self._listen(session, resource)
         await self._save(session)
@@ -249,13 +298,23 @@ class RemoteDriver(Driver):
             await self._create(session, resource)
         except OutcomeUnknown as error:
             resource.may_land = not error.is_over
+            if resource.status == "ended":  # A callback has said what the answer did not.
+                raise Refused(resource.reason) from None
             raise
         except (Refused, Unavailable):
             if resource.id is None:
                 self._drop(session, resource)
             raise
+        is_distrusted = time.time() < holdings.vanished_at + _DISTRUST_S
+        if is_distrusted and resource.is_live and not await self._read_back(session, resource):
+            resource.end("the network accepted the session, and does not know it afterwards")
+            self._report_leak(session, resource, resource.reason)
         await self._save(session)
         return resource
+
+    async def _read_back(self, session: Session, resource: Resource) -> bool:
+        await self._save(session)  # The ID must outlive a read that fails.
+        return await self._read(session, resource)
 
     async def _roll_back(self, session: Session, failed: Qos) -> None:
         holdings = Holdings.of(session)
@@ -267,24 +326,33 @@ class RemoteDriver(Driver):
         except (Refused, Unavailable) as error:
             log.warning("cannot undo a refused change", commitment_id=session.commitment_id, reason=str(error))
 
-    async def _update(self, session: Session) -> None:
-        await self._search_all(session)
+    async def _update(self, session: Session) -> OutcomeUnknown | None:
+        failure = await self._search_all(session)
         holdings = Holdings.of(session)
         for resource in holdings.live:
-            if not await self._read(session, resource):
-                self._drop(session, resource)
-            else:
+            if await self._read(session, resource):
                 holdings.note_loss(resource)
+                continue
+            if resource is holdings.in_force and not resource.is_doomed:
+                if time.time() < holdings.vanished_at + _DISTRUST_S:  # Else it would be put back for ever.
+                    holdings.loss = f"{VANISHED} again"
+                holdings.vanished_at = time.time()
+            resource.vanish()
+        return failure
 
-    async def _search_all(self, session: Session) -> None:
+    async def _search_all(self, session: Session) -> OutcomeUnknown | None:
+        """A search that fails is returned, not raised, so that it holds up nothing which can be done without it."""
         for resource in Holdings.of(session).in_doubt if self.can_search else ():
             try:
                 await self._search(session, resource)
             except Refused as refusal:
                 self._report_leak(session, resource, f"a create was not answered, nor can it be looked for: {refusal}")
+            except OutcomeUnknown as failure:
+                return failure
             resource.search_until = resource.search_until or time.time() + self._network.timeout_s
             if resource.id is None and time.time() > resource.search_until:
                 self._give_up_on(session, resource)
+        return None
 
     async def _tidy(self, session: Session, wanted: Resource | None) -> None:
         """Delete what has ended, and whatever stands beside the wanted resource."""
@@ -298,15 +366,28 @@ class RemoteDriver(Driver):
         for resource in [each for each in Holdings.of(session).resources if each not in keep]:
             if resource.id is not None:
                 resource.is_doomed = True
-                await self._delete(session, resource)
+                try:
+                    await self._delete(session, resource)
+                except (Refused, Unavailable):
+                    # One that has run out is gone anyway, and some networks answer an unknown ID with an error.
+                    if resource.may_be_extended or not resource.has_expired(time.time()):
+                        raise
+                self._note_deleted(session)
                 self._drop(session, resource)
             elif not self.can_search:
                 self._report_leak(session, resource, "a create was not answered, and this API cannot list sessions")
 
+    def _note_deleted(self, session: Session) -> None:
+        lane, now = self.lane(session), time.time()
+        self._deleted_at.pop(lane, None)
+        self._deleted_at[lane] = now
+        while self._deleted_at[oldest := next(iter(self._deleted_at))] < now - _LINGER_S:
+            del self._deleted_at[oldest]
+
     def _drop(self, session: Session, resource: Resource) -> None:
         holdings = Holdings.of(session)
         holdings.resources = [each for each in holdings.resources if each is not resource]
-        resource.end("the session has vanished from the network")
+        resource.end(VANISHED)
         self._callbacks.retire(resource.token)
 
     def _report_leak(self, session: Session, resource: Resource, reason: str) -> None:

@@ -2,11 +2,12 @@
 
 import time
 from abc import abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import product
 from typing import Any
 from urllib.parse import unquote
 
+from capbroker_runtime.telemetry.logs import log
 from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource, Shortfall
 from na_adapter.drivers.remote import RemoteDriver
@@ -22,14 +23,19 @@ _NOWHERE = "http://127.0.0.1:9"
 _PROTOCOLS = {None: "ip", "tcp": "6", "udp": "17"}
 # The server does not take a change in this form. That says nothing about the QoS.
 _CANNOT_CHANGE = (400, 404, 405, 415, 501)
+# The server has found fault with a request's form, and has done nothing.
+_MALFORMED = (400, 422)
 
 
 class ThreeGppDriver(RemoteDriver):
     max_port_pairs = 64
+    # What differs in the form of a request that is tried where the standard one is turned down.
+    concession: str
 
     def __init__(self, settings: ThreeGppSettings, api: Api, domain: DomainSettings, host: Host) -> None:
         super().__init__(settings, api, domain, host)
         self._hears_allocations = settings.callbacks is not None
+        self._concedes = False
 
     @abstractmethod
     async def _ask_to_change(self, session: Session, resource: Resource, qos: Qos) -> Answer: ...
@@ -62,6 +68,8 @@ class ThreeGppDriver(RemoteDriver):
             if not answer.ok and answer.status not in _CANNOT_CHANGE:
                 raise self.api.error(answer)
         except OutcomeUnknown:
+            if not resource.is_live or resource.change_failed:  # A callback has said what the answer did not.
+                raise Refused(resource.reason) from None
             raise
         except (Refused, Unavailable):
             resource.changing_to, resource.shortfall = before.changing_to, resource.shortfall or before.shortfall
@@ -70,6 +78,19 @@ class ThreeGppDriver(RemoteDriver):
             raise
         # Cores have answered 200 to a change that they ignored.
         return answer.ok and await self._read(session, resource) and resource.changing_to is None
+
+    async def _send(self, method: str, path: str, body: Callable[[bool], Json]) -> Answer:
+        """`body` makes the request, with or without the `concession`. Once that has helped, it is always made."""
+        answer = await self.api.call(method, path, first := body(self._concedes))
+        if answer.status not in _MALFORMED or (second := body(True)) == first:
+            return answer
+        retried = await self.api.call(method, path, second)
+        if retried.ok and not self._concedes:
+            self._concedes = True
+            log.warning(
+                "the network turns down a standard request", reason=self.api.explain(answer), now=self.concession
+            )
+        return retried
 
     async def _await_grant(self, session: Session, resource: Resource) -> None:
         """Silence is no refusal: many cores never send the event. The QoS then stays unconfirmed."""
@@ -165,11 +186,12 @@ def addresses(session: Session) -> tuple[str, str]:
     raise Refused("server: has no address of the same IP version as the device's; add one")
 
 
-def filters(session: Session) -> list[list[str]]:
+def filters(session: Session, names_protocol: bool = False) -> list[list[str]]:
     """A downlink and an uplink filter for each pair of ports, as lists of ports are not portable."""
     assert session.device is not None
     device, server = addresses(session)
-    protocol = _PROTOCOLS[session.server.protocol if session.server else None]
+    name = session.server.protocol if session.server else None
+    protocol = name if name and names_protocol else _PROTOCOLS[name]
     near = [f"{device} {port}" for port in session.device.ports] or [device]
     far = [f"{server} {port}" for port in (session.server.ports if session.server else ())] or [server]
     return [

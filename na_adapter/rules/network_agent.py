@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 from capbroker_schemas.capacity import CapacityChange, Preview
 from capbroker_schemas.limits import MAX_QUEUED
-from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
+from capbroker_schemas.network import Action, CapChange, PolicyCommand, Result, Supportable
 from capbroker_schemas.trajectory import ruled_out
 from na_adapter.rules.admission import Admission, earliest_start, usable
 from na_adapter.rules.booking import Answer, Booking, Place, Schedule, Stage, overrun, pieces_of, schedule_of
@@ -269,7 +269,24 @@ class NetworkAgent:
                 kind: Kind = "degraded" if is_short else "restored"
                 self._standings.revise(booking, "the network still cannot carry the plan" if is_short else None, kind)
 
-    def take_report(self, commitment_id: str, report: Report, now: float) -> None:
+    def note_failing(self, booking: Booking, reason: str) -> None:
+        """Say that calls for a running flow keep failing. It rules out no profile, so the Broker goes on asking."""
+        if (profile := booking.session.profile) is None:
+            self._standings.revise(
+                booking, f"the flow has no QoS, as calls to the network keep failing: {reason}", "lost"
+            )
+            return
+        stage = booking.schedule[0]
+        # With a standing, the Broker would find nothing changed and would not pass it on.
+        change = CapChange(
+            kind="degraded",
+            reason=f"{profile!r} may not be in force, as calls to the network keep failing: {reason}",
+            supportable={stage.phase: booking.told.get(stage.phase, list(stage.modes))},
+            policy_revision=booking.accepted_revision,
+        )
+        self.changes.messages.append((booking.commitment_id, change))
+
+    def take_report(self, commitment_id: str, report: Report, now: float, *, blames_profile: bool = True) -> None:
         booking = self.bookings.get(commitment_id)
         if not booking or not booking.started or report.about != (booking.applied or booking.schedule[0].profile):
             return  # It concerns a profile that the flow has left.
@@ -280,6 +297,8 @@ class NetworkAgent:
         elif report.kind == "degraded":
             session.profile = report.profile or session.profile
             self._doubt(booking, ruled_out(stage.modes, report.about, report.profile), None, now)
+        elif not blames_profile:
+            session.profile = None
         else:
             session.profile = None
             # With nothing to fall back to, one more try is better than none.

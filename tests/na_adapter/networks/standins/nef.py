@@ -19,6 +19,10 @@ def profile_of(subscription):
 class Nef(ThreeGpp):
     _address_of = staticmethod(address_of)
 
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.takes_dnn = self.takes_protocol_numbers = True
+
     def plant(self, address, profile):
         key = str(next(self._ids))
         self.sessions[key] = {"ueIpv4Addr": address, "notificationDestination": "http://127.0.0.1/x", "self": key}
@@ -50,6 +54,8 @@ class Nef(ThreeGpp):
 
     @route("POST", SUBSCRIPTIONS)
     async def create(self, call):
+        if malformed := self._malformed(call.body):
+            return malformed
         if profile_of(call.body) not in self.known - self.refused:
             return problem(403, "REQUESTED_SERVICE_NOT_AUTHORIZED")
         key = str(next(self._ids))
@@ -71,6 +77,8 @@ class Nef(ThreeGpp):
     async def change(self, call, key):
         if key not in self.sessions:
             return problem(404, "NOT_FOUND")
+        if malformed := self._malformed(call.body):
+            return malformed
         if profile_of(call.body) not in self.known - self.refused:
             return problem(403, "REQUESTED_SERVICE_NOT_AUTHORIZED")
         if not self.ignores_changes:
@@ -86,6 +94,14 @@ class Nef(ThreeGpp):
         await self.notify(key, "RELEASE_OF_BEARER")
         del self.sessions[key]
         return reply(204)
+
+    def _malformed(self, subscription):
+        if not self.takes_dnn and subscription.keys() & {"dnn", "snssai"}:
+            return reply(400, {"detail": "dnn and snssai are not supported"})
+        protocols = [rule.split()[2] for flow in subscription["flowInfo"] for rule in flow["flowDescriptions"]]
+        if not self.takes_protocol_numbers and any(map(str.isdigit, protocols)):
+            return reply(422, {"detail": [{"msg": "bad flow description"}]})
+        return None
 
     async def _allocate(self, key):
         profile = profile_of(self.sessions[key])

@@ -61,6 +61,7 @@ class Pcf(ThreeGpp):
     def __init__(self, **options):
         super().__init__(**options)
         self.detached = set()
+        self.unknown_events = set()
         self.redirects_duplicates = False
 
     def plant(self, address, profile):
@@ -101,6 +102,8 @@ class Pcf(ThreeGpp):
     @route("POST", SESSIONS)
     async def create(self, call):
         context = call.body["ascReqData"]
+        if any(each["event"] in self.unknown_events for each in context.get("evSubsc", {}).get("events", ())):
+            return problem(400, "INVALID_MSG_FORMAT")
         if address_of(context) in self.detached:
             return problem(500, "PDU_SESSION_NOT_AVAILABLE")
         if self._profile(context) not in self.known - self.refused:
