@@ -21,10 +21,10 @@ from capbroker_schemas.network import Action, PolicyCommand
 from capbroker_schemas.refusal import Refusal
 from na_adapter.drivers import make_driver
 from na_adapter.enforcer import Enforcer
-from na_adapter.failures import Failures, Work
 from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules.booking import Booking
+from na_adapter.rules.failures import Failures, Work
 from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings

@@ -4,8 +4,8 @@ import pytest
 from starlette.responses import HTMLResponse
 
 from capbroker import State
-from na_adapter import failures
 from na_adapter.drivers import remote
+from na_adapter.rules import failures
 from tests.na_adapter.networks.rig import DEVICE, N5, QOD, leaks
 from tests.na_adapter.networks.standins.pcf import problem
 from tests.na_adapter.networks.standins.qod import error
