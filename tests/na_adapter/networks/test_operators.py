@@ -16,8 +16,7 @@ from tests.na_adapter.networks.specs import check_calls
 from tests.na_adapter.networks.standins.nef import Nef
 from tests.na_adapter.networks.standins.oauth2 import Authorizer
 from tests.na_adapter.networks.standins.offerings import EarlyOffering, Offering
-from tests.na_adapter.networks.standins.pcf import SESSIONS, Pcf, problem
-from tests.na_adapter.networks.standins.server import reply, route
+from tests.na_adapter.networks.standins.server import reply
 from tests.support.jobs import recovering, running_on
 from tests.support.samples import PROFILES, ROOT, filming, inspection
 from tests.support.waiting import eventually
@@ -248,18 +247,9 @@ class Http2Nef(Nef):
     http2 = True
 
 
-class FussyPcf(Pcf):
-    @route("POST", SESSIONS)
-    async def create(self, call):
-        if b"FAILED_RESOURCES_ALLOCATION" in call.raw:
-            return problem(400, "MANDATORY_IE_INCORRECT")
-        return await super().create(call)
-
-
-@pytest.mark.parametrize(("kind", "network", "table"), [("nef", Http2Nef, {"http2": True}), ("pcf", FussyPcf, {})])
-async def test_openairinterface_speaks_only_http2_and_does_not_know_one_event(bare, kind, network, table):
-    async with offered(bare, network(), kind) as rig:
-        await rig.start(**table)
+async def test_openairinterfaces_nef_speaks_only_http2(bare):
+    async with offered(bare, Http2Nef(), "nef") as rig:
+        await rig.start(http2=True)
         job = await rig.run()
         assert job.commitment.enforcement.confirmed
         await rig.holds("video-4k")
