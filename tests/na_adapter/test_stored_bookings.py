@@ -58,6 +58,8 @@ async def test_a_booking_of_format_1_is_read_and_written_again_whole(bare):
     read = json.loads(json.dumps(to_builtins(again)))
     for resource in read["session"]["state"]["holdings"]["resources"]:
         assert (resource.pop("watch_until"), resource.pop("is_stray")) == (0, False)
+        assert (resource.pop("knows_others"), resource.pop("may_be_extended")) == (True, False)
+    assert read["session"]["state"]["holdings"].pop("vanished_at") == 0
     # That token was only ever drawn ahead of its use. A resource has its own.
     session = without(FORMAT_1["session"], "token")
     # An answer takes what is in force from the session. Offers and refusals are worked out anew, and are not booked.
