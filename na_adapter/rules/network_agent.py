@@ -96,6 +96,7 @@ class NetworkAgent:
             self.queue.join(booking, booking.place)
         if booking.told:
             self._standings.revise(booking)
+            self._standings.limited[booking.commitment_id] = booking  # The first offer comes before any telling.
 
     def forget_if_ended(self, commitment_id: str) -> None:
         """Call this once its changes are stored. From then on the store alone remembers the release."""
