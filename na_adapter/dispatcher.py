@@ -194,6 +194,8 @@ class Dispatcher:
         """Report a run of failures: to the agent for a running flow, and to the operator for a release."""
         commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, time.time()
         if failure is None or (work == "apply" and isinstance(failure, Refused)):
+            if work == "look" and failures.was_reported(commitment_id, work):
+                self._agent.note_answering(booking)
             failures.end_run(commitment_id, work, "look")
             if self._is_on_network(session):  # Else it may have made no request.
                 failures.note_answer()

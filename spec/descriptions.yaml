@@ -387,6 +387,9 @@ CapChange:
       By phase, the declared profiles that can be carried. Without it, `degraded` and `lost` rule out the profile of
       `policy_revision` and all better ones, and `restored` rules all back in.
     policy_revision: {description: The command that it concerns. By default the newest., format: int64}
+    confirmed: >-
+      Whether the network still vouches for the profile in force. With this, the message only sets
+      `enforcement.confirmed` and is passed on to the agent.
     profile: >-
       A fallback that the network has already put in force. Beside `standing`, exactly what is in force, if anything.
     standing: How the booking stands. With it, the Broker does not go by the `supportable` beside it.

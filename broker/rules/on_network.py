@@ -140,6 +140,11 @@ def _with_what_fits(step: Step, result: Result) -> Plan | None:
 def on_cap_change(step: Step, link: Link, change: CapChange) -> None:
     record = step.record
     reason = change.reason or f"the Network Agent reports {change.kind}"
+    if change.confirmed is not None:
+        if link.enforcement.profile:
+            link.enforcement = replace(link.enforcement, confirmed=change.confirmed)
+        recovery.announce_news(step, link, change.kind, reason)
+        return
     if change.kind == "restored":
         step.good_news = link, reason
     if change.standing:

@@ -1242,6 +1242,12 @@ components:
           maxLength: 64
           minLength: 1
           pattern: ^[^\x00-\x1f\x7f-\x9f]*$
+        confirmed:
+          description: Whether the network still vouches for the profile in force. With this, the message only sets
+            `enforcement.confirmed` and is passed on to the agent.
+          type:
+          - boolean
+          - 'null'
         standing:
           description: How the booking stands. With it, the Broker does not go by the `supportable` beside it.
           anyOf:

@@ -33,6 +33,9 @@ class Failures:
         self._reported.add((commitment_id, work))
         return not is_known
 
+    def was_reported(self, commitment_id: str, work: Work) -> bool:
+        return (commitment_id, work) in self._reported
+
     def note_answer(self) -> None:
         self._silent_since = None
 

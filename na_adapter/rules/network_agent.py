@@ -277,13 +277,23 @@ class NetworkAgent:
                 booking, f"the flow has no QoS, as calls to the network keep failing: {reason}", "lost"
             )
             return
+        reason = f"{profile!r} may not be in force, as calls to the network keep failing: {reason}"
+        self._vouch(booking, "degraded", reason, confirmed=False)
+
+    def note_answering(self, booking: Booking) -> None:
+        """Take back `note_failing`, where a look-up has found the flow as it was."""
+        if booking.started and booking.session.profile:
+            self._vouch(booking, "restored", "the network answers again", confirmed=booking.session.confirmed)
+
+    def _vouch(self, booking: Booking, kind: Kind, reason: str, *, confirmed: bool) -> None:
         stage = booking.schedule[0]
-        # With a standing, the Broker would find nothing changed and would not pass it on.
         change = CapChange(
-            kind="degraded",
-            reason=f"{profile!r} may not be in force, as calls to the network keep failing: {reason}",
+            kind=kind,
+            reason=reason,
+            # For a Broker that does not read `confirmed`. With no phase named, it would rule out the profile in use.
             supportable={stage.phase: booking.told.get(stage.phase, list(stage.modes))},
             policy_revision=booking.accepted_revision,
+            confirmed=confirmed,
         )
         self.changes.messages.append((booking.commitment_id, change))
 

@@ -138,6 +138,8 @@ class CapChange(Message):
     supportable: Annotated[_ReportedSupport | None, OMIT_NONE] = None
     policy_revision: Annotated[Revision | None, _EMPTY_IS_NONE, OMIT_NONE] = None
     profile: Annotated[Name | None, _EMPTY_IS_NONE, OMIT_NONE] = None
+    # With this, it says only whether the network still vouches for what is in force, and rules nothing in or out.
+    confirmed: Annotated[bool | None, OMIT_NONE] = None
     # With this, `profile` is exactly what is in force.
     standing: Annotated[Standing | None, OMIT_NONE] = None
 

@@ -157,17 +157,16 @@ async def test_a_switch_that_keeps_failing_is_a_cap_change(rig, impatient):
 async def test_look_ups_that_keep_failing_are_one_cap_change_and_end_nothing(rig, impatient):
     await rig.start()
     job = await rig.run()
-    for outage in 1, 2:
+    for _ in range(2):
         fail(rig, reply(500))
-        await eventually(lambda: len(rig.changes) == outage)  # noqa: B023
+        await job.until(lambda commitment: not commitment.enforcement.confirmed)
         await rig.polled()
         commitment = await job.get()
         assert (commitment.state, commitment.deadline) == (State.ACTIVE, None)
         rig.network.broken = {}
-        await rig.polled()
-    assert [(each.kind, "may not be in force" in each.reason) for each in await heard(rig, job)] == [
-        ("degraded", True)
-    ] * 2
+        await job.until(lambda commitment: commitment.enforcement.confirmed)
+    told = [(each.kind, "may not be in force" in each.reason) for each in await heard(rig, job)]
+    assert told == [("degraded", True), ("restored", False)] * 2
     assert (rig.network.count("create"), rig.network.in_force(DEVICE)) == (1, ["video-4k"])
 
 
