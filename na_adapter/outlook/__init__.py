@@ -1,1 +1,1 @@
-"""What the network says that it can carry: an operator's catalogue, and an NWDAF's forecasts."""
+"""What the network says that it can carry: an operator's catalogue, an NWDAF's forecasts, and measured capacity."""
