@@ -43,7 +43,7 @@ class Gateway:
         require_namespaces()
         # No interface of the machine has such a name.
         self.uplink, self.downlink = f"up-{token_hex(4)}", f"down-{token_hex(4)}"
-        self.calls, self.faults, self.refused = [], defaultdict(deque), set()
+        self.calls, self.faults, self.broken, self.refused = [], defaultdict(deque), {}, set()
         # A command to run the adapter's `tc` under, and what to replace in its batches.
         self.under, self.rewrite = (), ("", "")
         self._directory, self._tc, self._ip = directory, find_program("tc"), find_program("ip")
