@@ -97,6 +97,8 @@ def _on_best_listed(step: Step, plan: Plan) -> Plan:
     for started in (False, True):
         fit = Fit(step.fresh, step.record.terms.min_confidence, step.now, started)
         plan = plan.choosing(fit.best(step.current(plan), plan.profiles.__getitem__), step.phase_time)
+    if step.record.terms.elastic and (usable := step.fit(plan).usable_now(plan)):
+        return plan.choosing({plan.phases[0].name: usable[0]}, step.phase_time)  # It runs on whichever it is lent.
     return plan
 
 

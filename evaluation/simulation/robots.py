@@ -36,11 +36,11 @@ def _terms(random: Random) -> dict[str, Any]:
     return {name: value for chance, term in terms if random.random() < chance for name, value in term.items()}
 
 
-async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
+async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random, *, in_a_rush: bool) -> None:
     await asyncio.sleep(random.choice([2, random.uniform(0, 8)]))  # Some arrive together.
-    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 + len(domains)))]
+    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 if in_a_rush else 2 + len(domains)))]
     # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
-    if random.random() < 0.6:
+    if in_a_rush or random.random() < 0.6:
         durations[random.choice([-1, -1, len(durations) // 2])] = _FOR_GOOD_S
     trajectory = {
         "workflow_id": name,
@@ -51,6 +51,8 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
         "recovery": random.choice(["ask", "auto"]),
         "start_at": moment(time.time() + random.uniform(0, 3)) if random.random() < 0.3 else None,
     } | _terms(random)
+    if in_a_rush and random.random() < 0.7:
+        trajectory |= {"recovery": "auto", "recovery_timeout_s": _FOR_GOOD_S, "heartbeat_s": None}
     submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
     # One that is left in the queue is still there when the faults stop.
     if not (await asyncio.wait([submitting], timeout=15))[0]:

@@ -102,7 +102,9 @@ class World:
             self.faults, lambda process, *message: self._check(self.invariants.sent, process.name, *message)
         )
         self.server.on_stored = partial(self._check, self.invariants.stored)
-        self.domains = _DOMAINS[: self.random.randint(1, len(_DOMAINS))]
+        # In a rush hour, many robots stay in one cell that shrinks, so that the run ends in a contest for room.
+        self.is_rush_hour = self.random.random() < 0.3
+        self.domains = _DOMAINS[: 1 if self.is_rush_hour else self.random.randint(1, len(_DOMAINS))]
         self.networks = {each: Network(self.random, self.faults, self._network_is_called) for each in self.domains}
         self.violation: str | None = None
         self.digest = sha256()
@@ -155,11 +157,10 @@ class World:
             }
             supervisors = [tasks.create_task(self._supervise(name, make)) for name, make in services.items()]
             self.faults.are_on = True
+            robot = partial(run_robot, client, domains=self.domains, in_a_rush=self.is_rush_hour)
             robots = [
-                tasks.create_task(
-                    run_robot(client, f"robot-{number}", self.domains, random.Random(self.random.random()))
-                )
-                for number in range(self.random.randint(2, 10))
+                tasks.create_task(robot(name=f"robot-{number}", random=random.Random(self.random.random())))
+                for number in range(self.random.randint(6 if self.is_rush_hour else 2, 10))
             ]
             await self._storm(client, tasks)
             self.faults.are_on = False
@@ -167,6 +168,9 @@ class World:
             for network in self.networks.values():
                 network.heal()
             await asyncio.wait([*robots, *self._changes])
+            if self.is_rush_hour:
+                with suppress(Refusal):
+                    await client.set_capacity({"uplink_mbps": self.random.uniform(5, 70)}, domain=self.domains[0])
             try:
                 await self._converge(client)
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from capbroker_schemas import network as contract
-from capbroker_schemas.fields import moment
+from capbroker_schemas.fields import clock_time, moment
 from capbroker_schemas.network import CapChange, Result, Standing, Supportable
 from na_adapter.rules.booking import Booking, Risk
 from na_adapter.rules.flows import Flow, Flows
@@ -129,14 +129,7 @@ class Standings:
         has_less = any(set(before.get(phase, modes[phase])) - set(left) for phase, left in booking.told.items())
         is_worse = has_less or (booking.risk is not None and booking.risk != pending.risk)
         kind = pending.kind or ("degraded" if is_worse else "restored")
-        reason = pending.reason
-        if reason is None:
-            risk = (
-                booking.risk.reason
-                if booking.risk and not has_less
-                else "other flows have the better claim to the room"
-            )
-            reason = risk if is_worse else "more capacity is free"
+        reason = pending.reason or (self._why_worse(booking, has_less) if is_worse else "more capacity is free")
         # For a Broker that does not read `standing`. With no phase named, it would rule out the profile in use.
         freed = {phase: list(modes[phase]) for phase in before or [schedule[0].phase] if phase in modes}
         booking.has_news = True
@@ -149,6 +142,15 @@ class Standings:
             standing=self._standing(booking, now),
         )
         self._send(booking, change)
+
+    def _why_worse(self, booking: Booking, has_less: bool) -> str:
+        if booking.risk and not has_less:
+            return booking.risk.reason
+        if self._flows.drop_at:
+            return f"the capacity drops at {clock_time(self._flows.drop_at)}"
+        if self._flows.running.keys() <= {booking.commitment_id}:
+            return "the capacity is too low"
+        return "other flows have the better claim to the room"
 
     def _standing(self, booking: Booking, now: float) -> Standing:
         # It follows the clock, so that it also rises past what a lost store has said.

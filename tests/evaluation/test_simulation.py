@@ -17,6 +17,7 @@ def test_every_promise_is_kept(first):
     assert {each.seed: each.violation for each in outcomes if each.violation} == {}
     seen = set().union(*(+each.seen for each in outcomes))
     assert {"loss", "duplicate", "delay", "crash", "outage", "capacity", "recover_ack", "done", "handover"} <= seen
+    assert {"pause", "resume", "amend"} <= seen
 
 
 @pytest.mark.parametrize("bug", BUGS.values(), ids=BUGS)

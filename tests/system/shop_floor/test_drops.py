@@ -195,3 +195,15 @@ async def test_a_lower_prioritys_clash_is_not_taken_for_a_higher_ones_risk(plant
     await plant.capacity(50)
     await plant.capacity(5, at=200, for_s=60)
     assert (await high.get()).at_risk.from_ == plant.time(200)
+
+
+@pytest.mark.parametrize("recovery", ["auto", "ask"])
+@on_virtual_time
+async def test_an_announced_drop_is_not_blamed_on_other_flows(plant, recovery):
+    await plant.open(50)
+    job = await plant.run_job("a", phase(FOUR_K, 30, HD), recovery=recovery)
+    await plant.capacity(12, at=10, for_s=3)
+    await plant.until(11)
+    reasons = [each.detail.reason or "" for each in await plant.client.history(job.commitment_id)]
+    assert any("the capacity drops at" in each for each in reasons)
+    assert not any("other flows" in each for each in reasons)

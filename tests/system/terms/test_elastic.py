@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.plant import FOUR_K, HD, SD, TELEMETRY, on_virtual_time, phase
+from tests.support.plant import FOUR_K, HD, SD, TELEMETRY, named, on_virtual_time, phase
 from tests.system.terms.steps import AT_ONCE_S, THROUGH_CRASHES, TWO, crash, elapsed
 
 FILM = phase(FOUR_K, 600, HD, SD)
@@ -150,3 +150,16 @@ async def test_a_borrowed_gpu_is_handed_back_although_the_fallback_needs_more_ba
     await (await plant.book("owner", phase("edge", 100))).start()
     await plant.wait()
     assert plant.flows() == {"borrower": "cloud", "owner": "edge"}
+
+
+@pytest.mark.parametrize(("capacity", "lent"), [(40, FOUR_K), (12, HD)])
+@on_virtual_time
+async def test_new_phases_do_not_interrupt_a_loan(plant, capacity, lent):
+    await plant.open(capacity)
+    job = await plant.run_job("robot", FILM, elastic=True)
+    await plant.wait(5)
+    adapted = await job.adapt(phases=named(phase(FOUR_K, 900, HD, SD), FILM))
+    await plant.wait(5)
+    assert adapted.enforcement.profile == lent
+    history = await plant.client.history(job.commitment_id)
+    assert {each.commitment.enforcement.profile for each in history} == {None, lent}
