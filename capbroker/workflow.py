@@ -101,6 +101,8 @@ class Workflow:
 
     async def applied(self) -> Commitment:
         """Wait until the network has applied the current phase's profile, through a recovery if there is one."""
+        if _is_applied(self.commitment):  # This copy may be from before a drop.
+            await self.get()
         return await self.until(_is_applied)
 
     async def until(self, condition: Callable[[Commitment], bool]) -> Commitment:

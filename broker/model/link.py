@@ -77,6 +77,8 @@ class Link(Struct, omit_defaults=True):
     drop_at: float | None = None
     # A Network Agent that takes a schedule only whole is not told of this phase and later ones, which it has refused.
     cut_before: str | None = None
+    # While the domain carries a phase that the workflow has left, when it is next told so.
+    leave_at: float | None = None
 
     @property
     def in_flight(self) -> bool:

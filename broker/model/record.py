@@ -264,7 +264,7 @@ class Record(Struct, omit_defaults=True):
     @property
     def due_at(self) -> float | None:
         """When the clock alone next calls for a decision."""
-        times = [link.resend_at for link in self.links.values()]
+        times = [link.resend_at or link.leave_at for link in self.links.values()]
         if not self.state.ended:
             unanswered = self.proposal.deadline if self.proposal else None
             times += self.deadline, self.expires_at, self.silent_at, self.paused_until, self.look_at, unanswered

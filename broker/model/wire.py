@@ -163,6 +163,12 @@ def policy_command(record: Record, link: Link) -> bytes:
     return encode(fields)
 
 
+def leave_notice(record: Record, link: Link) -> bytes:
+    assert link.policy is not None
+    revision = link.policy.revision
+    return encode({"commitment_id": record.commitment_id, "policy_revision": revision, "action": Action.LEAVE})
+
+
 def _policy_slots(record: Record, link: Link, plan: Plan, now: float) -> list[_PolicySlot]:
     # A loan may be taken back at any time, so the times are those of what was promised.
     timed = plan.choosing({plan.phases[0].name: plan.phases[0].lowest}, now) if record.terms.elastic else plan

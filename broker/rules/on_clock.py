@@ -27,6 +27,8 @@ def on_due(step: Step, due: Due) -> None:
     for link in record.links.values():
         if link.resend_at is not None and link.resend_at <= due.at:
             policy.resend(step, link)
+        if link.leave_at is not None and link.leave_at <= due.at:
+            policy.give_notice(step, link)
 
 
 def on_announced_late(step: Step) -> None:

@@ -32,7 +32,7 @@ def submit(command: Command, trajectory: Trajectory, components: Components, now
     step.require_fresh(plan.phases)
     permissions.require_understood(step, trajectory)
     trouble = _admit_against(step, trajectory.envelope_id) if trajectory.envelope_id else None
-    if (trouble := trouble or step.trouble(plan)) and not (within_s and _is_known(step, plan)):
+    if (trouble := trouble or step.trouble(plan)) and not (within_s and _is_worth_queueing(step, plan)):
         raise advice.unsupportable(step, plan, trouble)
     step.record.warnings = advice.warnings(step, plan)
     step.update_validity()
@@ -52,9 +52,12 @@ def _start_of(start_at: datetime | None, now: float, late_s: float) -> float:
     return start
 
 
-def _is_known(step: Step, plan: Plan) -> bool:
-    """It is no use to queue for a profile that the domain does not have."""
-    return all(step.components.envelopes.has_heard_of(phase.domain, profile) for phase, profile, _, _ in plan.spans)
+def _is_worth_queueing(step: Step, plan: Plan) -> bool:
+    """It is no use to queue for a profile that the domain does not have, or for a time past its planning window."""
+    return all(
+        step.components.envelopes.has_heard_of(phase.domain, profile) and end <= step.fresh[phase.domain].horizon
+        for phase, profile, _, end in plan.spans
+    )
 
 
 def _admit_against(step: Step, envelope_id: str) -> Trouble | None:

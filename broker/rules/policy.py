@@ -19,6 +19,8 @@ _MAX_RESEND_S = 30.0
 # A late report names the revision that it concerns. One older than these concerns a plan long gone.
 _REVISIONS_REMEMBERED = 8
 _ATTEMPTS_AWAITED = 2
+# A flow that is left behind keeps its rank for the time of a handover. The notice has no answer, so it is repeated.
+_LEAVE_AFTER_S, _LEAVE_AGAIN_S = 3.0, 10.0
 
 
 def send_what_is_owed(step: Step, *, activating: bool) -> None:
@@ -34,6 +36,21 @@ def send_what_is_owed(step: Step, *, activating: bool) -> None:
             link.policy = link.policy and replace(link.policy, resend_at=None)
         elif may_send(step, link):
             _issue(step, link, activating=activating)
+        if link.owed and _is_left_behind(step, link):
+            link.leave_at = link.leave_at or step.now + _LEAVE_AFTER_S
+
+
+def give_notice(step: Step, link: Link) -> None:
+    """The flow of a phase that is over may stay until the next can run, but not at the cost of another job."""
+    link.leave_at = step.now + _LEAVE_AGAIN_S if link.owed and _is_left_behind(step, link) else None
+    if link.leave_at:
+        step.decision.policies.append((link.domain, wire.leave_notice(step.record, link)))
+
+
+def _is_left_behind(step: Step, link: Link) -> bool:
+    phase = step.record.plan.phases[0]
+    last_sent = next((each.phase for each in reversed(link.issued) if each.phase), phase.name)
+    return link.may_carry and (link.domain, last_sent) != (phase.domain, phase.name) and step.allots(link)
 
 
 def must_wait(record: Record, link: Link) -> bool:
@@ -143,7 +160,7 @@ def _issue(step: Step, link: Link, *, activating: bool, attempts: int = 1) -> No
             link.envelope_id = step.fresh[link.domain].envelope_id
         link.issued = (*link.issued, Issued(revision, plan.profiles[first], phase.name))[-_REVISIONS_REMEMBERED:]
     link.policy = Policy(revision, action, step.now, not_after, step.now + _pause_s(attempts), attempts)
-    link.owed = False
+    link.owed, link.leave_at = False, None
     command = wire.policy_command(record, link)
     link.policy = replace(link.policy, checksum=crc32(command))
     step.decision.policies.append((link.domain, command))

@@ -1024,6 +1024,7 @@ components:
       - activate
       - switch
       - release
+      - leave
     Adaptation:
       title: Adaptation
       description: The body of `adapt`. It needs `choices`, `phases`, or both.

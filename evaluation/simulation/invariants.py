@@ -56,6 +56,8 @@ class Invariants:
             case "evt", event_type if event_type != "rejected":
                 self._event(commitment_id, message)
                 self.handovers.event(message)
+            case "policy", domain if message["action"] == "leave":
+                self._require_left(commitment_id, domain)
             case "policy", domain:
                 self._policy(commitment_id, domain, message)
                 self.handovers.policy(domain, message)
@@ -119,6 +121,12 @@ class Invariants:
             supporting = [each for each in fresh if _lists(each, self._vouched_for(policy, now))]
             require(supporting, f"I1: no fresh envelope of {domain} supports the {policy['action']} of {commitment_id}")
             self._fresh_until[link][revision] = max(seconds(each["valid_until"]) for each in supporting)
+
+    def _require_left(self, commitment_id: str, domain: str) -> None:
+        """The notice only takes away, so it needs no envelope. But it must never hit the running phase."""
+        commitment, told = self.histories[commitment_id][-1]["commitment"], self._policies[commitment_id, domain]
+        is_running = (next(iter(parts(commitment))), commitment["phase"]) == (domain, told["phase"])
+        require(not is_running, f"priority: the running phase of {commitment_id} was said to be left behind")
 
     def was_adapted_by_its_agent(self, commitment_id: str) -> bool:
         return bool(self._requests[commitment_id, "adapt"])

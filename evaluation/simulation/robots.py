@@ -17,7 +17,7 @@ _FOR_GOOD_S = 600
 def _phase(random: Random, name: str, seconds: float, domains: Sequence[str]) -> dict[str, Any]:
     best, *lower = PROFILES[random.choice([0, 0, 1, 2, 3]) :]
     fallbacks = [{"profile": each, "duration_s": seconds * random.choice([1, 1.5])} for each in lower]
-    phase = {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 3)]}
+    phase = {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 4)]}
     return phase | {"domain": random.choice(domains), "device": _device(random) if random.random() < 0.2 else None}
 
 
@@ -40,7 +40,7 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
     await asyncio.sleep(random.choice([2, random.uniform(0, 8)]))  # Some arrive together.
     durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 if in_a_rush else 2 + len(domains)))]
     # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
-    if in_a_rush or random.random() < 0.6:
+    if random.random() < (0.8 if in_a_rush else 0.6):
         durations[random.choice([-1, -1, len(durations) // 2])] = _FOR_GOOD_S
     trajectory = {
         "workflow_id": name,
@@ -53,6 +53,7 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
     } | _terms(random)
     if in_a_rush and random.random() < 0.7:
         trajectory |= {"recovery": "auto", "recovery_timeout_s": _FOR_GOOD_S, "heartbeat_s": None}
+        trajectory |= {"start_within_s": _FOR_GOOD_S, "start_at": None, "preempt": False}
     submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
     # One that is left in the queue is still there when the faults stop.
     if not (await asyncio.wait([submitting], timeout=15))[0]:

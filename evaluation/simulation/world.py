@@ -170,7 +170,7 @@ class World:
             await asyncio.wait([*robots, *self._changes])
             if self.is_rush_hour:
                 with suppress(Refusal):
-                    await client.set_capacity({"uplink_mbps": self.random.uniform(5, 70)}, domain=self.domains[0])
+                    await client.set_capacity({"uplink_mbps": self.random.uniform(5, 45)}, domain=self.domains[0])
             try:
                 await self._converge(client)
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:

@@ -39,6 +39,8 @@ class Stage(Struct, gc=False, omit_defaults=True):
     promised: str | None = None
     # The time that was promised, where the stage has since moved to a time that may have no room for it.
     promised_time: tuple[float, float] | None = None
+    # It has run past its end, so `end` is only a guess.
+    is_overrun: bool = False
 
     @property
     def ceiling(self) -> str:
@@ -57,6 +59,9 @@ class Stage(Struct, gc=False, omit_defaults=True):
     def on_time(self) -> tuple[float, float]:
         start, end = self.promised_time or (self.start, self.end)
         return start - _EARLY_S, end
+
+    def outlasts(self, time: float) -> bool:
+        return self.is_overrun or self.end > time
 
     def down_from(self, profile: str | None) -> list[str]:
         """That profile and the declared ones below it."""
@@ -108,6 +113,7 @@ def _keep_promise(stage: Stage, earlier: Stage | None, command: PolicyCommand) -
     stage.promised = None if promised == stage.profile else promised
     if command.agreed and earlier:
         stage.promised_time = earlier.promised_time or (earlier.start, earlier.end)
+        stage.is_overrun = earlier.is_overrun and stage.end < earlier.end + _LOOKAHEAD_S[1]
 
 
 def overrun(schedule: Schedule, so_far_s: float, now: float) -> Schedule:
@@ -115,7 +121,7 @@ def overrun(schedule: Schedule, so_far_s: float, now: float) -> Schedule:
     first, *later = schedule
     late_s = max(0, now - first.end)
     by_s = late_s + min(max(so_far_s + late_s, _LOOKAHEAD_S[0]), _LOOKAHEAD_S[1])
-    return first.moved(0, by_s), *(stage.moved(by_s, by_s) for stage in later)
+    return replace(first.moved(0, by_s), is_overrun=True), *(stage.moved(by_s, by_s) for stage in later)
 
 
 def pieces_of(schedule: Schedule, shift_s: float = 0) -> list[Piece]:
@@ -173,6 +179,8 @@ class Booking(Struct, gc=False, omit_defaults=True):
     # While it is paused, the seconds of its phase that are left, and that stay booked ahead.
     paused_left_s: float = 0
     place: Place | None = None
+    # The workflow has moved on to a phase that cannot run yet, and the flow is still that of the last.
+    is_left_behind: bool = False
 
     # The profile that the network last took, and one that it has been asked for with no known outcome.
     applied: str | None = None

@@ -82,7 +82,7 @@ class Flows:
             self._entered.add(booking.commitment_id)
             self.allot_soon()
         if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
-            if self.drop_at and (old.stage.end > self.drop_at) != (stage.end > self.drop_at):
+            if self.drop_at and old.stage.outlasts(self.drop_at) != stage.outlasts(self.drop_at):
                 self.allot_soon()
             old.stage, old.modes = stage, names
             if self._below_best:
@@ -159,7 +159,7 @@ class Flows:
         # The time after the drop counts as further resources, which only the phases that last until then need.
         later = FIELD_BITS * self._fields.count
         for index, flow in enumerate(flows):
-            if flow.stage.end > drop_at:
+            if flow.stage.outlasts(drop_at):
                 demands[index] = replace(flow.demand, needs=tuple(need | need << later for need in flow.demand.needs))
         room |= self._least(capacity, now, now + self._lead_s) << later
         return flows, allot(demands, room, Fields(2 * self._fields.count))

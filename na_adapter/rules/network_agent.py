@@ -29,6 +29,8 @@ from na_adapter.rules.standings import Changes, Kind, Standings, with_limit
 # How long a profile that the network has failed to carry is left alone: with another to use, and with none.
 _DOUBT_S, _RETRY_S = 60.0, 2.0
 _MIN_PRUNED = 1024
+# The priority of a flow that its workflow has left behind.
+_BELOW_ALL = -(2**32)
 # The queue is also looked at this often, as time alone makes room.
 _QUEUE_S = 0.2
 _BLOCKED = "the flow of {} on the same device has yet to leave the network"
@@ -109,6 +111,9 @@ class NetworkAgent:
         booking = self.bookings.get(commitment_id) or self.bookings.setdefault(
             commitment_id, Booking(Session(commitment_id))
         )
+        if command.action is Action.LEAVE:
+            self._leave_behind(booking, revision, now)
+            return None
         if revision < booking.revision:
             result = Result(policy_revision=revision, ok=False, code="superseded", latest=booking.revision)
             self.changes.messages.append((commitment_id, result))
@@ -320,6 +325,12 @@ class NetworkAgent:
         self._restate(booking, now)
         self.flows.note_in_force(booking, now)
 
+    def _leave_behind(self, booking: Booking, revision: int, now: float) -> None:
+        if booking.started and revision >= booking.revision:
+            booking.is_left_behind = True
+            self.changes.bookings[booking.commitment_id] = booking
+            self._restate(booking, now)
+
     def _admit(self, call: Call, now: float) -> bool:
         """Hold the room that the command adds, or answer that there is none."""
         booking, command, queueing = call.booking, call.command, call.command.queue
@@ -353,16 +364,7 @@ class NetworkAgent:
         since, start, until = (each.timestamp() for each in (queueing.since, queueing.start, queueing.until))
         booking.priority = command.priority
         self.queue.join(
-            booking,
-            Place(
-                call.schedule,
-                since,
-                start,
-                until,
-                queueing.ahead,
-                command.preempt,
-                queueing.elsewhere,
-            ),
+            booking, Place(call.schedule, since, start, until, queueing.ahead, command.preempt, queueing.elsewhere)
         )
         if queueing.ahead:
             self._queue_at = 0
@@ -374,7 +376,7 @@ class NetworkAgent:
         is_same_phase = booking.started == call.applies and [*earlier][:1] == [stage.phase for stage in schedule[:1]]
         if not is_same_phase:
             booking.doubts = {}
-        booking.priority, booking.started = command.priority, call.applies
+        booking.priority, booking.started, booking.is_left_behind = command.priority, call.applies, False
         booking.started_at = booking.started_at or call.applies * now
         if (
             not (is_same_phase and command.agreed and call.applies and schedule[0].end <= booking.schedule[0].end)
@@ -464,13 +466,14 @@ class NetworkAgent:
     def _restate(self, booking: Booking, now: float) -> None:
         """Bring the flow's demand in line with its booking."""
         if booking.started:
-            self._demand(booking, booking.schedule[0], booking.priority, now)
+            self._demand(booking, booking.schedule[0], _BELOW_ALL if booking.is_left_behind else booking.priority, now)
         else:
             self.flows.leave(booking.commitment_id)
             self.blocked.pop(booking.commitment_id, None)
 
     def _demand(self, booking: Booking, stage: Stage, priority: int, now: float) -> None:
-        modes = [] if booking.commitment_id in self.blocked else stage.down_from(stage.ceiling)
+        is_gone = priority == _BELOW_ALL and not booking.session.profile
+        modes = [] if is_gone or booking.commitment_id in self.blocked else stage.down_from(stage.ceiling)
         # An agent may ask again for what the network has failed on. A flow that it has degraded keeps its room.
         asked = None if booking.schedule and stage is booking.schedule[0] else stage.profile
         modes = [

@@ -23,6 +23,8 @@ class Action(StrEnum):
     ACTIVATE = "activate"
     SWITCH = "switch"
     RELEASE = "release"
+    # A notice, only to a Network Agent that allots: the workflow has left the phase of this revision.
+    LEAVE = "leave"
 
 
 # A fallback is a profile's name. It may also be written as in a trajectory.
@@ -77,7 +79,7 @@ class PolicyCommand(Message):
 
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
-        if self.action is Action.RELEASE:
+        if self.action in (Action.RELEASE, Action.LEAVE):
             return self
         if self.device is None or not self.schedule:
             raise ValueError(f"{self.action} needs a device and a schedule")

@@ -207,3 +207,61 @@ async def test_an_announced_drop_is_not_blamed_on_other_flows(plant, recovery):
     reasons = [each.detail.reason or "" for each in await plant.client.history(job.commitment_id)]
     assert any("the capacity drops at" in each for each in reasons)
     assert not any("other flows" in each for each in reasons)
+
+
+@pytest.mark.parametrize("drop_at", [16.3, 16.5, 16.8, 900])
+@on_virtual_time
+async def test_an_overrunning_job_gives_way_once_and_ahead_of_an_announced_drop(plant, drop_at):
+    await plant.open(40, sim={"latency": "measured"})
+    job = await plant.run_job("a", phase(FOUR_K, 8, HD), heartbeat_s=5)
+    await plant.capacity(12, at=drop_at, for_s=10)
+    await plant.until(drop_at - 1)
+    assert await plant.shown(job) == ("active", HD)
+    await plant.until(drop_at + 5)
+    assert (await plant.story(job)).count("adapt") == 1
+
+
+@pytest.mark.parametrize("victim", [None, "broker", "default"])
+@pytest.mark.parametrize("priority", [0, 1])
+@on_virtual_time
+async def test_a_phase_that_is_over_holds_no_room_against_another_job(plant, priority, victim):
+    await plant.open(60)
+    a = await plant.run_job("a", phase(HD, 90), phase(FOUR_K, 100), recovery_timeout_s=120, priority=priority)
+    b = await plant.run_job("b", phase(HD, 200))
+    await plant.until(40)
+    await plant.capacity(12, for_s=100)
+    await a.phase("p1")
+    if victim:
+        plant.kill(victim)
+        await plant.start(victim)
+    await plant.until(46)
+    assert (await plant.shown(a), await plant.shown(b)) == (("recovering", None), ("active", HD))
+    await plant.until(142)
+    assert (await plant.shown(a), await plant.shown(b)) == (("active", FOUR_K), ("active", HD))
+
+
+@on_virtual_time
+async def test_a_flow_left_behind_in_another_domain_stays_until_its_room_is_needed(plant):
+    await plant.open(40, domains=("default", "yard"))
+    phases = phase(FOUR_K, 20), phase(FOUR_K, 100, domain="yard")
+    a = await plant.run_job("a", *phases, recovery_timeout_s=120, priority=1)
+    b = await plant.book("b", phase(FOUR_K, 200), at=40)
+    await plant.until(19)
+    await plant.capacity(0, for_s=80, domain="yard")
+    await a.phase("p1")
+    await plant.until(40)
+    assert plant.flows() == {"a": FOUR_K}
+    await b.start()
+    await plant.wait()
+    assert plant.flows() == {"b": FOUR_K}
+    await plant.until(102)
+    assert (await plant.shown(a), await plant.shown(b)) == (("active", FOUR_K), ("active", FOUR_K))
+
+
+@on_virtual_time
+async def test_applied_waits_through_a_drop_that_the_robot_has_not_heard_of(plant):
+    await plant.open(40)
+    job = await plant.run_job("a", phase(FOUR_K, 80))
+    await plant.capacity(0, for_s=20)
+    await job.applied()
+    assert plant.flows() == {"a": FOUR_K}

@@ -340,3 +340,12 @@ async def test_a_booking_ahead_does_not_keep_a_later_arrival_from_its_place_toda
     await enqueue(plant, "large", FILM)
     await enqueue(plant, "long", phase(HD, 500))
     assert await states(plant, ["large", "long"]) == ["pending", "pending"]
+
+
+@pytest.mark.parametrize(("at", "seconds"), [(2 * 86400, 8), (None, 2 * 86400)])
+@on_virtual_time
+async def test_nobody_queues_for_a_time_past_the_planning_window(plant, at, seconds):
+    await plant.open(40)
+    refusal = await plant.refusal("a", phase(FOUR_K, seconds), at=at, start_within_s=100)
+    assert refusal.code == "not_supportable"
+    assert "runs past" in refusal.message
