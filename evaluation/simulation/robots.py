@@ -17,7 +17,7 @@ _FOR_GOOD_S = 600
 def _phase(random: Random, name: str, seconds: float, domains: Sequence[str]) -> dict[str, Any]:
     best, *lower = PROFILES[random.choice([0, 0, 1, 2, 3]) :]
     fallbacks = [{"profile": each, "duration_s": seconds * random.choice([1, 1.5])} for each in lower]
-    phase = {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 4)]}
+    phase = {"name": name, "profile": best, "duration_s": seconds, "fallbacks": fallbacks[: random.randint(0, 3)]}
     return phase | {"domain": random.choice(domains), "device": _device(random) if random.random() < 0.2 else None}
 
 
@@ -36,11 +36,32 @@ def _terms(random: Random) -> dict[str, Any]:
     return {name: value for chance, term in terms if random.random() < chance for name, value in term.items()}
 
 
-async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random, *, in_a_rush: bool) -> None:
+async def run_steady_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
+    """It films for good, and leaves every choice to the Broker. So its fair share is known exactly."""
+    await asyncio.sleep(random.uniform(0, 4))
+    best, *lower = PROFILES[random.choice([0, 0, 1, 1, 2]) : random.choice([3, 3, 4])]
+    fallbacks = [{"profile": each} for each in lower]
+    trajectory = {
+        "workflow_id": name,
+        "domain": domains[0],
+        "device": {"ipv4": f"10.0.1.{random.randint(1, 250)}"},
+        "phases": [{"name": "p0", "profile": best, "duration_s": _FOR_GOOD_S, "fallbacks": fallbacks}],
+        "priority": random.choice([0, 0, 1]),
+        "recovery": "auto",
+        "elastic": random.random() < 0.4,
+        "start_within_s": 2 * _FOR_GOOD_S,
+        "recovery_timeout_s": _FOR_GOOD_S,
+    }
+    with suppress(Refusal):
+        if job := await _submit(client, name, trajectory):
+            await job.start()
+
+
+async def run_robot(client: Client, name: str, domains: Sequence[str], random: Random) -> None:
     await asyncio.sleep(random.choice([2, random.uniform(0, 8)]))  # Some arrive together.
-    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 if in_a_rush else 2 + len(domains)))]
+    durations = [random.uniform(1, 4) for _ in range(random.randint(1, 2 + len(domains)))]
     # One that stays in a phase is still running when the faults stop, so that there is something to converge on.
-    if random.random() < (0.8 if in_a_rush else 0.6):
+    if random.random() < 0.6:
         durations[random.choice([-1, -1, len(durations) // 2])] = _FOR_GOOD_S
     trajectory = {
         "workflow_id": name,
@@ -51,21 +72,23 @@ async def run_robot(client: Client, name: str, domains: Sequence[str], random: R
         "recovery": random.choice(["ask", "auto"]),
         "start_at": moment(time.time() + random.uniform(0, 3)) if random.random() < 0.3 else None,
     } | _terms(random)
-    if in_a_rush and random.random() < 0.7:
-        trajectory |= {"recovery": "auto", "recovery_timeout_s": _FOR_GOOD_S, "heartbeat_s": None}
-        trajectory |= {"start_within_s": _FOR_GOOD_S, "start_at": None, "preempt": False}
-    submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
-    # One that is left in the queue is still there when the faults stop.
-    if not (await asyncio.wait([submitting], timeout=15))[0]:
-        submitting.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return
     with suppress(Refusal):
-        job = submitting.result()
+        if not (job := await _submit(client, name, trajectory)):
+            return
         async with asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(_answer_changes(job, random))
             with suppress(Refusal):
                 await _work(client, job, trajectory, domains, random)
             listening.cancel()
+
+
+async def _submit(client: Client, name: str, trajectory: dict[str, Any]) -> Workflow | None:
+    """None for one that is left in the queue, so that it is still there when the faults stop."""
+    submitting = asyncio.create_task(client.submit(trajectory, agent=name, key="job"))
+    if (await asyncio.wait([submitting], timeout=15))[0]:
+        return submitting.result()
+    submitting.add_done_callback(lambda task: task.cancelled() or task.exception())
+    return None
 
 
 async def _work(

@@ -30,7 +30,7 @@ from evaluation.simulation.faults import Faults
 from evaluation.simulation.invariants import Invariants
 from evaluation.simulation.machines import CURRENT, Process, VirtualLoop
 from evaluation.simulation.network import Network, NetworkDriver
-from evaluation.simulation.robots import run_robot
+from evaluation.simulation.robots import run_robot, run_steady_robot
 from evaluation.simulation.room import Cell, require_admissible, require_room_for
 from evaluation.simulation.server import Server
 from evaluation.simulation.violation import Violation, require
@@ -157,10 +157,11 @@ class World:
             }
             supervisors = [tasks.create_task(self._supervise(name, make)) for name, make in services.items()]
             self.faults.are_on = True
-            robot = partial(run_robot, client, domains=self.domains, in_a_rush=self.is_rush_hour)
+            kinds = [run_robot] * self.random.randint(2, 4 if self.is_rush_hour else 10)
+            kinds += [run_steady_robot] * (self.random.randint(4, 8) if self.is_rush_hour else 0)
             robots = [
-                tasks.create_task(robot(name=f"robot-{number}", random=random.Random(self.random.random())))
-                for number in range(self.random.randint(6 if self.is_rush_hour else 2, 10))
+                tasks.create_task(run(client, f"robot-{number}", self.domains, random.Random(self.random.random())))
+                for number, run in enumerate(kinds)
             ]
             await self._storm(client, tasks)
             self.faults.are_on = False
@@ -170,7 +171,7 @@ class World:
             await asyncio.wait([*robots, *self._changes])
             if self.is_rush_hour:
                 with suppress(Refusal):
-                    await client.set_capacity({"uplink_mbps": self.random.uniform(5, 45)}, domain=self.domains[0])
+                    await client.set_capacity({"uplink_mbps": self.random.uniform(5, 70)}, domain=self.domains[0])
             try:
                 await self._converge(client)
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:
