@@ -48,9 +48,10 @@ def give_notice(step: Step, link: Link) -> None:
 
 
 def _is_left_behind(step: Step, link: Link) -> bool:
-    phase = step.record.plan.phases[0]
-    last_sent = next((each.phase for each in reversed(link.issued) if each.phase), phase.name)
-    return link.may_carry and (link.domain, last_sent) != (phase.domain, phase.name) and step.allots(link)
+    if not (link.may_carry and link.issued and step.allots(link)):
+        return False
+    current = step.record.plan.phases[0], step.record.wanted.phases[0]
+    return not any(each.domain == link.domain and link.issued[-1].phase in (each.name, None) for each in current)
 
 
 def must_wait(record: Record, link: Link) -> bool:

@@ -176,8 +176,14 @@ class Flows:
 
     def has_room(self, booking: Booking, profile: str, now: float) -> bool:
         """Whether the flow can be put on the profile without taking what is in force past the capacity."""
-        more = self._fields.excess(self._ledger.packed_need(profile), self._in_force.get(booking.commitment_id, 0))
-        return not more or self._fields.fits(more, self.free(now))
+        need, excess = self._ledger.packed_need, self._fields.excess
+        if not (more := excess(need(profile), need(booking.session.profile))):
+            return True
+        # A call with no known outcome keeps others from the room. But it may have had no effect, so its repeat may add.
+        unsure = excess(self._in_force.get(booking.commitment_id, 0), need(booking.session.profile))
+        return self._fields.fits(
+            more, excess(self._least(self._ledger.capacity, now, now), self._all_in_force - unsure)
+        )
 
     def note_in_force(self, booking: Booking, now: float) -> None:
         """Call this whenever the session's profile changes. While a call is open, the flow may hold either."""

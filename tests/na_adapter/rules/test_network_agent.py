@@ -1,5 +1,6 @@
 """The Network Agent's side of the contract: revisions, admission over time, and the network's own reports."""
 
+from capbroker_schemas.capacity import CapacityChange
 from na_adapter.rules.session import Refused, Report, Unavailable
 from tests.support.cell import Cell
 from tests.support.samples import iso
@@ -200,3 +201,13 @@ def test_a_return_that_slips_into_anothers_time_is_at_risk_until_that_is_free():
     cell.do("in-the-way", "release")
     cell.wait(1)
     assert (cell.news(), cell.agent.bookings["robot.roamer"].risk) == ({"roamer": ("restored", ["video-4k"])}, None)
+
+
+def test_the_repeat_of_a_call_with_no_known_outcome_needs_room_too():
+    cell = Cell(**ONE_CAMERA)
+    cell.do("a", "activate", FILM)
+    call = cell.agent.begin(cell.command("b", "activate", (100, "video-sd")), cell.now)
+    assert cell.agent.occupy(call.booking, "video-sd", cell.now)
+    assert cell.agent.occupy(call.booking, "video-sd", cell.now)
+    cell.agent.change_capacity(CapacityChange.model_validate({"uplink_mbps": 25}), cell.now)
+    assert not cell.agent.occupy(call.booking, "video-sd", cell.now)
