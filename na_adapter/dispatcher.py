@@ -195,7 +195,7 @@ class Dispatcher:
         commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, time.time()
         if failure is None or (work == "apply" and isinstance(failure, Refused)):
             if work == "look" and failures.was_reported(commitment_id, work):
-                self._agent.note_answering(booking)
+                self._agent.standings.note_answering(booking)
             failures.end_run(commitment_id, work, "look")
             if self._is_on_network(session):  # Else it may have made no request.
                 failures.note_answer()
@@ -218,7 +218,7 @@ class Dispatcher:
     def _tell_of_failures(self, booking: Booking, work: Work, failure: Refused | Unavailable) -> None:
         is_at_stake = booking.started and (work == "apply" or self._is_on_network(booking.session))
         if is_at_stake and self._failures.is_news(booking.commitment_id, work):
-            self._agent.note_failing(booking, str(failure))
+            self._agent.standings.note_failing(booking, str(failure))
 
     async def _look_in_turn(self, commitment_id: str) -> None:
         if commitment_id not in self._queues:  # Else the work in hand plans the next look-up when it ends.
@@ -335,7 +335,7 @@ class Dispatcher:
             self._not_before[commitment_id] = time.time() + _STEP_DOWN_AGAIN_S
             self._agent.flows.note_in_force(booking, time.time())
         else:
-            self._agent.note_stepped_down(booking)
+            self._agent.standings.note_stepped_down(booking)
             self._metrics.count_step_down()
         self._agent.settle(time.time())
         await self.save(booking.session)

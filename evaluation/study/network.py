@@ -75,7 +75,7 @@ class Network:
         if agent.flows.is_above_allotment(commitment_id):
             booking = agent.bookings[commitment_id]
             self._put(booking, agent.step_down_to(booking), now)
-            agent.note_stepped_down(booking)
+            agent.standings.note_stepped_down(booking)
             agent.settle(now)
 
     def _put(self, booking: Booking, profile: str | None, now: float) -> None:

@@ -8,27 +8,24 @@ A policy command is handled in two halves, around the network call. One that ask
 at once, since the workflow has moved on whatever the network says. After any of these, `settle` tells those affected.
 """
 
-import heapq
 from dataclasses import dataclass, field
 
 from capbroker_schemas.capacity import CapacityChange, Preview
 from capbroker_schemas.limits import MAX_QUEUED
-from capbroker_schemas.network import Action, CapChange, PolicyCommand, Result, Supportable
-from capbroker_schemas.trajectory import ruled_out
+from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
+from na_adapter.rules import doubts
 from na_adapter.rules.admission import Admission, earliest_start, usable
 from na_adapter.rules.booking import Answer, Booking, Place, Schedule, Stage, overrun, pieces_of, schedule_of
 from na_adapter.rules.capacity import Capacity, Change
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.lookout import Lookout
+from na_adapter.rules.phase_ends import PhaseEnds
 from na_adapter.rules.preview import preview
 from na_adapter.rules.queue import Queue
 from na_adapter.rules.session import Refused, Report, Session, Unavailable
 from na_adapter.rules.standings import Changes, Kind, Standings, with_limit
 
-# How long a profile that the network has failed to carry is left alone: with another to use, and with none.
-_DOUBT_S, _RETRY_S = 60.0, 2.0
-_MIN_PRUNED = 1024
 # The priority of a flow that its workflow has left behind.
 _BELOW_ALL = -(2**32)
 # The queue is also looked at this often, as time alone makes room.
@@ -60,21 +57,20 @@ class NetworkAgent:
         self.flows = Flows(ledger, lead_s)
         self._admission = Admission(ledger, self.bookings)
         self.queue = Queue(self._admission)
-        self._standings = Standings(ledger, self.flows)
-        self._lookout = Lookout(ledger, self.bookings, self.flows, self._standings)
+        self.standings = Standings(ledger, self.flows)
+        self._lookout = Lookout(ledger, self.bookings, self.flows, self.standings)
         # Counts the changes to what is booked, so that a reader can tell whether its envelope is outdated.
         self.version = 0
         # For each flow that waits for another of its device to leave the network, that other.
         self.blocked: dict[str, str] = {}
         self._in_hand: dict[str, Schedule] = {}
         self._doubting: dict[str, Booking] = {}
-        self._phase_ends: list[tuple[float, str]] = []
-        self._prune_at = _MIN_PRUNED
+        self._phase_ends = PhaseEnds(self.bookings)
         self._queue_at = 0.0
 
     @property
     def changes(self) -> Changes:
-        return self._standings.changes
+        return self.standings.changes
 
     @property
     def next_look_at(self) -> float:
@@ -82,7 +78,7 @@ class NetworkAgent:
         return self._lookout.next_look_at
 
     def take_changes(self) -> Changes:
-        changes, self._standings.changes = self.changes, Changes()
+        changes, self.standings.changes = self.changes, Changes()
         return changes
 
     def adopt(self, booking: Booking, now: float) -> None:
@@ -97,8 +93,8 @@ class NetworkAgent:
         if booking.place:
             self.queue.join(booking, booking.place)
         if booking.told:
-            self._standings.revise(booking)
-            self._standings.limited[booking.commitment_id] = booking  # The first offer comes before any telling.
+            self.standings.revise(booking)
+            self.standings.limited[booking.commitment_id] = booking  # The first offer comes before any telling.
 
     def forget_if_ended(self, commitment_id: str) -> None:
         """Call this once its changes are stored. From then on the store alone remembers the release."""
@@ -119,7 +115,7 @@ class NetworkAgent:
             self.changes.messages.append((commitment_id, result))
             return None
         if revision == booking.revision and booking.answer and booking.answer.code not in ("expired", "unavailable"):
-            self._standings.answer(booking, now)
+            self.standings.answer(booking, now)
             return None
         booking.revision, booking.answer, booking.session.trace_id = revision, None, trace_id
         booking.booked_at = booking.booked_at if booking.is_live else now
@@ -137,7 +133,7 @@ class NetworkAgent:
             return None
         if schedule and not command.agreed and not self._admit(call, now):
             return None
-        self._standings.answering.add(commitment_id)
+        self.standings.answering.add(commitment_id)
         self._in_hand[commitment_id] = schedule
         if command.agreed and schedule:
             self._accept(call, now)
@@ -178,23 +174,14 @@ class NetworkAgent:
     def note_applied(self, booking: Booking, profile: str | None, now: float) -> None:
         """The network has taken the profile, or with None has removed the flow."""
         booking.applied, booking.applying = profile, None
-        booking.doubts = {each: until or now + _DOUBT_S for each, until in booking.doubts.items() if each != profile}
+        doubts.note_applied(booking, profile, now)
         self.flows.note_in_force(booking, now)
         if booking.doubts and not self._is_asking(booking):
             self._restate(booking, now)
 
     def note_refused(self, booking: Booking, profile: str, now: float) -> None:
         booking.applying = None
-        self._doubt(booking, [profile], now + _DOUBT_S, now)
-
-    def note_stepped_down(self, booking: Booking) -> None:
-        in_force = booking.session.profile
-        reason = (
-            f"it was stepped down to {in_force!r} for want of room"
-            if in_force
-            else "its QoS was removed for want of room"
-        )
-        self._standings.revise(booking, reason, "degraded" if in_force else "lost")
+        doubts.note_refused(booking, profile, self.ledger.profiles, now)
 
     def finish(self, call: Call, failure: Refused | Unavailable | None, now: float) -> None:
         booking, command = call.booking, call.command
@@ -225,7 +212,7 @@ class NetworkAgent:
     def block(self, booking: Booking, rival: str | None, now: float) -> None:
         """Have a flow wait for a rival that the network could not tell from it, or with None go on."""
         if self.blocked.pop(booking.commitment_id, None) != rival:
-            self._standings.revise(booking, rival and _BLOCKED.format(rival))
+            self.standings.revise(booking, rival and _BLOCKED.format(rival))
         if rival:
             self.blocked[booking.commitment_id] = rival
         if flow := self.flows.running.get(booking.commitment_id):
@@ -249,9 +236,8 @@ class NetworkAgent:
         """Do what the bookings, the capacity and the time now call for. With nothing new, this costs almost nothing."""
         self._book_overruns(now)
         for booking in list(self._doubting.values()):
-            if any(until is not None and until <= now for until in booking.doubts.values()):
-                self._standings.revise(booking)
-                booking.doubts = {each: until for each, until in booking.doubts.items() if until is None or until > now}
+            if doubts.drop_expired(booking, now):
+                self.standings.revise(booking)
                 if not self._is_asking(booking):
                     self._restate(booking, now)
                 self._lookout.note_good_news()
@@ -262,8 +248,8 @@ class NetworkAgent:
         if self.queue and now >= self._queue_at:
             self._queue_at = now + _QUEUE_S
             for booking in self.queue.call(now):
-                self._standings.revise(booking, "its turn has come", "restored")
-        self._standings.tell(now)
+                self.standings.revise(booking, "its turn has come", "restored")
+        self.standings.tell(now)
 
     def remind(self) -> None:
         """Repeat what the Broker has not answered. Call this when the log may have forgotten some messages."""
@@ -273,55 +259,17 @@ class NetworkAgent:
                     stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule
                 )
                 kind: Kind = "degraded" if is_short else "restored"
-                self._standings.revise(booking, "the network still cannot carry the plan" if is_short else None, kind)
-
-    def note_failing(self, booking: Booking, reason: str) -> None:
-        """Say that calls for a running flow keep failing. It rules out no profile, so the Broker goes on asking."""
-        if (profile := booking.session.profile) is None:
-            self._standings.revise(
-                booking, f"the flow has no QoS, as calls to the network keep failing: {reason}", "lost"
-            )
-            return
-        reason = f"{profile!r} may not be in force, as calls to the network keep failing: {reason}"
-        self._vouch(booking, "degraded", reason, confirmed=False)
-
-    def note_answering(self, booking: Booking) -> None:
-        """Take back `note_failing`, where a look-up has found the flow as it was."""
-        if booking.started and booking.session.profile:
-            self._vouch(booking, "restored", "the network answers again", confirmed=booking.session.confirmed)
-
-    def _vouch(self, booking: Booking, kind: Kind, reason: str, *, confirmed: bool) -> None:
-        stage = booking.schedule[0]
-        change = CapChange(
-            kind=kind,
-            reason=reason,
-            # For a Broker that does not read `confirmed`. With no phase named, it would rule out the profile in use.
-            supportable={stage.phase: booking.told.get(stage.phase, list(stage.modes))},
-            policy_revision=booking.accepted_revision,
-            confirmed=confirmed,
-        )
-        self.changes.messages.append((booking.commitment_id, change))
+                self.standings.revise(booking, "the network still cannot carry the plan" if is_short else None, kind)
 
     def take_report(self, commitment_id: str, report: Report, now: float, *, blames_profile: bool = True) -> None:
         booking = self.bookings.get(commitment_id)
         if not booking or not booking.started or report.about != (booking.applied or booking.schedule[0].profile):
             return  # It concerns a profile that the flow has left.
-        stage, session = booking.schedule[0], booking.session
-        self._standings.revise(booking, report.reason, report.kind)
-        if report.kind == "restored":
-            booking.doubts, session.profile = {}, report.about
-        elif report.kind == "degraded":
-            session.profile = report.profile or session.profile
-            self._doubt(booking, ruled_out(stage.modes, report.about, report.profile), None, now)
-        elif not blames_profile:
-            session.profile = None
-        else:
-            session.profile = None
-            # With nothing to fall back to, one more try is better than none.
-            if report.about != list(stage.modes)[-1] or now < booking.lost_at + _DOUBT_S:
-                self._doubt(booking, ruled_out(stage.modes, report.about, None), now + _DOUBT_S, now)
-            booking.doubts = {each: until or now + _RETRY_S for each, until in booking.doubts.items()}
-            booking.lost_at = now
+        self.standings.revise(booking, report.reason, report.kind)
+        in_force = {"restored": report.about, "degraded": report.profile or booking.session.profile}
+        booking.session.profile = in_force.get(report.kind)
+        if blames_profile or report.kind != "lost":
+            doubts.take_report(booking, report, self.ledger.profiles, now)
         self._restate(booking, now)
         self.flows.note_in_force(booking, now)
 
@@ -433,7 +381,7 @@ class NetworkAgent:
         warnings: list[str] | None = None,
     ) -> None:
         booking.answer = Answer(booking.revision, code is None, code, reason, limits, earliest, warnings)
-        self._standings.answer(booking, now)
+        self.standings.answer(booking, now)
 
     def _take_capacity(self, capacity: Capacity, reason: str, now: float) -> None:
         self.settle(now)
@@ -446,22 +394,18 @@ class NetworkAgent:
         self._lookout.warn(now, before, reason)
         if before.is_ever_below(capacity, now):
             self._lookout.offer(now)
-        self._standings.tell(now)
+        self.standings.tell(now)
 
     def _allot(self, now: float, reason: str | None = None) -> None:
         for flow in self.flows.allot(now):
-            self._standings.revise(flow.booking, reason)
+            self.standings.revise(flow.booking, reason)
 
     def _book(self, booking: Booking, schedule: Schedule, now: float) -> None:
         self.ledger.book(booking, schedule)
         self.version += 1
         self._lookout.note_booked(booking, now)
         self._restate(booking, now)
-        if booking.started:
-            heapq.heappush(self._phase_ends, (booking.overruns_at, booking.commitment_id))
-        if len(self._phase_ends) > self._prune_at:  # Most entries are of phases that ended early.
-            self._phase_ends = sorted({each for each in self._phase_ends if self._is_running_until(*each)})
-            self._prune_at = 2 * len(self._phase_ends) + _MIN_PRUNED
+        self._phase_ends.note_booked(booking)
 
     def _restate(self, booking: Booking, now: float) -> None:
         """Bring the flow's demand in line with its booking."""
@@ -488,31 +432,16 @@ class NetworkAgent:
         flow = self.flows.running.get(booking.commitment_id)
         return flow is not None and not (booking.started and flow.stage is booking.schedule[0])
 
-    def _doubt(self, booking: Booking, profiles: list[str], until: float | None, now: float) -> None:
-        booking.doubts = booking.doubts | dict.fromkeys(profiles, until)
-        stage = booking.schedule[0] if booking.started else None
-        if stage and all(
-            booking.doubts.get(each) for each in stage.down_from(stage.ceiling) if each in self.ledger.profiles
-        ):
-            booking.doubts = {each: until and now + _RETRY_S for each, until in booking.doubts.items()}
-
     def _why_blocked(self, booking: Booking) -> str | None:
         rival = self.blocked.get(booking.commitment_id)
         return rival and _BLOCKED.format(rival)
 
     def _book_overruns(self, now: float) -> None:
         """The network never switches by the clock, so a phase stays booked past its end until the next is entered."""
-        while self._phase_ends and self._phase_ends[0][0] <= now:
-            end, commitment_id = heapq.heappop(self._phase_ends)
-            if self._is_running_until(end, commitment_id):
-                booking = self.bookings[commitment_id]
-                flow, is_asking = self.flows.running[commitment_id], self._is_asking(booking)
-                stage = flow.stage
-                self._book(booking, overrun(booking.schedule, booking.overrun_s, now + booking.paused_left_s), now)
-                booking.overrun_s += booking.overruns_at - end
-                if is_asking:
-                    self._demand(booking, stage, flow.demand.priority, now)
-
-    def _is_running_until(self, end: float, commitment_id: str) -> bool:
-        booking = self.bookings.get(commitment_id)
-        return booking is not None and booking.started and booking.overruns_at == end
+        for booking in self._phase_ends.reached(now):
+            flow, is_asking = self.flows.running[booking.commitment_id], self._is_asking(booking)
+            stage, end = flow.stage, booking.overruns_at
+            self._book(booking, overrun(booking.schedule, booking.overrun_s, now + booking.paused_left_s), now)
+            booking.overrun_s += booking.overruns_at - end
+            if is_asking:
+                self._demand(booking, stage, flow.demand.priority, now)

@@ -91,6 +91,40 @@ class Standings:
         )
         self._send(booking, result)
 
+    def note_stepped_down(self, booking: Booking) -> None:
+        in_force = booking.session.profile
+        reason = (
+            f"it was stepped down to {in_force!r} for want of room"
+            if in_force
+            else "its QoS was removed for want of room"
+        )
+        self.revise(booking, reason, "degraded" if in_force else "lost")
+
+    def note_failing(self, booking: Booking, reason: str) -> None:
+        """Say that calls for a running flow keep failing. It rules out no profile, so the Broker goes on asking."""
+        if (profile := booking.session.profile) is None:
+            self.revise(booking, f"the flow has no QoS, as calls to the network keep failing: {reason}", "lost")
+            return
+        reason = f"{profile!r} may not be in force, as calls to the network keep failing: {reason}"
+        self._vouch(booking, "degraded", reason, confirmed=False)
+
+    def note_answering(self, booking: Booking) -> None:
+        """Take back `note_failing`, where a look-up has found the flow as it was."""
+        if booking.started and booking.session.profile:
+            self._vouch(booking, "restored", "the network answers again", confirmed=booking.session.confirmed)
+
+    def _vouch(self, booking: Booking, kind: Kind, reason: str, *, confirmed: bool) -> None:
+        stage = booking.schedule[0]
+        change = CapChange(
+            kind=kind,
+            reason=reason,
+            # For a Broker that does not read `confirmed`. With no phase named, it would rule out the profile in use.
+            supportable={stage.phase: booking.told.get(stage.phase, list(stage.modes))},
+            policy_revision=booking.accepted_revision,
+            confirmed=confirmed,
+        )
+        self.changes.messages.append((booking.commitment_id, change))
+
     def _refresh(self, booking: Booking, now: float) -> None:
         if (flow := self._flows.running.get(booking.commitment_id)) and (
             flow.demand.has != 0 or booking.doubts or flow.stage.phase in booking.told
