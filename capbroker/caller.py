@@ -40,7 +40,7 @@ class Caller:
         self._timeout_s = timeout_s
         self._retry = retry
         self._connection: Connection | None = None
-        self._listeners: set[Events] = set()
+        self._listeners: dict[Events, None] = {}  # Ordered, so that a simulated run replays exactly.
         self.heartbeats = Heartbeats(self.once)
 
     async def open(self) -> None:
@@ -133,11 +133,11 @@ class Caller:
             subscription = await self.connection.subscribe(subject, cb=receive)
         except Denied as error:
             raise Refusal(Code.INVALID_REQUEST, str(error)) from None
-        self._listeners.add(events)
+        self._listeners[events] = None
         try:
             yield events
         finally:
-            self._listeners.discard(events)
+            del self._listeners[events]
             with suppress(*BUS_ERRORS):
                 await subscription.unsubscribe()
 
