@@ -1,6 +1,7 @@
 """Run the simulation on many seeds, or replay one with its whole log."""
 
 import argparse
+import gc
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +29,7 @@ def main() -> int:
 
     seen: Counter[str] = Counter()
     failures = 0
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=gc.set_threshold, initargs=(50_000,)) as pool:
         outcomes = pool.map(simulate, range(arguments.first, arguments.first + arguments.seeds), chunksize=10)
         for outcome in track(outcomes, "Simulating", total=arguments.seeds):
             seen += outcome.seen

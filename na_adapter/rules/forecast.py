@@ -19,6 +19,8 @@ from na_adapter.rules.ledger import Ledger
 
 # The cost is about the phases times the moments. In a crowd, load changes smoothly, so few moments tell enough.
 _MOMENTS, _MAX_COST = (16, 128), 50_000
+# It may cost this many times more, so that each phase of a long schedule gets a moment.
+_FOR_LONG_SCHEDULES = 8
 
 
 class Shortage(NamedTuple):
@@ -52,7 +54,9 @@ def forecast(
         return []
     touches = overbooking.touches
     involved = [(each, stage) for each in bookings for stage in each.schedule if touches(stage.start, stage.end)]
-    limit = min(max(_MAX_COST // (len(involved) or 1), _MOMENTS[0]), _MOMENTS[1])
+    affordable = _MAX_COST // (len(involved) or 1)
+    longest = max((len(each.schedule) for each, _ in involved), default=0)
+    limit = max(_MOMENTS[0], min(affordable, _MOMENTS[1]), min(2 * longest, _FOR_LONG_SCHEDULES * affordable))
     moments = _moments(ledger, overbooking, (stage.start for _, stage in involved), limit)
     resources = list(ledger.booked)
     width = FIELD_BITS * len(resources)

@@ -42,8 +42,8 @@ INVALID = [
     ("submit", inspection(priority=10**30), "priority"),
     ("start", {"now": True}, "now: unknown field"),
     ("phase", {}, "phase: is required"),
-    ("adapt", {}, "needs either choices"),
-    ("adapt", {"choices": {"a": "b"}, "phases": [PHASE]}, "needs either choices"),
+    ("adapt", {}, "needs choices"),
+    ("adapt", {"choices": {}}, "needs choices"),
     ("abort", {"reason": 5}, "reason: must be a valid string"),
     ("finish", {}, "'finish' is no verb"),
 ]
