@@ -268,7 +268,7 @@ class Record(Struct, omit_defaults=True):
         if not self.state.ended:
             unanswered = self.proposal.deadline if self.proposal else None
             times += self.deadline, self.expires_at, self.silent_at, self.paused_until, self.look_at, unanswered
-        return min((each for each in times if each is not None), default=None)
+        return min(filter(None, times), default=None)
 
     @property
     def awaits_envelope(self) -> bool:

@@ -58,7 +58,9 @@ def recovery_deadline(record: Record, trouble: Trouble | None, now: float, timeo
 
 def risk_shown(record: Record, before: Record | None, trouble: Trouble | None) -> Risk | None:
     """The first trouble or clash of the plan."""
-    found = [each for each in record.risks(record.plan) if each.options is None]
+    if not (risks := record.risks(record.plan)) and not trouble:
+        return None
+    found = [each for each in risks if each.options is None]
     if trouble and trouble.is_now:
         found = [Risk(trouble.phase.name, record.degraded_at or trouble.since, trouble.reason)]
     elif trouble:

@@ -17,6 +17,7 @@ from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import clock_time, moment
 from capbroker_schemas.limits import MAX_DURATION_S
 from capbroker_schemas.refusal import Refusal
+from na_adapter.rules.amounts import packed
 
 FOREVER = float("inf")
 
@@ -73,6 +74,7 @@ class Capacity:
         # For each resource, the moments at which it changes, and its amount from then on.
         self._steps = {resource: self._steps_of(resource) for resource in configured}
         self._moments = sorted({time for steps in self._steps.values() for time, _ in steps[1:]})
+        self._at_last = packed(steps[-1][1] for steps in self._steps.values())
 
     def with_change(self, change: Change, now: float) -> "Capacity":
         known = ", ".join(self.configured)
@@ -103,6 +105,12 @@ class Capacity:
 
     def least(self, resource: str, start: float, end: float) -> int:
         return min(amount for _, _, amount in self.over(resource, start, end))
+
+    def packed_least(self, start: float, end: float) -> int:
+        """The least of each resource."""
+        if not self._moments or start >= self._moments[-1]:
+            return self._at_last
+        return packed(self.least(resource, start, end) for resource in self.configured)
 
     def over(self, resource: str, start: float, end: float) -> Iterator[tuple[float, float, int]]:
         """The stretches of constant capacity that make up a time."""

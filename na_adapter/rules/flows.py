@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from na_adapter.rules.allotment import Allotment, Demand, allot
-from na_adapter.rules.amounts import FIELD_BITS, Fields, packed
+from na_adapter.rules.amounts import FIELD_BITS, Fields
 from na_adapter.rules.booking import Booking, Stage
 from na_adapter.rules.capacity import FOREVER, Capacity
 from na_adapter.rules.ledger import Ledger
@@ -238,7 +238,7 @@ class Flows:
 
     def _least(self, capacity: Capacity, start: float, end: float) -> int:
         # Just past the end, so that a drop counts from the very moment at which it comes within reach.
-        return packed(capacity.least(resource, start, end + 1e-6) for resource in capacity.configured)
+        return capacity.packed_least(start, end + 1e-6)
 
     def _next_drop(self, capacity: Capacity, now: float) -> float | None:
         room = self._least(capacity, now, now)

@@ -338,7 +338,7 @@ class NetworkAgent:
         has_moved = not (is_same_phase and command.agreed)
         told, risk = booking.told, booking.risk
         booking.told, booking.risk = {}, None
-        for stage in schedule:
+        for stage in schedule if told or risk or not command.agreed else ():
             limit, before = told.get(stage.phase), earlier.get(stage.phase)
             is_at_risk = risk is not None and risk.phase == stage.phase
             is_running = call.applies and stage is schedule[0]
