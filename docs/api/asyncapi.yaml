@@ -2520,7 +2520,6 @@ components:
             items:
               type: string
             type: array
-          default: {}
         drop_at:
           description: Where the running phase gives way ahead of an announced drop, when that drop begins.
           type:
@@ -2789,7 +2788,6 @@ components:
           description: For people. What looks like a mistake but is no reason to refuse, such as a fallback that
             was never listed.
           type: array
-          default: []
           items:
             type: string
       required:

@@ -188,6 +188,8 @@ class Flows:
     def note_in_force(self, booking: Booking, now: float) -> None:
         """Call this whenever the session's profile changes. While a call is open, the flow may hold either."""
         commitment_id, need = booking.commitment_id, self._ledger.packed_need
+        if not (booking.session.profile or booking.applying or commitment_id in self._in_force):
+            return
         held = need(booking.session.profile)
         if booking.applying:
             held += self._fields.excess(need(booking.applying), held)

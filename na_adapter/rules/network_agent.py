@@ -30,6 +30,7 @@ from na_adapter.rules.standings import Changes, Kind, Standings, with_limit
 _BELOW_ALL = -(2**32)
 # The queue is also looked at this often, as time alone makes room.
 _QUEUE_S = 0.2
+_APPLYING = Action.ACTIVATE, Action.SWITCH
 _BLOCKED = "the flow of {} on the same device has yet to leave the network"
 
 
@@ -43,11 +44,8 @@ class Call:
     # What the booking had, and the domain's capacity, when the command came.
     earlier: Schedule
     capacity: Capacity
+    applies: bool
     warnings: list[str] = field(default_factory=list)
-
-    @property
-    def applies(self) -> bool:
-        return self.command.action in (Action.ACTIVATE, Action.SWITCH)
 
 
 class NetworkAgent:
@@ -127,7 +125,7 @@ class NetworkAgent:
         self.queue.leave(booking)
         self._admission.let_go(commitment_id)
         schedule = () if command.action is Action.RELEASE else schedule_of(command, booking.schedule, now)
-        call = Call(command, booking, schedule, booking.schedule, self.ledger.capacity)
+        call = Call(command, booking, schedule, booking.schedule, self.ledger.capacity, command.action in _APPLYING)
         if unknown := [stage.profile for stage in schedule if stage.profile not in self.ledger.profiles]:
             self._refuse(call, f"the domain has no profile {unknown[0]!r}", self.ledger, now)
             return None
@@ -283,6 +281,9 @@ class NetworkAgent:
         """Hold the room that the command adds, or answer that there is none."""
         booking, command, queueing = call.booking, call.command, call.command.queue
         claims = self.ledger.beyond(pieces_of(call.schedule), pieces_of(booking.schedule))
+        if not (queueing or self.queue) and self.ledger.fits(claims, now):  # As nearly always.
+            self._admission.hold(booking.commitment_id, command.priority, claims)
+            return True
         since = queueing.since.timestamp() if queueing else now
         for preempt in (False, True) if command.preempt else (False,):
             ledger = self._admission.ledger_for(command.priority, preempt)

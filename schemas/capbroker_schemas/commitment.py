@@ -137,7 +137,7 @@ class Verdict(Message):
     duplicate: bool = False
     error: Annotated[Error | None, OMIT_NONE] = None
     commitment: Commitment | None = None
-    warnings: Annotated[list[str], OMIT_EMPTY] = []
+    warnings: Annotated[list[str], OMIT_EMPTY] = Field(default_factory=list)
 
     @classmethod
     def refusing(cls, refusal: _Refusal) -> "Verdict":

@@ -101,7 +101,7 @@ class Standing(Message):
 
     serial: Revision = 0
     # The phases that are limited. For a running phase these profiles can be had now, and for others over their time.
-    supportable: Annotated[Supportable, OMIT_EMPTY] = {}
+    supportable: Annotated[Supportable, OMIT_EMPTY] = Field(default_factory=dict)
     # Where a running phase gives way ahead of a drop: when that drop begins.
     drop_at: Annotated[AwareDatetime | None, OMIT_NONE] = None
     at_risk: Annotated[Risk | None, OMIT_NONE] = None
