@@ -98,7 +98,9 @@ class _Envelopes:
     def bound(self, policy: Json) -> bool:
         """Whether a policy command expires with an envelope, as all but a release must."""
         not_after = policy.get("not_after")
-        return policy["action"] == "release" or (not_after is not None and _time(not_after) in self._expiries)
+        return policy["action"] in ("release", "leave") or (
+            not_after is not None and _time(not_after) in self._expiries
+        )
 
 
 def _by_commitment(events: list[Json]) -> dict[str, list[Json]]:
