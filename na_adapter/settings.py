@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from capbroker_schemas.fields import Amount, Delay, Label, Name, Probability, Request, Seconds
 from na_adapter.api_settings import ApiSettings, CallbackSettings, Table, UrlPath
@@ -52,6 +52,13 @@ class QodSettings(NetworkSettings):
     confirm_s: Seconds = 10
     # A session is kept this far ahead, so it outlives an adapter that is down by between half and all of this.
     duration_s: Annotated[int, Field(strict=True, ge=1, le=86400)] = 600
+
+    @field_validator("version", mode="before")
+    @classmethod
+    def _is_quoted(cls, version: object) -> object:
+        if not isinstance(version, str):
+            raise ValueError("must be in quotes: '0.10', '0.11' or '1'")
+        return version
 
 
 class ThreeGppSettings(NetworkSettings):
@@ -135,6 +142,13 @@ class PrometheusSettings(ApiSettings):
     # With no reading for this long, a resource falls to its amount in `unknown`, or to half of its `capacity`.
     max_age_s: Delay = 300
     unknown: dict[Name, Amount] = {}
+
+    @field_validator("url")
+    @classmethod
+    def _is_the_root(cls, url: str) -> str:
+        if found := re.search("/api/v1(/query)?$", url):
+            raise ValueError(f"must be Prometheus's root; cut it off before {found[0]}")
+        return url
 
 
 class DomainSettings(Table):

@@ -16,7 +16,9 @@ from na_adapter.settings import DomainSettings, NefSettings
 from na_adapter.transport.api import Api
 from na_adapter.transport.connections import Answer, OutcomeUnknown
 from na_adapter.transport.documents import Json, member, objects, present, text
+from na_adapter.transport.probing import NOWHERE
 
+_BASE = "/3gpp-as-session-with-qos/v1"
 # AlternativeQoS_5G and enNB. Rates need TSC_5G and AltQosWithIndParams_5G as well.
 _FEATURES, _FEATURES_FOR_RATES = "410", "c90"
 _ENDINGS = ("FAILED_RESOURCES_ALLOCATION", "RELEASE_OF_BEARER", "SESSION_TERMINATION")
@@ -32,16 +34,23 @@ class NefDriver(ThreeGppDriver):
 
     def __init__(self, settings: NefSettings, domain: DomainSettings, host: Host) -> None:
         super().__init__(settings, Api(settings, "", http2=False, guard=host.require_term), domain, host)
-        self.collection = f"/3gpp-as-session-with-qos/v1/{quote(settings.scs_as_id, safe='')}/subscriptions"
+        self.collection = f"{_BASE}/{quote(settings.scs_as_id, safe='')}/subscriptions"
         self._sends_dnn = settings.send_dnn
 
     async def check(self) -> str:
         answer = await self.api.call("GET", self.collection)
-        if answer.status == 404 and answer.body is None:
+        if (answer.status == 404 and answer.body is None) or (answer.ok and not await self._is_own_list(answer)):
             raise Refused(f"nothing answers like a NEF under {self.collection}; url must be the API root")
         if answer.status == 404:
             return "it answers 404, which some NEFs do for no subscriptions; if this one does not, check scs_as_id"
         return f"subscriptions held: {len(self._listed(answer))}"
+
+    async def _is_own_list(self, answer: Answer) -> bool:
+        """A server that gives a list for a made-up path too is no NEF."""
+        if not isinstance(answer.body, list):
+            return False
+        other = await self.api.call("GET", f"{_BASE}/{NOWHERE}")
+        return not (other.ok and isinstance(other.body, list))
 
     async def _create(self, session: Session, resource: Resource) -> None:
         answer = await self._send("POST", self.collection, partial(self._subscription, session, resource, resource.qos))

@@ -22,6 +22,7 @@ ANSWERS = {
     "problem": lambda call: reply(404, {"status": 404, "title": "Not Found", "cause": "NOT_FOUND"}),
     "broken": lambda call: error(500, "INTERNAL"),
     "portal": lambda call: HTMLResponse("<h1>Welcome</h1>"),
+    "list": lambda call: reply(200, []),
 }
 DRIVERS = [("qod", {}), ("qod", {"version": "0.10"}), ("nef", {}), ("pcf", {}), ("pcf", {"flavor": "open5gs"})]
 

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 import pytest
 from pydantic import ValidationError
 
-from na_adapter.settings import PcfSettings, QodSettings
+from na_adapter.settings import PcfSettings, PrometheusSettings, QodSettings
 from tests.na_adapter.networks.rig import DEVICE, OTHER_DEVICE, Rig, leaks
 from tests.na_adapter.networks.specs import check_calls
 from tests.na_adapter.networks.standins.nef import Nef
@@ -264,7 +264,9 @@ CIBA = {"token_url": "http://127.0.0.1/t", "ciba_url": "http://127.0.0.1/c", "cl
 @pytest.mark.parametrize(
     ("table", "settings", "complaint"),
     [
-        (QodSettings, {"version": 0.1}, "'0.10', '0.11' or '1'"),
+        (QodSettings, {"version": 0.1}, "in quotes: '0.10', '0.11' or '1'"),
+        (QodSettings, {"version": "2"}, "'0.10', '0.11' or '1'"),
+        (PrometheusSettings, {"url": "http://127.0.0.1/api/v1/query", "queries": {"a": "b"}}, "before /api/v1/query"),
         (QodSettings, {"path": "qod/v0"}, "such as /qod/v0"),
         (QodSettings, {"path": "/qod/../v0"}, "such as /qod/v0"),
         (QodSettings, {"path": f"/qod?key={SECRET}"}, "no host or query"),
