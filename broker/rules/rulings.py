@@ -21,6 +21,9 @@ def take_standing(record: Record, link: Link, standing: Standing) -> bool:
     link.serial, link.barred, link.refused = standing.serial, {}, {}
     for plan in (record.plan, record.wanted) if standing.supportable else ():
         link.barred = link.barred | _unsupported(link, plan, standing.supportable)
+    if link.barred and record.started and standing.running != (current := record.plan.phases[0].name):
+        # It has yet to hear that this phase runs, so its limit is only a forecast, and must not hold back the command.
+        link.barred = {name: profiles for name, profiles in link.barred.items() if name != current}
     risk = standing.at_risk
     link.risk = Risk(risk.phase, risk.from_.timestamp(), risk.reason[:1024], risk.options) if risk else None
     link.drop_at = standing.drop_at.timestamp() if standing.drop_at else None

@@ -2520,6 +2520,10 @@ components:
             items:
               type: string
             type: array
+        running:
+          type:
+          - string
+          - 'null'
         drop_at:
           description: Where the running phase gives way ahead of an announced drop, when that drop begins.
           type:

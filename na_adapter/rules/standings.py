@@ -198,6 +198,7 @@ class Standings:
         return Standing(
             serial=booking.serial,
             supportable=booking.told,
+            running=booking.schedule[0].phase if booking.started and booking.told else None,
             drop_at=moment(drop_at) if drop_at and booking.started else None,
             at_risk=at_risk,
             turn=moment(turn) if turn else None,

@@ -102,6 +102,8 @@ class Standing(Message):
     serial: Revision = 0
     # The phases that are limited. For a running phase these profiles can be had now, and for others over their time.
     supportable: Annotated[Supportable, OMIT_EMPTY] = Field(default_factory=dict)
+    # With `supportable`: the phase that the Network Agent takes to be running, if any.
+    running: Annotated[str | None, OMIT_NONE] = None
     # Where a running phase gives way ahead of a drop: when that drop begins.
     drop_at: Annotated[AwareDatetime | None, OMIT_NONE] = None
     at_risk: Annotated[Risk | None, OMIT_NONE] = None
