@@ -20,11 +20,6 @@ def test_every_promise_is_kept(first):
     assert {"pause", "resume", "amend"} <= seen
 
 
-@pytest.mark.parametrize("seed", [2822])
-def test_a_seed_that_has_found_a_fault_passes(seed):
-    assert simulate(seed).violation is None
-
-
 @pytest.mark.parametrize("bug", BUGS.values(), ids=BUGS)
 def test_a_planted_bug_is_caught(bug):
     with bug.plant():

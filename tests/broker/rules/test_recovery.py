@@ -383,3 +383,10 @@ def test_a_workflow_that_runs_into_a_gap_by_being_early_goes_to_recovery():
     desk.reach("committed").send("start")
     assert desk.send("phase", {"phase": "inspect"}).commitment.state == "recovering"
     assert desk.wanted == ("activate", "telemetry")
+
+
+@pytest.mark.parametrize(("running", "state"), [(None, "active"), ("approach", "active"), ("inspect", "recovering")])
+def test_a_limit_on_the_current_phase_counts_only_from_a_network_agent_that_knows_it_to_run(running, state):
+    desk = Desk().reach("active", AUTO)
+    desk.report("degraded", standing={"serial": 1, "supportable": {"inspect": []}, "running": running})
+    assert desk.state == state
