@@ -89,7 +89,8 @@ class NetworkMetrics:
         self.is_unknown: Mapping[str, bool] = {}
         self._leaks = leaks.labels(domain)
         self._steps_down = steps_down.labels(domain)
-        self._seconds = {action: seconds.labels(domain, action) for action in Action if action is not Action.LEAVE}
+        calls = set(Action) - {Action.LEAVE}
+        self._seconds = {action: seconds.labels(domain, action) for action in sorted(calls)}
         self._refused, self._unavailable = (failures.labels(domain, code) for code in ("refused", "unavailable"))
 
     def count_leak(self) -> None:

@@ -388,5 +388,6 @@ def test_a_workflow_that_runs_into_a_gap_by_being_early_goes_to_recovery():
 @pytest.mark.parametrize(("running", "state"), [(None, "active"), ("approach", "active"), ("inspect", "recovering")])
 def test_a_limit_on_the_current_phase_counts_only_from_a_network_agent_that_knows_it_to_run(running, state):
     desk = Desk().reach("active", AUTO)
-    desk.report("degraded", standing={"serial": 1, "supportable": {"inspect": []}, "running": running})
+    standing = {"serial": 1, "supportable": {"inspect": []}, "running": running}
+    desk.report("degraded", profile="video-4k", standing=standing)
     assert desk.state == state
