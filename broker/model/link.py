@@ -77,7 +77,7 @@ class Link(Struct, omit_defaults=True):
     drop_at: float | None = None
     # A Network Agent that takes a schedule only whole is not told of this phase and later ones, which it has refused.
     cut_before: str | None = None
-    # While the domain carries a phase that the workflow has left, when it is next told so.
+    # While no command may be sent, when the domain is next told which phase runs.
     leave_at: float | None = None
 
     @property

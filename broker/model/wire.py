@@ -165,8 +165,8 @@ def policy_command(record: Record, link: Link) -> bytes:
 
 def leave_notice(record: Record, link: Link) -> bytes:
     assert link.policy is not None
-    revision = link.policy.revision
-    return encode({"commitment_id": record.commitment_id, "policy_revision": revision, "action": Action.LEAVE})
+    fields = {"commitment_id": record.commitment_id, "policy_revision": link.policy.revision, "action": Action.LEAVE}
+    return encode(fields | {"phase": record.plan.phases[0].name if record.runs_in(link) else None})
 
 
 def _policy_slots(record: Record, link: Link, plan: Plan, now: float) -> list[_PolicySlot]:

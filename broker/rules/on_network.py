@@ -119,7 +119,9 @@ def _refused(step: Step, link: Link, result: Result) -> None:
             rulings.refused_proposal(record, link, proposal.plan, result.supportable)
         verb = "adapt" if record.started else "amend"
         refusal = advice.refused(step, link, result, f"{verb}: {reason}; try another option")
-        recovery.withdraw(step, refusal, untouched=link if in_force == before and not is_needed else None)
+        # One that allots has booked an agreed change, whatever the network has then said.
+        is_untouched = in_force == before and not is_needed and not (proposal.is_agreed and result.standing)
+        recovery.withdraw(step, refusal, untouched=link if is_untouched else None)
 
 
 def _with_what_fits(step: Step, result: Result) -> Plan | None:

@@ -19,7 +19,7 @@ _MAX_RESEND_S = 30.0
 # A late report names the revision that it concerns. One older than these concerns a plan long gone.
 _REVISIONS_REMEMBERED = 8
 _ATTEMPTS_AWAITED = 2
-# A flow that is left behind keeps its rank for the time of a handover. The notice has no answer, so it is repeated.
+# A flow that is left behind keeps its rank for the time of a handover. The notice may be lost, so it is repeated.
 _LEAVE_AFTER_S, _LEAVE_AGAIN_S = 3.0, 10.0
 
 
@@ -36,22 +36,23 @@ def send_what_is_owed(step: Step, *, activating: bool) -> None:
             link.policy = link.policy and replace(link.policy, resend_at=None)
         elif may_send(step, link):
             _issue(step, link, activating=activating)
-        if link.owed and _is_left_behind(step, link):
+        if link.owed and _needs_notice(step, link):
             link.leave_at = link.leave_at or step.now + _LEAVE_AFTER_S
 
 
 def give_notice(step: Step, link: Link) -> None:
-    """The flow of a phase that is over may stay until the next can run, but not at the cost of another job."""
-    link.leave_at = step.now + _LEAVE_AGAIN_S if link.owed and _is_left_behind(step, link) else None
+    """Say which phase runs, while no command may. The flow of an earlier one may stay, but at no other job's cost."""
+    link.leave_at = step.now + _LEAVE_AGAIN_S if link.owed and _needs_notice(step, link) else None
     if link.leave_at:
         step.decision.policies.append((link.domain, wire.leave_notice(step.record, link)))
 
 
-def _is_left_behind(step: Step, link: Link) -> bool:
-    if not (link.may_carry and link.issued and step.allots(link)):
+def _needs_notice(step: Step, link: Link) -> bool:
+    """Whether the domain may carry a phase that is over, or has left its last command unanswered."""
+    record = step.record
+    if not (link.may_carry and link.issued and step.allots(link)) or record.proposal:
         return False
-    current = step.record.plan.phases[0], step.record.wanted.phases[0]
-    return not any(each.domain == link.domain and link.issued[-1].phase in (each.name, None) for each in current)
+    return link.in_flight or not record.runs_in(link) or link.issued[-1].phase != record.plan.phases[0].name
 
 
 def must_wait(record: Record, link: Link) -> bool:

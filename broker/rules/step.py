@@ -197,7 +197,9 @@ class Step:
             return
         trouble = self.trouble(record.plan)
         if trouble or record.degraded_at or record.stopped_at or record.paused_until:
-            has_option = not (trouble and trouble.is_now) or bool(self.usable_now())
+            # One that allots removes what it cannot carry, so whatever it says is in force can be used.
+            is_vouched_for = self.allots(record.link) and not record.link.in_flight
+            has_option = is_vouched_for or not (trouble and trouble.is_now) or bool(self.usable_now())
             assessment.time_the_lack(record, trouble, has_option, self.now)
             if assessment.time_the_standstill(record, self.now):
                 self.update_validity()
@@ -239,4 +241,4 @@ class Step:
 def _shown(record: Record) -> tuple[object, ...]:
     """What `assess` and the options can change of a commitment as its agent sees it."""
     recovery = (record.deadline, record.degraded_at, record.options) if record.state is State.RECOVERING else None
-    return record.at_risk, recovery, record.plan
+    return record.at_risk, recovery, record.plan, record.crosses

@@ -57,7 +57,7 @@ class Invariants:
                 self._event(commitment_id, message)
                 self.handovers.event(message)
             case "policy", domain if message["action"] == "leave":
-                self._require_left(commitment_id, domain)
+                self._require_true_notice(commitment_id, domain, message)
             case "policy", domain:
                 self._policy(commitment_id, domain, message)
                 self.handovers.policy(domain, message)
@@ -122,10 +122,10 @@ class Invariants:
             require(supporting, f"I1: no fresh envelope of {domain} supports the {policy['action']} of {commitment_id}")
             self._fresh_until[link][revision] = max(seconds(each["valid_until"]) for each in supporting)
 
-    def _require_left(self, commitment_id: str, domain: str) -> None:
+    def _require_true_notice(self, commitment_id: str, domain: str, notice: Json) -> None:
         """The notice only takes away, so it needs no envelope. But it must never hit the running phase."""
-        commitment, told = self.histories[commitment_id][-1]["commitment"], self._policies[commitment_id, domain]
-        is_running = (next(iter(parts(commitment))), commitment["phase"]) == (domain, told["phase"])
+        commitment = self.histories[commitment_id][-1]["commitment"]
+        is_running = next(iter(parts(commitment))) == domain and commitment["phase"] != notice["phase"]
         require(not is_running, f"priority: the running phase of {commitment_id} was said to be left behind")
 
     def was_adapted_by_its_agent(self, commitment_id: str) -> bool:

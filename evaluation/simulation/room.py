@@ -83,8 +83,13 @@ class _Running(NamedTuple):
 def require_fair_shares(cell: Cell, here: list[Commitment], network: Network, adapted: set[str]) -> None:
     """Once settled, nobody lacks what is idle, or lent, or held by a lower priority."""
     running = {each.commitment_id: _running(each, adapted) for each in here if each.phase}
+    # What an `ask` job has been offered is kept for it until it answers.
+    kept = {each: offer for each, flow in running.items() if (offer := _offer(flow.commitment, cell))}
+    taken = {each: held.in_force for each, held in network.flows.items()} | kept
     for commitment_id, flow in running.items():
         commitment, trajectory = flow.commitment, flow.commitment.trajectory
+        if commitment_id in kept and kept[commitment_id] == cell.agent.bookings[commitment_id].schedule[0].ceiling:
+            continue  # The adapter last heard it choose that, so more is for its agent to ask for.
         if flow.has is None:
             # One that must choose a mode first is the agent's to move on.
             wanted = flow.modes[-1] if trajectory.recovery == "auto" else commitment.schedule[0].profile
@@ -92,7 +97,7 @@ def require_fair_shares(cell: Cell, here: list[Commitment], network: Network, ad
             wanted = flow.modes[flow.modes.index(flow.has) - 1]
         else:
             continue
-        others = {each: held.in_force for each, held in network.flows.items() if each != commitment_id}
+        others = {each: held for each, held in taken.items() if each != commitment_id}
         lacking = f"{commitment_id} has {flow.has}, and {wanted} would fit"
         require(cell.short_of([*others.values(), wanted], time.time()), f"idle room: {lacking} beside {others}")
         if flow.has and trajectory.elastic:
@@ -115,6 +120,15 @@ def require_none_left_waiting(cell: Cell, live: list[Commitment]) -> None:
             place.elsewhere or not agent.ledger.fits(claims, now),
             f"starved: {booking.commitment_id} is first in the queue, and fits",
         )
+
+
+def _offer(commitment: Commitment, cell: Cell) -> str | None:
+    """The mode that is allotted to an `ask` job which has no flow, if its agent has yet to choose it."""
+    flow = cell.agent.flows.running.get(commitment.commitment_id)
+    if commitment.trajectory.recovery == "auto" or commitment.enforcement.profile or not flow:
+        return None
+    options = (commitment.options or {}).get(commitment.phase or "", ())
+    return flow.allotted if flow.allotted in options and commitment.schedule[0].profile not in options else None
 
 
 def _running(commitment: Commitment, adapted: set[str]) -> _Running:

@@ -106,7 +106,7 @@ class NetworkAgent:
             commitment_id, Booking(Session(commitment_id))
         )
         if command.action is Action.LEAVE:
-            self._leave_behind(booking, revision, now)
+            self._take_notice(booking, command, now)
             return None
         if revision < booking.revision:
             result = Result(policy_revision=revision, ok=False, code="superseded", latest=booking.revision)
@@ -271,11 +271,11 @@ class NetworkAgent:
         self._restate(booking, now)
         self.flows.note_in_force(booking, now)
 
-    def _leave_behind(self, booking: Booking, revision: int, now: float) -> None:
-        if booking.started and revision >= booking.revision:
-            booking.is_left_behind = True
-            self.changes.bookings[booking.commitment_id] = booking
+    def _take_notice(self, booking: Booking, notice: PolicyCommand, now: float) -> None:
+        if booking.started and notice.policy_revision >= booking.revision:
+            booking.is_left_behind = booking.schedule[0].phase != notice.phase
             self._restate(booking, now)
+            self.standings.revise(booking, "the network cannot carry the current phase", "degraded")
 
     def _admit(self, call: Call, now: float) -> bool:
         """Hold the room that the command adds, or answer that there is none."""

@@ -23,7 +23,7 @@ class Action(StrEnum):
     ACTIVATE = "activate"
     SWITCH = "switch"
     RELEASE = "release"
-    # A notice, only to a Network Agent that allots: the workflow has left the phase of this revision.
+    # A notice, only to a Network Agent that allots: the workflow has left every phase but `phase`.
     LEAVE = "leave"
 
 
