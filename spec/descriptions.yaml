@@ -313,7 +313,7 @@ PolicyCommand:
     device: The robot's side of the traffic. Only `release` may lack it.
     server: The application's side of the traffic. Without it, all of the device's traffic is meant.
     priority: A higher one should keep its capacity longer in a drop.
-    phase: The phase whose profile `activate` and `switch` apply.
+    phase: The phase whose profile `activate` and `switch` apply. With `leave`, the one that runs in this domain.
     schedule: The current and later phases in this domain, with gaps while it is in another. Empty on `release`.
     agreed: >-
       It only moves what was admitted, as after a late start or onto a fallback. Do not refuse it for lack of room: give
@@ -370,6 +370,7 @@ Standing:
     supportable: >-
       For each phase that is limited, its usable profiles. Those of the running phase can be had now, and those of a
       later one over its time.
+    running: Beside `supportable`, the phase that the Network Agent takes to be running, if any.
     drop_at: Where the running phase gives way ahead of an announced drop, when that drop begins.
     at_risk: The first trouble ahead.
     turn: For one in the queue, the start that it can have. The Broker then sends a new `reserve`.

@@ -53,12 +53,12 @@ class Sqlite(Database):
                 sqlite3.connect(path).close()  # Where aiosqlite fails to connect, its thread can outlive the loop.
                 # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
                 writer = aiosqlite.connect(path, isolation_level=None, check_same_thread=False)
-                self._writer = await resources.enter_async_context(writer)
+                self._writer = await _enter(resources, writer)
                 self.schema.pending(await self._version(path), path)
                 resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
                 refuse_if_moved(path)
                 await self._migrate(path)
-                self._reader = await resources.enter_async_context(aiosqlite.connect(path, isolation_level=None))
+                self._reader = await _enter(resources, aiosqlite.connect(path, isolation_level=None))
                 self._resources = resources.pop_all()
         except Timeout:
             raise CannotStart(
@@ -137,6 +137,15 @@ class Sqlite(Database):
             await self._writer.commit()
         # From here on, waiting for another program's lock would stall the event loop.
         await self._writer.executescript("PRAGMA busy_timeout = 0")
+
+
+async def _enter(resources: AsyncExitStack, connection: aiosqlite.Connection) -> aiosqlite.Connection:
+    """A connection that is cancelled while it opens leaves a thread that can outlive the loop. So it is finished."""
+    opening = asyncio.ensure_future(resources.enter_async_context(connection))
+    try:
+        return await asyncio.shield(opening)
+    finally:
+        await opening
 
 
 def store_path(location: str) -> Path:

@@ -2019,7 +2019,8 @@ components:
           type: integer
           default: 0
         phase:
-          description: The phase whose profile `activate` and `switch` apply.
+          description: The phase whose profile `activate` and `switch` apply. With `leave`, the one that runs in
+            this domain.
           type:
           - string
           - 'null'
@@ -2521,6 +2522,7 @@ components:
               type: string
             type: array
         running:
+          description: Beside `supportable`, the phase that the Network Agent takes to be running, if any.
           type:
           - string
           - 'null'

@@ -20,7 +20,7 @@ def require_no_needless_end(history: list[Json], settings: BrokerSettings) -> No
         require(seconds(before["paused_until"]) <= at, f"{what} within its pause")
     elif "valid_until" in ended["reason"]:
         require(seconds(before["valid_until"]) <= at, f"{what} within its validity")
-        is_held_up = "paused_until" in before or ("degraded_since" in before and _has_no_mode(before))
+        is_held_up = "paused_until" in before or ("degraded_since" in before and not _runs_on_a_mode(before))
         require(not is_held_up and "heartbeat_s" not in trajectory, f"{what} though its clock stood still")
     else:
         # `auto` must have had no mode all that time. `ask` must have had that time to answer trouble that had come.
@@ -32,7 +32,9 @@ def require_no_needless_end(history: list[Json], settings: BrokerSettings) -> No
 
 
 def _has_no_mode(commitment: Json) -> bool:
+    return commitment.get("options", {}).get(commitment["phase"]) == [] or not _runs_on_a_mode(commitment)
+
+
+def _runs_on_a_mode(commitment: Json) -> bool:
     phase = next(each for each in commitment["trajectory"]["phases"] if each["name"] == commitment["phase"])
-    declared = [each["profile"] for each in (phase, *phase.get("fallbacks", ()))]
-    has_no_option = commitment.get("options", {}).get(phase["name"]) == []
-    return has_no_option or commitment["enforcement"]["profile"] not in declared
+    return commitment["enforcement"]["profile"] in [each["profile"] for each in (phase, *phase.get("fallbacks", ()))]
