@@ -338,6 +338,7 @@ Action:
     - `activate`, `switch`: move the booking to the schedule, and apply the profile of `phase`. Either works with no
       flow in place. The profile stays until the next command, also past the phase's planned end.
     - `release`: remove the flow and the booking. A higher revision may book anew.
+    - `leave`: a notice, only to a Network Agent that allots. A flow of any phase but `phase` ranks below all others.
 PolicySlot:
   description: A phase to book, with the profiles that it could fall back to.
   fields:

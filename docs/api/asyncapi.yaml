@@ -1017,7 +1017,8 @@ components:
       description: "- `reserve`: book the whole schedule or nothing, and remove the flow if one is applied.\n- `activate`,\
         \ `switch`: move the booking to the schedule, and apply the profile of `phase`. Either works with no\n \
         \ flow in place. The profile stays until the next command, also past the phase's planned end.\n- `release`:\
-        \ remove the flow and the booking. A higher revision may book anew."
+        \ remove the flow and the booking. A higher revision may book anew.\n- `leave`: a notice, only to a Network\
+        \ Agent that allots. A flow of any phase but `phase` ranks below all others."
       type: string
       enum:
       - reserve
