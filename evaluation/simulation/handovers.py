@@ -36,9 +36,8 @@ class Handovers:
         here = domains[domain]
         if policy == here.newest:
             return
-        lets_go = policy["action"] not in _APPLYING and (
-            here.accepted.get("action") in _APPLYING or here.newest.get("action") in _APPLYING
-        )
+        # It is judged when it is first told to. The same, issued anew, takes nothing more away.
+        lets_go = policy["action"] not in _APPLYING and here.newest.get("action") in _APPLYING
         if lets_go and not any(each.carries for each in domains.values() if each is not here):
             self._cut[policy["commitment_id"]] = domain
         self.count += lets_go and policy["commitment_id"] not in self._cut
