@@ -62,7 +62,9 @@ def require_room_for(cell: Cell, network: Network, commitment_id: str, profile: 
     """The adapter is about to ask the network for the profile."""
     held = {each: flow.at_least for each, flow in network.flows.items()}
     own = network.flows.get(commitment_id)
-    had, wants = cell.need([own.asked] if own else []), cell.need([profile])
+    # The network may have dropped the flow without a word. Until it hears of that, the adapter only changes it.
+    last = own.asked if own else cell.agent.bookings[commitment_id].session.profile
+    had, wants = cell.need([last] if last else []), cell.need([profile])
     short = cell.short_of((held | {commitment_id: profile}).values(), time.time())
     added = [each for each in short if wants.get(each, 0) > had.get(each, 0)]
     require(not added, f"capacity: {profile} for {commitment_id} takes {added} past the capacity, beside {held}")
