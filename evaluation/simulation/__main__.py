@@ -15,7 +15,7 @@ from evaluation.simulation.world import simulate
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m evaluation.simulation", description=__doc__)
     parser.add_argument(
-        "--seeds", type=int, default=10_000, help="how many; the default, 10,000, takes some 20 minutes"
+        "--seeds", type=int, default=10_000, help="how many; the default, 10,000, takes some 25 minutes"
     )
     parser.add_argument("--first", type=int, default=0, help="the seed to begin with")
     parser.add_argument("--replay", type=int, metavar="SEED", help="run this one alone, and print its faults and logs")
