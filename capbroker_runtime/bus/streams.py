@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from nats.js import JetStreamContext
-from nats.js.api import DiscardPolicy, StreamConfig, SubjectTransform
+from nats.js.api import DiscardPolicy, StoreCompression, StreamConfig, SubjectTransform
 from nats.js.errors import APIError, NotFoundError
 
 from capbroker.nats.connection import CannotStart
@@ -38,7 +38,8 @@ class StreamSettings(NamedTuple):
 
 def _configs(settings: StreamSettings) -> list[StreamConfig]:
     max_age = max(settings.retention_s or DEFAULT_RETENTION_S, 1.0)
-    copied = StreamConfig(num_replicas=settings.replicas or 1)
+    # The server compresses a block of 8 MiB once the block is full, apart from the publishing.
+    copied = StreamConfig(num_replicas=settings.replicas or 1, compression=StoreCompression.S2)
     kept = replace(copied, max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
     by_commitment = SubjectTransform(
         src="qos.*.*.*.>",
@@ -97,7 +98,7 @@ async def ensure_streams(jetstream: JetStreamContext, settings: StreamSettings) 
                 if error.err_code != _NAME_IN_USE:
                     raise
             found = await _existing(jetstream, config)  # The other service was quicker.
-        wanted = found
+        wanted = found and replace(found, compression=config.compression)
         if wanted and settings.retention_s and config.max_age and wanted.max_age != config.max_age:
             wanted = replace(wanted, max_age=config.max_age, duplicate_window=config.duplicate_window)
         if wanted and settings.replicas:
