@@ -52,6 +52,11 @@ class Batch:
         for given in inputs:
             self._gather(given, self._decide(given))
 
+    def take_over(self, record: Record, event: bytes) -> None:
+        """Store an event that was published before, with the record as it was then."""
+        self.records[record.commitment_id] = self.changed[record.commitment_id] = record
+        self.history.append(HistoryRow(record.commitment_id, record.revision, event))
+
     def _decide(self, given: Input) -> Decision:
         record = self.records.get(given.commitment_id)
         key = request_key(given.commitment_id, given.asked) if isinstance(given, Command) else None
