@@ -86,6 +86,8 @@ class Callers:
         # Those who wait in the queue for capacity, and for how much longer than usual. They are no load.
         self._patient: dict[str, float] = {}
         self._has_any = asyncio.Event()
+        # Hears of each request whose verdict is a refusal.
+        self.on_refused: Callable[[Msg, Failure], None] = lambda request, failure: None
 
     def __len__(self) -> int:
         return len(self._waiting) - len(self._patient)
@@ -158,6 +160,8 @@ class Callers:
             undecided = self._undecided.get(caller.commitment_id)
             if undecided and undecided.pop(name, None) is not None and not undecided:
                 del self._undecided[caller.commitment_id]
+            if verdict.error:
+                self.on_refused(caller.request, verdict.error)
             await self._bus.reply(caller.request, wire.encode(verdict))
 
     def _refuse(self, cause: str) -> Verdict:
