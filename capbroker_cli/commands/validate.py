@@ -53,7 +53,9 @@ _TOML_START = re.compile(r"(\s|#.*+)*+(\[[\w.\"' *?-]+\]|[\w.]+ *=)")
 
 def validate(
     file: Annotated[str, Argument(metavar="FILE", help="In JSON, YAML or TOML; - is standard input.")],
-    kind: Annotated[Kind | None, Option(help="Without it, told from the file's fields.")] = None,
+    kind: Annotated[
+        Kind | None, Option(metavar="NAME", help=f"{', '.join(Kind)}. Without it, told from the fields.")
+    ] = None,
     config: Annotated[str | None, Option(metavar="FILE", help="Warns of profiles that these settings lack.")] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -62,7 +64,7 @@ def validate(
 
     with reporting(as_json):
         source = File(file)
-        kind = kind or _kind_of(source)
+        kind = kind or kind_of(source)
         found = source.load_toml(Settings) if kind is Kind.SETTINGS else source.load(_MODELS[kind])
         if (
             isinstance(found, Trajectory | Adaptation | Amendment | Envelope)
@@ -79,7 +81,7 @@ def validate(
         show(plain(f"{source.name}: valid {kind}"))
 
 
-def _kind_of(source: File) -> Kind:
+def kind_of(source: File) -> Kind:
     """The first kind that has most of the file's fields, so that one with a mistake is still told."""
     if source.suffix == ".toml" or (source.suffix not in (".json", ".yaml", ".yml") and _TOML_START.match(source.text)):
         return Kind.SETTINGS
