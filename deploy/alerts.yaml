@@ -16,6 +16,12 @@ groups:
         annotations:
           summary: The {{ $labels.role }} on {{ $labels.instance }} cannot reach NATS or its store.
 
+      - alert: CapbrokerStoreWentBack
+        expr: time() - capbroker_store_went_back_timestamp_seconds < 3600
+        labels: {severity: warning}
+        annotations:
+          summary: The store of the {{ $labels.role }} on {{ $labels.instance }} lost commits. Its log says what was caught up.
+
       - alert: CapbrokerEnvelopeStale
         expr: max by (job, domain) (capbroker_envelope_fresh) == 0
         for: 30s

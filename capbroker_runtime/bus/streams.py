@@ -23,6 +23,8 @@ ANOTHER_STORE = (
     f"the stream {LOG} belongs to another Broker's store; check --store. If that store is lost for good,"
     f" start afresh with `nats stream rm {LOG}`"
 )
+# Stands for the agent in the messages that only test whether the log takes a write. No agent can have this name.
+PROBE = "$probe"
 
 _DUPLICATE_WINDOW_S = 120.0
 _NAME_IN_USE = 10058

@@ -1,6 +1,7 @@
 """Prometheus metrics. A service counts events as they happen, and reads every gauge only when it is scraped."""
 
 import asyncio
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
@@ -50,6 +51,11 @@ class Metrics(ABC):
         self.registry = CollectorRegistry()
         self._vitals = vitals
         self._role = role
+        self._went_back_at = 0.0
+
+    def note_store_went_back(self) -> None:
+        """The store was found to lack commits that it once had, as after a restore or a failover."""
+        self._went_back_at = time.time()
 
     @abstractmethod
     def _readings(self, gauges: Gauges) -> list[Awaitable[None]]:
@@ -57,6 +63,9 @@ class Metrics(ABC):
 
     async def read(self, gauges: Gauges) -> None:
         """What cannot be read, as in an outage, is left out. A zero would look like good news."""
+        # A time and not a count: this often happens before the first scrape, where `increase` would miss it.
+        meaning = "When the store was last found to have lost commits, or 0."
+        gauges.set("capbroker_store_went_back_timestamp_seconds", meaning, self._went_back_at, role=self._role)
         await asyncio.gather(*map(_if_possible, [self._ready(gauges), self._backlog(gauges), *self._readings(gauges)]))
 
     async def _ready(self, gauges: Gauges) -> None:
