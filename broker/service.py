@@ -78,7 +78,7 @@ class Broker(Service):
 
         await self._replicas.listen()
         await self._take_ownership(resources)
-        door = FrontDoor(
+        self.door = door = FrontDoor(
             self.bus,
             self.tasks,
             self._callers,

@@ -121,10 +121,15 @@ async def claim_log(jetstream: JetStreamContext, store_id: str) -> None:
 
 
 async def is_log_claimed(jetstream: JetStreamContext) -> bool:
+    return await log_owner(jetstream) is not None
+
+
+async def log_owner(jetstream: JetStreamContext) -> str | None:
+    """The ID of the store that the log is tied to."""
     try:
-        return _OWNER in ((await jetstream.stream_info(LOG)).config.metadata or {})
+        return ((await jetstream.stream_info(LOG)).config.metadata or {}).get(_OWNER)
     except NotFoundError:
-        return False
+        return None
 
 
 async def _existing(jetstream: JetStreamContext, wanted: StreamConfig) -> StreamConfig | None:
