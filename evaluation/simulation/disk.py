@@ -48,6 +48,11 @@ class SimulatedDatabase(Sqlite):
         self._faults = faults
         self._on_commit = on_commit
 
+    async def glance(self) -> tuple[str | None, str]:
+        has_identity = await self._reader.execute_fetchall("SELECT 1 FROM sqlite_master WHERE name = 'identity'")
+        rows = list(await self._reader.execute_fetchall("SELECT store_id FROM identity")) if has_identity else []
+        return rows[0][0] if rows else None, await self.copy_id()
+
     async def open(self, if_new: CannotStart | None = None) -> None:
         await self._migrate(Path())
 

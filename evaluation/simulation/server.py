@@ -101,6 +101,7 @@ class Connection:
     max_payload = 2**20
     is_closed = is_in_jetstream_cluster = False
     refused = None
+    jetstream_api = "$JS.API"
     _nuid = NUID()
 
     def __init__(self, server: Server, process: Process, on_change: Callable[[str], None]) -> None:
@@ -164,6 +165,10 @@ class Connection:
         await asyncio.sleep(_HOP_S)
 
     close = leave_queue_groups = flush
+
+    async def account_info(self) -> SimpleNamespace:
+        await self._round_trip()
+        return SimpleNamespace(tiers=None, streams=0, limits=SimpleNamespace(max_streams=-1, max_storage=-1))
 
     async def stream_info(self, name: str) -> SimpleNamespace:
         stream = await self._stream(name)
