@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,20 +11,19 @@ from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig
 from nats.js.errors import ServiceUnavailableError
 
-from capbroker.nats.connection import Connection, connect
+from capbroker.nats.connection import BUS_ERRORS, Connection, connect
 from capbroker_cli.hosting.nats_server import NatsServer
 from capbroker_runtime.bus import streams
 from capbroker_schemas import subjects
 from evaluation.chaos.checks import Evidence, disagreements
 from evaluation.chaos.load import Load
-from evaluation.chaos.set_up import PATIENCE_S, SetUp
+from evaluation.chaos.set_up import PATIENCE_S, Broken, SetUp
 from evaluation.experiments.checker import Json
+from evaluation.rig.agent import run_all
 from evaluation.rig.rig import DOMAIN
 
 _QUIET_S = 2
-_LIVE = """SELECT commitment_id, (SELECT event FROM history
-WHERE created_at = live.created_at AND commitment_id = live.commitment_id
-ORDER BY revision DESC LIMIT 1) FROM commitments AS live WHERE ended_at IS NULL"""
+_ATTEMPT_S = 5
 
 
 async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidence:
@@ -36,20 +35,18 @@ async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidenc
         await asyncio.sleep(_QUIET_S)
         cluster.check_alive()
         reservations, is_late = await _reservations(connection), time.monotonic() > deadline
-        if is_late or await _at_rest(cluster, reservations):
+        if is_late or await _at_rest(cluster, connection, reservations):
             lives = [*wiped, await _streams(connection)]
             states = dict(await cluster.query("SELECT commitment_id, state FROM commitments"))
-            history = await cluster.query("SELECT commitment_id, event FROM history ORDER BY commitment_id, revision")
-            if is_late or len(history) == before:  # Else a deadline or a recovery moved it during the reading.
+            histories = await _histories(connection, states)
+            # A deadline or a recovery may have moved a commitment during the reading.
+            if is_late or sum(map(len, histories.values())) == before:
                 break
-    histories = defaultdict(list)
-    for commitment_id, event in history:
-        histories[commitment_id].append(json.decode(event))
     return Evidence(
         load.verdicts,
         load.posted,
         states,
-        dict(histories),
+        histories,
         reservations,
         events=[json.decode(each.data) for life in lives for each in life[streams.EVENTS]],
         policies=[json.decode(each.data) for life in lives for each in life[streams.POLICY]],
@@ -57,20 +54,40 @@ async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidenc
     )
 
 
-async def _at_rest(cluster: SetUp, reservations: dict[str, Json]) -> bool:
-    live = {commitment_id: json.decode(event)["commitment"] for commitment_id, event in await cluster.query(_LIVE)}
+async def _at_rest(cluster: SetUp, connection: Connection, reservations: dict[str, Json]) -> bool:
+    ids = [each for (each,) in await cluster.query("SELECT commitment_id FROM commitments WHERE ended_at IS NULL")]
+    live = {each: history[-1]["commitment"] for each, history in (await _histories(connection, ids)).items()}
     return not await cluster.query("SELECT 1 FROM outbox") and not any(disagreements(live, reservations))
 
 
+async def _histories(connection: Connection, commitment_ids: Iterable[str]) -> dict[str, list[Json]]:
+    histories: dict[str, list[Json]] = {each: [] for each in commitment_ids}
+
+    async def read(commitment_id: str) -> None:
+        histories[commitment_id] += await _pages(connection, subjects.api(commitment_id, "history"), "events")
+
+    await run_all(read, histories)
+    return histories
+
+
 async def _reservations(connection: Connection) -> dict[str, Json]:
-    held: dict[str, Json] = {}
-    after = None
-    while True:
-        reply = await connection.request(subjects.reservations(DOMAIN), json.encode({"after": after}), PATIENCE_S)
-        page = json.decode(reply.data)
-        held |= {each["commitment_id"]: each for each in page["reservations"]}
-        if (after := page["next"]) is None:
-            return held
+    held = await _pages(connection, subjects.reservations(DOMAIN), "reservations")
+    return {each["commitment_id"]: each for each in held}
+
+
+async def _pages(connection: Connection, subject: str, field: str) -> list[Json]:
+    items: list[Json] = []
+    after, page, deadline = None, None, time.monotonic() + PATIENCE_S
+    while time.monotonic() < deadline:
+        with suppress(*BUS_ERRORS):
+            page = json.decode((await connection.request(subject, json.encode({"after": after}), _ATTEMPT_S)).data)
+            if field in page:
+                items += page[field]
+                if (after := page["next"]) is None:
+                    return items
+                continue
+        await asyncio.sleep(0.2)
+    raise Broken(f"{subject} did not list its {field} in {PATIENCE_S} s; its last answer was {str(page)[:200]}")
 
 
 async def _archive(directory: Path) -> dict[str, list[Msg]]:
