@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -76,6 +76,8 @@ class Capability:
 
     def lists_the_same_as(self, earlier: "Capability") -> bool:
         """True for an envelope that only rolls the earlier one forward."""
+        if not earlier.issued_at - MAX_CLOCK_SKEW_S <= self.issued_at < earlier.horizon:
+            return False  # The earlier one says nothing of the present, as after a step of the clock.
         window = max(self.issued_at, earlier.issued_at), earlier.horizon
         return self._within(*window) == earlier._within(*window)
 
@@ -121,10 +123,19 @@ class EnvelopeValidator:
         if len(named) > ENVELOPES_KEPT:
             del named[next(iter(named))]
         latest = self._latest.get(envelope.domain)
-        if latest and latest.issued_at > capability.issued_at:
+        if latest and capability.issued_at < latest.issued_at <= now + MAX_CLOCK_SKEW_S:
             return False
         self._latest[envelope.domain], self._published[envelope.domain] = capability, envelope
         return True
+
+    def set_back(self, by_s: float) -> None:
+        """The clock has gone back by so much. That must not lengthen the life of any envelope."""
+
+        def shortened(capability: Capability) -> Capability:
+            return replace(capability, valid_until=capability.valid_until - by_s)
+
+        for capabilities in (self._latest, *self._named.values()):
+            capabilities.update({name: shortened(each) for name, each in capabilities.items()})
 
     def latest(self, domain: str) -> Capability | None:
         """The latest envelope, whether or not it has expired."""
@@ -135,7 +146,7 @@ class EnvelopeValidator:
         return latest if latest and self.is_fresh(latest, now) else None
 
     def is_fresh(self, capability: Capability, now: float) -> bool:
-        return now < capability.valid_until
+        return capability.issued_at - MAX_CLOCK_SKEW_S <= now < capability.valid_until
 
     def knows(self, domain: str, envelope_id: str) -> bool:
         return envelope_id in self._named.get(domain, ())

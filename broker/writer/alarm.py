@@ -1,13 +1,13 @@
 """When the timekeeper next has work. The writer and the outbox set it, and the timekeeper waits for it."""
 
 import asyncio
-import time
 
+from capbroker_runtime import clock
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.tasks import wait_for
 from capbroker_schemas.commitment import EventType
 
-# Timers run on the monotonic clock and deadlines on the wall's, which may be set meanwhile.
+# Timers run on the monotonic clock, which stands still while the machine is suspended.
 _MAX_SLEEP_S = 5.0
 
 
@@ -30,7 +30,7 @@ class Alarm:
 
     async def ring(self) -> None:
         """Return once the earliest time that was noted has come, and forget that time."""
-        while (wait_s := self._next_due - time.time()) > 0:
+        while (wait_s := self._next_due - clock.now()) > 0:
             self._earlier.clear()
             await wait_for(self._earlier, min(wait_s, _MAX_SLEEP_S))
         self._next_due = float("inf")

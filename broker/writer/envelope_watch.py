@@ -1,7 +1,6 @@
 """Feeds envelopes to the Envelope Validator, and has the commitments that a new one may concern looked at again."""
 
 import asyncio
-import time
 from collections.abc import Iterable
 from functools import partial
 
@@ -9,6 +8,7 @@ from broker.model.inputs import NewEnvelope
 from broker.rules.envelope_validator import Capability, EnvelopeValidator
 from broker.store.commitment_repository import CommitmentRepository
 from broker.writer.notification_manager import NotificationManager
+from capbroker_runtime import clock
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.streams import ENVELOPES
 from capbroker_runtime.bus.tail import Delivery, Tail
@@ -32,6 +32,12 @@ class EnvelopeWatch:
         # The latest of each domain, byte for byte.
         self.published: dict[str, bytes] = {}
         self.has_news = asyncio.Event()
+        # The last that came on each subject, where that one did not become the latest.
+        self._passed_over: dict[str, bytes] = {}
+
+    async def run(self) -> None:
+        with clock.current().on_step(self._follow_clock):
+            await self.tail.run()
 
     def load(self, stored: Iterable[bytes]) -> None:
         """The stream may have been wiped."""
@@ -49,16 +55,26 @@ class EnvelopeWatch:
         for delivery in deliveries:
             self._take(delivery.subject, delivery.body)
 
+    def _follow_clock(self, step_s: float) -> None:
+        if step_s < 0:
+            self.validator.set_back(-step_s)
+        # A Network Agent may have followed the same step sooner.
+        for subject, body in list(self._passed_over.items()):
+            self._take(subject, body)
+
     def _take(self, subject: str, body: bytes) -> None:
         try:
             envelope = decode(Envelope, body)
             if subject != subjects.envelope(envelope.domain):
                 raise Refusal(Code.INVALID_REQUEST, "domain: is not the one in the subject")
-            if not self.validator.add(envelope, time.time()):
+            now = clock.now()
+            self._passed_over[subject] = body
+            if not self.validator.add(envelope, now):
                 return
         except Refusal as refusal:
             log.warning("refused an envelope", subject=subject[:256], reason=refusal.message)
             return
+        del self._passed_over[subject]
         self.published[envelope.domain] = body
         self.has_news.set()
 
@@ -88,7 +104,7 @@ class EnvelopeReview:
             await self._watch.has_news.wait()
 
     async def _review(self, domain: str) -> None:
-        latest, body = self._validator.fresh(domain, time.time()), self._watch.published[domain]
+        latest, body = self._validator.fresh(domain, clock.now()), self._watch.published[domain]
         if latest is None:
             return
         if domain not in self._reviewed:
@@ -99,6 +115,6 @@ class EnvelopeReview:
         only_waiting = bool(earlier) and all(map(latest.lists_the_same_as, earlier))
         async for live in self._repository.live(domain, _CHUNK, only_waiting=only_waiting):
             await self._order.apply([NewEnvelope(each.commitment_id) for each in live])
-        if self._validator.is_fresh(latest, time.time()):  # Else some were not compared with it.
+        if self._validator.is_fresh(latest, clock.now()):  # Else some were not compared with it.
             await self._repository.save_reviewed(domain, body)
             self._reviewed[domain] = [latest]

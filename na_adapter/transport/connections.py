@@ -1,7 +1,6 @@
 """A bounded set of connections to one server, which says of each failure whether the request may have arrived."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any
 import httpx
 from h2.exceptions import H2Error
 
+from capbroker_runtime import clock
 from na_adapter.rules.session import Unavailable
 from na_adapter.transport.documents import parse
 
@@ -46,7 +46,7 @@ class Answer:
     def retry_after_s(self) -> float | None:
         value = self.headers.get("retry-after", "").strip()
         try:
-            seconds = float(value) if value[:1].isdigit() else parsedate_to_datetime(value).timestamp() - time.time()
+            seconds = float(value) if value[:1].isdigit() else parsedate_to_datetime(value).timestamp() - clock.now()
         except (ValueError, OverflowError):
             return None
         return min(max(seconds, 0), _MAX_RETRY_AFTER_S)

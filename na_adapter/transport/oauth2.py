@@ -11,6 +11,7 @@ from uuid import uuid4
 import httpx
 
 from capbroker.nats.connection import CannotStart
+from capbroker_runtime import clock
 from na_adapter.api_settings import ApiSettings, OAuth2Settings
 from na_adapter.rules.session import Refused, Unavailable
 from na_adapter.transport.connections import Answer, Connections, Guard
@@ -149,7 +150,7 @@ def _signed(oauth2: OAuth2Settings, url: str) -> str:
     from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
     assert oauth2.private_key is not None
-    now = int(time.time())
+    now = int(clock.now())
     claims = {
         "iss": oauth2.client_id,
         "sub": oauth2.client_id,
