@@ -8,7 +8,7 @@ from broker.model.inputs import Command, FromNetwork, Input, Malformed
 from broker.model.record import Asked
 from broker.rules.admission_controller import fingerprint
 from capbroker.nats.headers import Headers
-from capbroker_runtime.bus.streams import as_published
+from capbroker_runtime.bus.streams import PROBE, as_published
 from capbroker_runtime.telemetry.logs import log
 from capbroker_runtime.telemetry.tracing import as_sent, traceparent_in
 from capbroker_schemas import subjects
@@ -28,6 +28,8 @@ _SHORT_BYTES = 128
 def read(subject: str, headers: Mapping[str, str], body: bytes) -> Input | None:
     """None, after a warning, for a message that concerns no commitment, or that nobody can be told about."""
     kind, *tokens = as_published(subject)
+    if tokens[0] == PROBE:
+        return None
     commitment_id, rest = ".".join(tokens[:2]), tokens[2:]
     try:
         if not subjects.is_commitment_id(commitment_id):
