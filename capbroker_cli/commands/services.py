@@ -40,13 +40,22 @@ def up(
     config: Config = None,
     data: Annotated[Path, Option(metavar="DIR", help="Holds the streams and stores.")] = DEFAULT_DATA,
     port: Annotated[int, Option(min=0, max=65535, metavar="N", help="The NATS port; 0 takes a free one.")] = 4222,
+    mqtt_port: Annotated[
+        int | None, Option(min=0, max=65535, metavar="N", help="Speak MQTT too, for `vda5050`; 0 takes a free port.")
+    ] = None,
     http_port: HttpPort = None,
     http_host: HttpHost = _LOOPBACK,
 ) -> None:
     """Run an embedded NATS, the Broker and the adapter, on loopback."""
 
     async def start(host: "Host") -> str:
-        return f"capbroker ready on {await host.start_stack(data.expanduser(), port)} with its data in {data}"
+        from capbroker_cli.hosting.host import free_port
+
+        mqtt = 0 if mqtt_port is None else mqtt_port or free_port()
+        url = await host.start_stack(data.expanduser(), port, mqtt)
+        return f"capbroker ready on {url} with its data in {data}" + (
+            f" (MQTT: mqtt://127.0.0.1:{mqtt})" if mqtt else ""
+        )
 
     _run(start, config, http_port, http_host, console=True)
 

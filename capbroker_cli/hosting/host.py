@@ -74,12 +74,13 @@ class Host:
         shared = self._settings.broker
         await self._start(Adapter(nats_url, store, self._settings.domains, shared.retention_s, shared.stream_replicas))
 
-    async def start_stack(self, data: Path, port: int) -> str:
+    async def start_stack(self, data: Path, port: int, mqtt_port: int = 0) -> str:
         """NATS, the adapter, and then the Broker, which so finds an envelope at once. Returns the NATS URL."""
-        _listen(port, "--port").close()
+        with _listen(port, "--port"):
+            _listen(mqtt_port, "--mqtt-port").close()
         await _check_stores(data)
         self._lock(data)
-        nats = await self._resources.enter_async_context(NatsServer(data / "nats", port))
+        nats = await self._resources.enter_async_context(NatsServer(data / "nats", port, mqtt_port=mqtt_port))
         self._watchers.spawn(_watch_nats(nats))
         await self.start_adapter(nats.url, str(data / _ADAPTER_STORE))
         await self.start_broker(nats.url, str(data / _BROKER_STORE))
@@ -120,6 +121,11 @@ class Host:
             raise CannotStart(f"{data} is in use by another `capbroker up`; stop it, or name another --data") from None
         except OSError as error:
             raise CannotStart(f"cannot keep data in {data}: {error.strerror}; name another --data") from None
+
+
+def free_port() -> int:
+    with socket.create_server((_LOOPBACK, 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def _listen(port: int, option: str, address: str = _LOOPBACK) -> socket.socket:

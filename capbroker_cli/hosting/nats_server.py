@@ -25,10 +25,12 @@ class NatsServer:
 
     process: asyncio.subprocess.Process
 
-    def __init__(self, directory: Path, port: int = 0, config: Path | None = None) -> None:
+    def __init__(self, directory: Path, port: int = 0, config: Path | None = None, mqtt_port: int = 0) -> None:
+        """`mqtt_port` opens an MQTT listener too. With a `config`, that is for the file to do."""
         self.directory = directory
         self.port = port
         self._options = ("--config", config) if config else ()
+        self._mqtt_port = mqtt_port
 
     @property
     def url(self) -> str:
@@ -49,7 +51,8 @@ class NatsServer:
             with log.open("wb") as output:
                 self.process = await asyncio.create_subprocess_exec(
                     *(binary, "--jetstream", "--addr", "127.0.0.1", "--port", str(self.port or -1)),
-                    *("--store_dir", self.directory, "--ports_file_dir", self.directory, *self._options),
+                    *("--store_dir", self.directory, "--ports_file_dir", self.directory),
+                    *(self._options or self._mqtt_options()),
                     stdin=asyncio.subprocess.DEVNULL,
                     stdout=output,
                     stderr=output,
@@ -75,6 +78,13 @@ class NatsServer:
                 await asyncio.wait_for(self.process.wait(), _STOP_TIMEOUT_S)
             self.process.kill()
         await self.process.wait()
+
+    def _mqtt_options(self) -> tuple[str | Path, ...]:
+        if not self._mqtt_port:
+            return ()
+        config = self.directory / "mqtt.conf"  # The server has no flag for it.
+        config.write_text(f'mqtt {{ listen: "127.0.0.1:{self._mqtt_port}" }}\n')
+        return "--config", config
 
     async def _listening_port(self, log: Path) -> int:
         while self.process.returncode is None:

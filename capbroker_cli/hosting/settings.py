@@ -6,12 +6,15 @@ from broker.model.settings import AgentLimits, AgentPattern, BrokerSettings
 from capbroker_cli.files.loading import File
 from capbroker_schemas.fields import Request, Token
 from na_adapter.settings import DomainSettings
+from vda5050_bridge.settings import FleetSettings
 
 
 class Settings(Request):
     broker: BrokerSettings = BrokerSettings()
     domains: dict[Token, DomainSettings] = {"default": DomainSettings()}
     agents: dict[AgentPattern, AgentLimits] = {}
+    # Only `capbroker vda5050` acts on it, but one file may serve all.
+    vda5050: FleetSettings | None = None
 
     @field_validator("domains")
     @classmethod
