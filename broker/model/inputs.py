@@ -54,6 +54,12 @@ class AnnouncedLate(Input, frozen=True):
     """An outage kept a `cap_change` event from the agent until now."""
 
 
+class ClockLeapt(Input, frozen=True):
+    """The Broker's clock has stepped forward by so much, though no time has passed."""
+
+    by_s: float
+
+
 class Drift(Input, frozen=True):
     """The State Synchronizer found that the network disagreed with the store as it was at `as_of`."""
 

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from broker.model import wire
-from broker.model.inputs import AnnouncedLate, Command, Drift, Due, FromNetwork, Input, Malformed
+from broker.model.inputs import AnnouncedLate, ClockLeapt, Command, Drift, Due, FromNetwork, Input, Malformed
 from broker.model.record import Failure, Record
 from broker.model.wire import Verdict
 from broker.rules import on_clock, on_command, on_network, policy
@@ -32,6 +32,7 @@ def decide(
         return _release_orphan(given, now) if isinstance(given, Drift) and given.kind == "orphan" else Decision()
 
     step = Step(record, components, now)
+    on_clock.pull_back_timers(step)
     match given:
         case FromNetwork(message=Result() as result):
             on_network.on_result(step, step.record.links[given.domain], result)
@@ -45,6 +46,8 @@ def decide(
             on_network.on_cap_change(step, step.record.links[given.domain], change)
         case AnnouncedLate():
             on_clock.on_announced_late(step)
+        case ClockLeapt():
+            on_clock.on_leap(step, given.by_s)
     reconcile(step)
     return step.finish()
 

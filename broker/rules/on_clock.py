@@ -1,5 +1,7 @@
 """What the passing of time does to a commitment: deadlines and resends."""
 
+from msgspec.structs import replace
+
 from broker.model.inputs import Due
 from broker.model.link import Link
 from broker.rules import policy, recovery
@@ -7,6 +9,7 @@ from broker.rules.reconcile import reconcile
 from broker.rules.step import Step
 from capbroker_schemas.commitment import EventType, State
 from capbroker_schemas.errors import Code
+from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
 from capbroker_schemas.refusal import Refusal
 
 # How long the network is given to put a flow back, where room has returned by the recovery's deadline.
@@ -39,6 +42,34 @@ def on_announced_late(step: Step) -> None:
         recovery.restart_clock(step)
         reason = "an outage delayed the announcement, so the deadline is extended"
         recovery.announce_loss(step, record.link, "degraded", reason)
+
+
+def on_leap(step: Step, by_s: float) -> None:
+    """Each deadline keeps the time that it had left. A booking stays where it is in the calendar."""
+    record = step.record
+    if record.created_at > step.now - by_s + MAX_CLOCK_SKEW_S:
+        return  # It is from before the clock fell behind, so its times are right again.
+    record.valid_until += by_s
+    for name in ("deadline", "paused_until", "degraded_at", "starved_at"):
+        if at := getattr(record, name):
+            setattr(record, name, at + by_s)
+    if record.proposal and record.proposal.deadline:
+        record.proposal = replace(record.proposal, deadline=record.proposal.deadline + by_s)
+    if record.state is not State.PENDING:
+        step.tell(EventType.ENFORCEMENT, reason=f"the clock was set forward by {by_s:.0f} s, and so were its deadlines")
+
+
+def pull_back_timers(step: Step) -> None:
+    """What a clock that was ahead has put off is not waited for. Deadlines stay, as this clock may be the wrong one."""
+    record, latest = step.record, step.now + MAX_CLOCK_SKEW_S
+    if record.changed_at <= latest:
+        return
+    record.changed_at, record.heard_at = step.now, min(record.heard_at, step.now)
+    record.look_at = record.look_at and step.now
+    for link in record.links.values():
+        link.leave_at = link.leave_at and step.now
+        if link.policy and link.policy.resend_at:
+            link.policy = replace(link.policy, resend_at=step.now, not_after=0)
 
 
 def _check_deadline(step: Step, due: Due) -> None:

@@ -5,7 +5,6 @@ Deadlines, envelopes and repairs join them here. There is one writer: it loads, 
 speaks. A commit serves all that was waiting, and nothing in it waits for the network.
 """
 
-import time
 from collections.abc import Sequence
 
 from broker.door.callers import outcomes
@@ -18,6 +17,7 @@ from broker.store import quota
 from broker.store.commitment_repository import CommitmentRepository
 from broker.writer.alarm import Alarm
 from broker.writer.tracing import trace
+from capbroker_runtime import clock
 from capbroker_runtime.store.database import Statement, persist
 from capbroker_runtime.telemetry.logs import log
 from capbroker_runtime.telemetry.tracing import Tracer
@@ -69,7 +69,7 @@ class NotificationManager:
         remembered = await self._repository.remembered([key for key in keys if key], records)
         if limit := self._components.settings.max_live_per_agent:
             inputs = await quota.limited(inputs, limit, self._database, records, remembered)
-        batch = Batch(self._components, time.time(), records, remembered)
+        batch = Batch(self._components, clock.now(), records, remembered)
         batch.decide(inputs)
         for commitment_id, fault in batch.faults:
             log.error("passed over an input that could not be decided", commitment_id=commitment_id, exc_info=fault)

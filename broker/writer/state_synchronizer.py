@@ -16,6 +16,7 @@ from broker.rules.step import Components
 from broker.store.commitment_repository import CommitmentRepository, Expectation
 from broker.writer.notification_manager import NotificationManager
 from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime import clock
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.streams import ALL_PARTITIONS, partition_of
 from capbroker_runtime.store.database import persist
@@ -98,7 +99,7 @@ class StateSynchronizer:
         checked, findings, unreachable = 0, [], []
         async with self._one_pass_at_a_time:
             for domain in self._components.envelopes.domains:
-                as_of = time.time()
+                as_of = clock.now()
                 held = await self._reservations(domain)
                 if held is None:
                     unreachable.append(domain)
@@ -112,7 +113,7 @@ class StateSynchronizer:
         report = SyncReport(
             checked=checked, drift=len(findings), findings=findings[:MAX_PAGE_ITEMS], unreachable=unreachable
         )
-        self.last_pass = time.time(), report
+        self.last_pass = clock.now(), report
         return report
 
     async def _reservations(self, domain: str) -> dict[str, Held] | None:

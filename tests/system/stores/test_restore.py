@@ -345,6 +345,7 @@ async def test_replicas_catch_up_together_from_a_dump_of_postgresql(bare, postgr
 async def test_a_clock_that_stepped_back_after_a_submission_is_not_taken_for_a_restore(site, monkeypatch):
     await site.run("job", "submit")
     now = time.time
+    monkeypatch.setattr("capbroker_runtime.clock.HOLD_S", 0)
     monkeypatch.setattr(time, "time", lambda: now() - 3)
     await site.run("job", "start")
     before = await site.histories()
