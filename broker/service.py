@@ -71,7 +71,7 @@ class Broker(Service):
         if self.components.settings.max_live_per_agent:
             await quota.prepare(self.database)
         self.envelopes.load(await CommitmentRepository(self.database).envelopes())
-        self.tasks.spawn(self.envelopes.tail.run())
+        self.tasks.spawn(self.envelopes.run())
         await self.envelopes.tail.caught_up()
         await self._claim_log(store_id)  # Of two that began together, only the one that wrote last goes on.
         self.tasks.spawn(self._keep_claim(store_id))

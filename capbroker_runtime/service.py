@@ -10,6 +10,7 @@ from capbroker.nats.connection import BUS_ERRORS, CannotStart
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.bus.streams import StreamSettings
+from capbroker_runtime.clock import Clock
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.ownership import Ownership
 from capbroker_runtime.store.database import Schema
@@ -37,6 +38,7 @@ class Service(ABC):
         self._leases = leases
         self._resources = AsyncExitStack()
         self.tasks = Tasks()
+        self.clock = Clock()
         self.bus = Bus(streams, on_closed=self.tasks.fail)
         # For reading. What is written goes through a term's own.
         self.database = database_at(store, schema)
@@ -74,6 +76,8 @@ class Service(ABC):
             self.tracer = await resources.enter_async_context(open_tracer(name))
             resources.push_async_callback(self.tasks.stop)
             try:
+                await self.clock.resume(self.database)
+                self.tasks.spawn(self.clock.keep_watch(self.database))
                 await self.tasks.supervise(self._start(resources))
             except StoreError as error:
                 raise CannotStart(f"the store is failing: {error}") from None

@@ -160,6 +160,8 @@ class Tail:
                 return consumer
         if state.first_seq <= position.sequence:
             log.warning("the stream was wiped or went backwards; going on from the store", stream=self._stream)
+            # What is stored from now on is new, even if the server's clock has been set back.
+            self._position = position._replace(sequence=min(position.sequence, state.last_seq))
         since = moment(position.time_ns / 1e9 - MAX_CLOCK_SKEW_S)
         return await self._add_consumer(
             ConsumerConfig(deliver_policy=DeliverPolicy.BY_START_TIME, opt_start_time=since)
