@@ -20,8 +20,11 @@ _INTRODUCTION = (
     " answers a `cap_change` with `adapt`, unless its `recovery` is `auto`. A Network Agent publishes envelopes,"
     " answers each policy command with a `result`, and lists its `reservations`.",
     f"A body is one JSON object in UTF-8, and an empty body means `{{}}`. Send at most {MAX_BODY_BYTES // 1024} KiB."
-    " Times are RFC 3339, with an offset. An Industrial Agent's requests may hold no unknown field. In what you read,"
-    " ignore fields that you do not know, also inside a trajectory or a device.",
+    " Times are RFC 3339, with an offset. A field that is `null` counts as absent. An Industrial Agent's requests may"
+    " hold no unknown field. In what you read, ignore fields that you do not know, also inside a trajectory or a"
+    " device.",
+    "Allow a request 20 s, or repeat it with the same `Request-Id` until the answer comes. `submit`, `adapt` and"
+    " `amend` wait for the network, which can take longer than a NATS client waits by default.",
     "A channel with `x-stream` is stored in that JetStream stream. Publish to it with JetStream, or as a request, to"
     " learn that the message is stored. Every other channel is a NATS request, answered on its reply subject.",
 )
@@ -64,7 +67,7 @@ def document(schemas: dict[str, Schema]) -> dict[str, Any]:
     replies = dict.fromkeys(model for each in EXCHANGES for model in each.replies)
     inbox = {"address": None, "description": "The reply subject of a request.", "messages": _messages(*replies)}
     return {
-        "asyncapi": "3.1.0",
+        "asyncapi": "3.0.0",  # Modelina makes nothing of 3.1, which adds nothing that is used here.
         "info": {
             "title": "Capability Broker",
             "version": __version__,
@@ -79,7 +82,7 @@ def document(schemas: dict[str, Schema]) -> dict[str, Any]:
             "tags": {name: {"name": name, "description": text} for name, text in _PARTIES.items()},
             "parameters": _PARAMETERS,
             "messages": {model.__name__: _message(model) for model in MODELS},
-            "schemas": schemas | {"CommandHeaders": _headers(*_HEADERS), "StreamHeaders": _headers(*[*_HEADERS][1:])},
+            "schemas": schemas | _headers("CommandHeaders", *_HEADERS) | _headers("StreamHeaders", *[*_HEADERS][1:]),
         },
     }
 
@@ -119,12 +122,9 @@ def _message(model: type[BaseModel]) -> dict[str, Any]:
     return message
 
 
-def _headers(*names: str) -> Schema:
-    return {
-        "description": "All are optional.",
-        "type": "object",
-        "properties": {name: _HEADERS[name] for name in names},
-    }
+def _headers(title: str, *names: str) -> dict[str, Schema]:
+    properties = {name: _HEADERS[name] for name in names}
+    return {title: {"title": title, "description": "All are optional.", "type": "object", "properties": properties}}
 
 
 def _reference(section: str, name: str) -> dict[str, str]:

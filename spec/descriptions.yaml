@@ -1,11 +1,12 @@
 # What each model and field means to someone who has only the schema. A test asks for every field.
 # Other keywords are laid over the generated schema, to state rules that a model checks in code.
+# `never` is a schema that no valid message matches.
 
 # What an Industrial Agent sends.
 
 Trajectory:
   description: A workflow's phases, and the QoS profiles that each can run on.
-  not: {required: [elastic, recovery], properties: {elastic: {const: true}, recovery: {const: ask}}}
+  never: {required: [elastic, recovery], properties: {elastic: {const: true}, recovery: {const: ask}}}
   fields:
     workflow_id: Your name for the workflow.
     device: The robot's side of the traffic.
@@ -51,7 +52,7 @@ Device:
   description: >-
     The robot's side. It needs one of `ipv4`, `ipv6` and `phone_number`; the other fields help a real network to find
     its session.
-  anyOf: [{required: [ipv4]}, {required: [ipv6]}, {required: [phone_number]}]
+  never: {properties: {ipv4: {const: null}, ipv6: {const: null}, phone_number: {const: null}}}
   fields:
     ipv4: {description: Its address inside the mobile network., format: ipv4}
     ipv6: {description: Its address inside the mobile network., format: ipv6}
@@ -70,7 +71,7 @@ Slice:
     sd: The slice differentiator, as six hexadecimal digits.
 Server:
   description: The application's side. It needs `ipv4` or `ipv6`.
-  anyOf: [{required: [ipv4]}, {required: [ipv6]}]
+  never: {properties: {ipv4: {const: null}, ipv6: {const: null}}}
   fields:
     ipv4: An address, or a network such as `192.0.2.0/24`.
     ipv6: An address, or a network such as `2001:db8::/64`.
@@ -82,9 +83,7 @@ NextPhase:
     phase: The name of the phase that follows the current one.
 Adaptation:
   description: The body of `adapt`. It needs `choices`, `phases`, or both.
-  anyOf:
-    - {required: [choices], properties: {choices: {type: object, minProperties: 1}}}
-    - {required: [phases], properties: {phases: {type: array}}}
+  never: {properties: {choices: {maxProperties: 0}, phases: {const: null}}}
   fields:
     choices: By phase, another of its declared profiles. Beside `phases`, it chooses among theirs.
     phases:
@@ -94,9 +93,7 @@ Adaptation:
       minItems: 1
 Amendment:
   description: The body of `amend`. It needs `start_at`, `phases`, or both.
-  anyOf:
-    - {required: [start_at], properties: {start_at: {type: string}}}
-    - {required: [phases], properties: {phases: {type: array}}}
+  never: {properties: {start_at: {const: null}, phases: {const: null}}}
   fields:
     start_at: The new planned start. By default the one that is booked.
     phases: {description: These replace all phases., minItems: 1}
@@ -356,7 +353,9 @@ Result:
       network could not be asked, `superseded` if a higher revision was seen, or `queued` if it has the place that
       `queue` asked for. Any other counts as `refused`.
     reason: For people. It is cut after 1024 characters.
-    profile: The profile in force now, whether or not the command succeeded.
+    profile: >-
+      The profile in force now, whether or not the command succeeded. In a refusal, null says that none is in force,
+      so leave the field out if you do not know.
     confirmed: False where the network accepts a request but never says whether it is in force.
     latest: {description: 'With `superseded`, the highest revision seen.', format: int64}
     supportable: With `refused`, by phase, the declared profiles that could be carried.

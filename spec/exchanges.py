@@ -36,7 +36,10 @@ class Accepted(BaseModel):
 
 @dataclass(frozen=True)
 class Exchange:
-    """`action` is the Broker's. With a `stream`, the subject is stored in JetStream; without, it is a request."""
+    """`action` is the Broker's. With a `stream`, the subject is stored in JetStream; without, it is a request.
+
+    Modelina names the union of the `replies` after `name`, so `name` must differ from every model's and from `list`.
+    """
 
     name: str
     address: str
@@ -97,7 +100,7 @@ EXCHANGES = (
         (HistoryPage, Refused),
     ),
     Exchange(
-        "list",
+        "list_own",
         subjects.agent_list("{agent}"),
         "receive",
         IA,
@@ -203,7 +206,7 @@ EXCHANGES = (
         (Accepted, Refused),
     ),
     Exchange(
-        "usage",
+        "query_usage",
         subjects.usage(_DOMAIN),
         "send",
         NA,

@@ -7,7 +7,7 @@ import yaml
 
 from spec.asyncapi import document
 from spec.exchanges import MODELS
-from spec.payloads import definitions, standalone
+from spec.payloads import bundle, definitions, standalone
 
 DIRECTORY = Path(__file__).parents[1] / "docs" / "api"
 
@@ -19,7 +19,8 @@ def generate() -> dict[Path, str]:
     # By way of JSON, since YAML would write an anchor for each object that occurs twice.
     plain = json.loads(json.dumps(document(schemas)))
     files = {DIRECTORY / "asyncapi.yaml": f"# {_NOTICE}\n{yaml.safe_dump(plain, sort_keys=False, width=110)}"}
-    for model in MODELS:
-        schema = standalone(model.__name__, schemas, _NOTICE)
-        files[DIRECTORY / "schemas" / f"{model.__name__}.json"] = f"{json.dumps(schema, indent=2)}\n"
+    names = [model.__name__ for model in MODELS]
+    roots = {"bundle.json": bundle(names)} | {f"schemas/{name}.json": schemas[name] for name in names}
+    for path, root in roots.items():
+        files[DIRECTORY / path] = f"{json.dumps(standalone(root, schemas, _NOTICE), indent=2)}\n"
     return files

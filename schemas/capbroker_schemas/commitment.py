@@ -76,6 +76,8 @@ class AtRisk(Message):
 
 
 class Commitment(Message):
+    # First, so that a person who reads the JSON finds it before the long trajectory.
+    state: State
     commitment_id: str
     idempotency_key: str
     workflow_id: str
@@ -83,7 +85,6 @@ class Commitment(Message):
     valid_until: AwareDatetime
     trajectory: Trajectory
     schedule: tuple[Slot, ...]
-    state: State
     trace_id: str
     revision: int
     phase: str | None

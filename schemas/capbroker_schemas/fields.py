@@ -1,19 +1,44 @@
 """The base classes and field types that the contract's models share."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any, Self
 
-from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic_core import from_json, to_json
 
 from capbroker_schemas.limits import MAX_DURATION_S
+from capbroker_schemas.nulls import read_without, refused_nulls
 
 
 class Message(BaseModel):
     """What a service says. Readers ignore fields that they do not know, so that the contract can grow."""
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Self:
+        """As in pydantic, but None means absent."""
+        validate: Callable[..., Self] = cls.__pydantic_validator__.validate_python
+        try:
+            return validate(obj, **options)
+        except ValidationError as error:
+            if not (nulls := refused_nulls(error)):
+                raise
+        return read_without(nulls, obj, lambda rest: validate(rest, **options))
+
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """As in pydantic, but `null` means absent. In place of the whole body, it means `{}`."""
+        validate: Callable[..., Self] = cls.__pydantic_validator__.validate_json
+        try:
+            return validate(json_data, **options)
+        except ValidationError as error:
+            if not (nulls := refused_nulls(error)):
+                raise
+        return read_without(nulls, from_json(json_data) or {}, lambda rest: validate(to_json(rest), **options))
 
     def encode(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self)

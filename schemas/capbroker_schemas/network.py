@@ -15,6 +15,7 @@ Reason = Annotated[str, BeforeValidator(lambda value: value[:1024] if isinstance
 Supportable = dict[str, list[str]]
 # Some languages write an absent value as "" or 0, and that must not cost the message either.
 _EMPTY_IS_NONE = BeforeValidator(lambda value: value or None)
+# Go writes an empty list as null. To read that as absent would turn "nothing fits" into "everything does".
 _ReportedSupport = dict[str, Annotated[list[str], BeforeValidator(lambda value: [] if value is None else value)]]
 
 
@@ -101,7 +102,7 @@ class Standing(Message):
 
     serial: Revision = 0
     # The phases that are limited. For a running phase these profiles can be had now, and for others over their time.
-    supportable: Annotated[Supportable, OMIT_EMPTY] = Field(default_factory=dict)
+    supportable: Annotated[_ReportedSupport, OMIT_EMPTY] = Field(default_factory=dict)
     # With `supportable`: the phase that the Network Agent takes to be running, if any.
     running: Annotated[str | None, OMIT_NONE] = None
     # Where a running phase gives way ahead of a drop: when that drop begins.

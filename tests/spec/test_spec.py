@@ -244,3 +244,20 @@ async def test_real_traffic_obeys_the_document(stack):
     assert used == set(DOCUMENT["operations"])
     assert answered == set(DOCUMENT["channels"]["inbox"]["messages"])
     assert RARE_FIELDS - {name for each in heard for name in fields_in(json.loads(each.data or b"{}"))} == set()
+
+
+def test_the_bundle_has_each_type_once():
+    bundle = json.loads((DIRECTORY / "bundle.json").read_text())
+    Draft7Validator.check_schema(bundle)
+    assert bundle["properties"].keys() == DOCUMENT["components"]["messages"].keys()
+    assert bundle["definitions"].keys() == {name for name in SCHEMAS if not name.endswith("Headers")}
+    assert faults(bundle, {"Trajectory": inspection()}) == []
+    assert faults(bundle, {"Trajectory": inspection(phases=[])})
+
+
+def test_every_pattern_also_works_on_bytes_as_in_cpp():
+    patterns = {json.loads(each) for each in re.findall(r'"pattern": (".*?")', json.dumps(SCHEMAS))}
+    assert [each for each in patterns if re.search(r"\\x[89a-f]|\\[up]|[^ -~]", each)] == []
+    name = SCHEMAS["Phase"]["properties"]["name"]["pattern"].encode()
+    assert re.search(name, "Übergabe 検査".encode())
+    assert not re.search(name, b"a\x1b[2J")
