@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from capbroker import __version__
-from capbroker_cli.commands import client
+from capbroker_cli.commands import client, looking
 from capbroker_cli.commands import services as service
 from capbroker_cli.commands import stores as store
 from capbroker_cli.commands.capacity import capacity
@@ -17,6 +17,7 @@ from capbroker_cli.commands.plan import plan
 from capbroker_cli.commands.simulate import simulate
 from capbroker_cli.commands.submit import submit
 from capbroker_cli.commands.validate import validate
+from capbroker_cli.output.help import HELP_OPTIONS, Command, Group
 
 
 def demo(
@@ -57,15 +58,17 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         client.done,
         client.abort,
     ],
-    "Look": [client.get, client.history, client.list_, client.watch, client.envelope],
+    "Look": [client.get, client.history, looking.list_, looking.watch, looking.envelope],
     "Operate": [validate, check, capacity, client.sync, enroll],
     "Keep the stores": [store.backup, store.restore, store.move],
 }
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=Group, context_settings=HELP_OPTIONS, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 for _panel, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(_command.__name__.rstrip("_"), rich_help_panel=_panel)(_command)
+        app.command(_command.__name__.rstrip("_"), cls=Command, rich_help_panel=_panel)(_command)
 
 
 def _print_version(asked: bool) -> None:

@@ -1,22 +1,26 @@
 """The Broker's requests. A command on `qos.api` enters the same log as one on `qos.cmd`, and waits for its verdict."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from nats import micro
 from nats.aio.msg import Msg
 from nats.micro.request import Request
+from nats.micro.service import EndpointStats
 
 from broker.door.callers import Callers, unavailable
 from broker.door.intake import read_verb
 from broker.door.queries import Queries
 from broker.door.replicas import Replicas
 from broker.metrics import BrokerMetrics
+from broker.model.record import Failure
 from broker.model.settings import BrokerSettings
 from capbroker import __version__
 from capbroker.nats.connection import BUS_ERRORS
 from capbroker.nats.headers import Headers
+from capbroker.printable import printable
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.tasks import Tasks
@@ -69,13 +73,22 @@ class FrontDoor:
         self._latest_envelope = latest_envelope
         self._reaches_store = reaches_store
         self._reading = 0
+        # For each endpoint, how many requests were refused with each code, and the last refusal.
+        self._refused = {name: Counter[str]() for name in _ENDPOINTS}
+        self._last_refusal: dict[str, Failure] = {}
+        self.on_refused: Callable[[Msg, Failure], None] = lambda request, failure: None
+        callers.on_refused = self._note_refusal
 
     async def open(self, settings: BrokerSettings) -> None:
         patience_s = max(settings.admission_timeout_s, settings.recovery_timeout_s) + _MARGIN_S
         self._tasks.spawn(self._callers.keep_watch(patience_s, self._reaches_store))
         description = "Capability Broker: QoS commitments for multi-phase workflows"
         service = await micro.add_service(
-            self._bus.connection, name="capbroker", version=__version__, description=description
+            self._bus.connection,
+            name="capbroker",
+            version=__version__,
+            description=description,
+            stats_handler=self._stats,
         )
         for name, (subject, usage) in _ENDPOINTS.items():
             await service.add_endpoint(name=name, subject=subject, handler=self._receive, metadata={"usage": usage})
@@ -105,7 +118,7 @@ class FrontDoor:
                 case _:
                     self._tasks.spawn(self._serve(message, tokens))
         except Refusal as refusal:
-            await self._bus.reply(message, self._refuse(refusal))
+            await self._bus.reply(message, self._refuse(message, refusal))
 
     def _check_load(self, verb: str) -> None:
         waiting = len(self._callers) + self._reading
@@ -122,15 +135,15 @@ class FrontDoor:
         try:
             answer = await self._route(tokens, message.data)
         except Refusal as refusal:
-            answer = self._refuse(refusal)
+            answer = self._refuse(message, refusal)
         except asyncio.CancelledError:
-            await self._bus.reply(message, self._refuse(unavailable("the Broker is stopping")))
+            await self._bus.reply(message, self._refuse(message, unavailable("the Broker is stopping")))
             raise
         except StoreError as error:
-            answer = self._refuse(unavailable(f"the Broker's store is failing ({error})"))
+            answer = self._refuse(message, unavailable(f"the Broker's store is failing ({error})"))
         except Exception:
             log.exception("failed on a request", subject=message.subject[:256])
-            answer = self._refuse(Refusal(Code.UNAVAILABLE, "the Broker failed on this request; see its log"))
+            answer = self._refuse(message, Refusal(Code.UNAVAILABLE, "the Broker failed on this request; see its log"))
         finally:
             self._reading -= 1
         await self._bus.reply(message, answer)
@@ -159,6 +172,20 @@ class FrontDoor:
         assert report is not None
         return report.encode()
 
-    def _refuse(self, refusal: Refusal) -> bytes:
+    def _refuse(self, request: Msg, refusal: Refusal) -> bytes:
         self._metrics.count_refusal(refusal.code)
+        self._note_refusal(request, Failure.of(refusal))
         return Verdict.refusing(refusal).encode()
+
+    def _note_refusal(self, request: Msg, failure: Failure) -> None:
+        endpoint = request.subject.split(".", 2)[1]
+        self._refused[endpoint][failure.code.value] += 1
+        self._last_refusal[endpoint] = failure
+        self.on_refused(request, failure)
+
+    def _stats(self, stats: EndpointStats) -> dict[str, object]:
+        """The library counts only what a handler raises, and a refusal is an ordinary reply."""
+        stats.num_errors += self._refused[stats.name].total()
+        if last := self._last_refusal.get(stats.name):
+            stats.last_error = printable(f"{last.code}: {last.message}")
+        return {"refusals": self._refused[stats.name]}

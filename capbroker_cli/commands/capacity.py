@@ -15,9 +15,7 @@ from capbroker_schemas.capacity import AnnouncedChanges, CapacityChange
 
 
 def capacity(
-    amounts: Annotated[
-        list[str] | None, Argument(metavar="[RESOURCE=AMOUNT]...", help="Such as uplink_mbps=12.")
-    ] = None,
+    amounts: Annotated[list[str] | None, Argument(metavar="RESOURCE=AMOUNT", help="Such as uplink_mbps=12.")] = None,
     domain: Domain = "default",
     start_at: Annotated[str | None, Option(metavar="TIME", help="RFC 3339. Without it, now.")] = None,
     duration: Annotated[float | None, Option(metavar="SECONDS", help="Without it, until changed.")] = None,

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple, NoReturn
@@ -10,8 +11,8 @@ from typer import Option
 
 from capbroker.nats.connection import CannotStart
 from capbroker.nats.context import DEFAULT_URL, without_secrets
-from capbroker.printable import printable
 from capbroker_cli.commands.options import DEFAULT_DATA, AsJson, Config, NatsUrl
+from capbroker_cli.output.terminal import faults
 from capbroker_cli.running import run
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.streams import StreamSettings
@@ -55,7 +56,13 @@ def check(
     checks += [("store", partial(check_store, each)) for each in stores]
     for name, domain in settings.domains.items():
         checks += [(f"{name}.{part}", each) for part, each in checks_of(domain).items()]
-    _report(run(_try_all(checks)), as_json)
+    findings = run(_try_all(checks))
+    if findings[0].ok:
+        sound = {each: index for index, each in enumerate(stores, 1) if findings[index].ok}
+        is_named = bool(store) or data != DEFAULT_DATA
+        for each, finding in run(_match(nats, sound, settings.domains, is_named)).items():
+            findings[sound[each]] = finding
+    _report(findings, as_json)
 
 
 def _report(findings: list[_Finding], as_json: bool) -> NoReturn:
@@ -66,7 +73,8 @@ def _report(findings: list[_Finding], as_json: bool) -> NoReturn:
         width = max(len(each.subject) for each in findings)
         for each in findings:
             verdict = "WARN" if each.warning else "ok" if each.ok else "FAILED"
-            print(f"{verdict:6}  {each.subject:{width}}  {printable(each.message)}")
+            head = f"{verdict:6}  {each.subject:{width}}  "
+            print(head + f"\n{'':{len(head) + 2}}".join(faults(each.message)))
     raise SystemExit(0 if is_ok else 1)
 
 
@@ -83,6 +91,21 @@ async def _try_all(checks: list[tuple[str, "Check"]]) -> list[_Finding]:
             return _Finding(subject, False, str(error))
 
     return await asyncio.gather(*(attempt(*each) for each in checks))
+
+
+async def _match(url: str, stores: Collection[str], domains: Collection[str], is_named: bool) -> dict[str, _Finding]:
+    """Whoever has named no store may be checking only the networks, and gets warnings alone."""
+    from capbroker_cli.commands.store_match import mismatches
+
+    try:
+        found = await mismatches(url, stores, domains)
+    except CannotStart as error:
+        found = dict.fromkeys(stores, (str(error), False))
+    failed = {store for store, (_, is_sure) in found.items() if is_sure and is_named}
+    return {
+        store: _Finding("store", store not in failed, message, warning=store not in failed)
+        for store, (message, _) in found.items()
+    }
 
 
 async def _check_nats(url: str) -> str:

@@ -1,24 +1,19 @@
 """The commands that speak to a running Broker."""
 
-import sys
-from contextlib import suppress
 from typing import Annotated
 
 from typer import Argument, Option
 
-from capbroker import Client, Code, Refusal, State
+from capbroker import Client, Code, Refusal
 from capbroker.caller import Body
 from capbroker.nats.context import DEFAULT_URL
-from capbroker.printable import printable
-from capbroker_cli.commands.asking import call, from_arguments, pairs, print_answer
-from capbroker_cli.commands.options import AsJson, Domain, NatsUrl
-from capbroker_cli.files.loading import load
+from capbroker_cli.commands.asking import from_arguments, pairs, print_answer
+from capbroker_cli.commands.options import AsJson, NatsUrl
+from capbroker_cli.commands.reading import load
 from capbroker_cli.output import views
 from capbroker_cli.output.outcome import reporting
-from capbroker_cli.output.terminal import show, show_json
-from capbroker_cli.running import Stopped
 from capbroker_schemas.commands import Adaptation, Amendment, Verb
-from capbroker_schemas.commitment import CommitmentPage, HistoryPage
+from capbroker_schemas.commitment import HistoryPage
 
 Id = Annotated[str, Argument(metavar="ID", help="The commitment, as <agent>.<key>.")]
 
@@ -40,7 +35,7 @@ def phase(
 
 def adapt(
     commitment_id: Id,
-    choices: Annotated[list[str] | None, Argument(metavar="[PHASE=PROFILE]...", help="Declared profiles.")] = None,
+    choices: Annotated[list[str] | None, Argument(metavar="PHASE=PROFILE", help="Declared profiles.")] = None,
     phases: Annotated[str | None, Option(metavar="FILE", help="Replaces the current and later phases.")] = None,
     nats: NatsUrl = DEFAULT_URL,
     as_json: AsJson = False,
@@ -114,47 +109,6 @@ def history(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = Fa
         return HistoryPage(events=await client.history(commitment_id), next=None)
 
     print_answer(nats, as_json, ask, views.history)
-
-
-def list_(
-    agent: Annotated[str | None, Option(metavar="A", help="Only this agent's.")] = None,
-    state: Annotated[State | None, Option(help="Only those in this state.")] = None,
-    nats: NatsUrl = DEFAULT_URL,
-    as_json: AsJson = False,
-) -> None:
-    """List the commitments."""
-
-    async def ask(client: Client) -> CommitmentPage:
-        return CommitmentPage(commitments=[each async for each in client.commitments(agent, state=state)], next=None)
-
-    print_answer(nats, as_json, ask, views.commitments)
-
-
-def watch(
-    scope: Annotated[str | None, Argument(metavar="[AGENT|ID]", help="Without it, every commitment.")] = None,
-    nats: NatsUrl = DEFAULT_URL,
-    as_json: AsJson = False,
-) -> None:
-    """Print events as they happen, until Ctrl-C."""
-
-    async def follow(client: Client) -> None:
-        async with client.watch(scope) as events:
-            # A subscription alone would wait in silence where no Broker runs.
-            await anext(client.commitments(scope and scope.partition(".")[0], state=State.PENDING), None)
-            print(f"watching {printable(scope or 'every commitment')}; Ctrl-C ends it", file=sys.stderr)
-            async for event in events:
-                if as_json:
-                    show_json(event)
-                else:
-                    show(views.event_line(event))
-
-    with reporting(as_json), suppress(Stopped):
-        call(nats, follow)
-
-
-def envelope(domain: Domain = "default", nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
-    """Show what the network can carry, and when."""
-    print_answer(nats, as_json, lambda client: client.envelope(domain), views.envelope)
 
 
 def sync(nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:

@@ -11,7 +11,8 @@ from capbroker.nats.context import DEFAULT_URL
 from capbroker.planner.planning import plan as find_plan
 from capbroker_cli.commands.asking import call
 from capbroker_cli.commands.options import AsJson, NatsUrl
-from capbroker_cli.files.loading import load
+from capbroker_cli.commands.reading import load
+from capbroker_cli.commands.spelling import check_profiles
 from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.terminal import Screen, show_json
 from capbroker_cli.output.views import table
@@ -40,6 +41,7 @@ def plan(
     with reporting(as_json):
         demand = load(Demand, file)
         envelopes = [load(Envelope, path) for path in envelope] if envelope else call(nats, fetch)
+        check_profiles([demand], envelopes)
         try:
             trajectory = find_plan(demand, envelopes)
         except NoPlan as refusal:

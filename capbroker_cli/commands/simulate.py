@@ -1,5 +1,6 @@
 """`capbroker simulate`: a scenario's progress on standard error, and its summary on standard output."""
 
+from functools import partial
 from importlib.resources import files
 from time import monotonic
 from typing import Annotated
@@ -8,11 +9,12 @@ from rich.console import Group, RenderableType
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 from typer import Argument, Option
 
-from capbroker import Event, EventType
+from capbroker import Client, Envelope, Event, EventType
 from capbroker.nats.context import DEFAULT_URL
 from capbroker_cli.commands.asking import call
 from capbroker_cli.commands.options import AsJson, NatsUrl
-from capbroker_cli.files.loading import load
+from capbroker_cli.commands.reading import load
+from capbroker_cli.commands.spelling import check_profiles
 from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.terminal import Screen, plain, show, show_json
 from capbroker_cli.output.views import table
@@ -36,7 +38,7 @@ _NOTABLE = (EventType.COMMIT_ACK, EventType.CAP_CHANGE, EventType.RECOVER_ACK)
 
 
 def simulate(
-    file: Annotated[str | None, Argument(metavar="[FILE]", help="In JSON or YAML, or else the built-in.")] = None,
+    file: Annotated[str | None, Argument(metavar="FILE", help="In JSON or YAML, or else the built-in.")] = None,
     agents: Annotated[int | None, Option(min=1, max=MAX_AGENTS, metavar="N", help="Overrides the scenario's.")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="Overrides the scenario's.")] = None,
     compare: Annotated[bool, Option("--compare", help="Run it with commitments, then phase by phase.")] = False,
@@ -49,7 +51,8 @@ def simulate(
         overrides = {name: value for name, value in {"agents": agents, "seed": seed}.items() if value is not None}
         scenario = load(Scenario, path).model_copy(update=overrides)
         # The agents wait out an outage, but a Broker that is missing from the start is reported at once.
-        call(nats, lambda client: client.envelope(scenario.domain))
+        envelopes = call(nats, partial(_envelopes, scenario))
+        check_profiles(map(scenario.demand, range(len(scenario.workflows))), envelopes)
         if compare:
             _compare(nats, scenario, as_json)
             return
@@ -61,6 +64,11 @@ def simulate(
         else:
             show(_view(summary))
         raise SystemExit(0 if summary.ok else 1)
+
+
+async def _envelopes(scenario: Scenario, client: Client) -> list[Envelope]:
+    named = (phase.domain for job in scenario.workflows for phase in job.phases if phase.domain)
+    return [await client.envelope(domain) for domain in dict.fromkeys([scenario.domain, *named])]
 
 
 def _compare(nats: str, scenario: Scenario, as_json: bool) -> None:

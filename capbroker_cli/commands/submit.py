@@ -7,13 +7,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from capbroker import Client, Code, Demand, EventType, Refusal, State, Trajectory, Verdict
+from capbroker import Client, Code, EventType, Refusal, State, Trajectory, Verdict
 from capbroker.caller import refusal_of
 from capbroker.nats.context import DEFAULT_URL
 from capbroker.printable import printable
 from capbroker_cli.commands.asking import call, print_answer
 from capbroker_cli.commands.options import AsJson, NatsUrl
-from capbroker_cli.files.loading import File
+from capbroker_cli.commands.reading import load
 from capbroker_cli.output import views
 from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.wording import queue_window
@@ -43,25 +43,13 @@ def submit(
             telling.cancel()
 
     with reporting(as_json):
-        commitment_id, trajectory = subjects.commitment_id(agent, key), _load(File(file))
+        commitment_id, trajectory = subjects.commitment_id(agent, key), load(Trajectory, file)
         # A long wait must outlast a restart of the Broker, but one that is missing now is still reported at once.
         if may_queue := bool(trajectory.start_within_s):
             found = call(nats, lambda client: client.send(commitment_id, "get"))
             if found.error and found.error.code is Code.UNAVAILABLE:
                 raise refusal_of(found)
         print_answer(nats, as_json, ask, views.verdict, retry=may_queue)
-
-
-def _load(source: File) -> Trajectory:
-    try:
-        return source.load(Trajectory)
-    except Refusal as refusal:
-        try:
-            source.load(Demand)
-        except Refusal:
-            raise refusal from None
-        hint = "This is a demand for the planner: pipe `capbroker plan FILE` into `capbroker submit -`"
-        raise Refusal(refusal.code, f"{refusal.message}. {hint}") from None
 
 
 async def _tell_of_the_queue(client: Client, commitment_id: str, trajectory: Trajectory) -> None:

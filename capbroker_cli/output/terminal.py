@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import sys
 from typing import NoReturn
 
@@ -10,6 +11,10 @@ from rich.console import Console, RenderableType
 from rich.text import Text
 
 from capbroker.printable import printable
+
+# A message gives several faults on one line, and each begins with where it lies: a line of a file, or a field.
+_NEXT_FAULT = re.compile(r"; (?=line \d+: |[^\s:;]+: |and \d+ more$)")
+_IN_A_FILE = re.compile(r"(.*?:) (line \d+: .*)")
 
 
 class Screen(Console):
@@ -38,6 +43,14 @@ def plain(value: object, style: str = "") -> Text:
     return Text(printable(str(value)), style, overflow="fold")
 
 
+def faults(message: str) -> list[str]:
+    """The lines that show a message. Several faults get a line each, under the name of their file."""
+    first, *others = _NEXT_FAULT.split(printable(message))
+    if others and (in_a_file := _IN_A_FILE.fullmatch(first)):
+        return [*in_a_file.groups(), *others]
+    return [first, *others]
+
+
 def fail(message: str) -> NoReturn:
-    print(f"capbroker: {printable(message)}", file=sys.stderr)
+    print("capbroker:", "\n  ".join(faults(message)), file=sys.stderr)
     raise SystemExit(1)

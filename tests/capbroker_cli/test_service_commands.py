@@ -122,7 +122,9 @@ async def test_a_taken_port_is_found_before_anything_is_created(tmp_path, option
 async def test_bad_settings_are_named_and_never_quoted(tmp_path):
     (tmp_path / "bad.toml").write_text('[broker]\ngrace = 5\norphans = "hunter2"\n')
     result = await capbroker("up", "--port", 0, "--config", "bad.toml", cwd=tmp_path)
-    assert_one_line(result, "bad.toml", "did you mean 'grace_s'", "broker.orphans")
+    assert (result.returncode, result.stdout) == (1, "")
+    file, misspelt, wrong = result.stderr.splitlines()
+    assert ("bad.toml" in file, "did you mean 'grace_s'" in misspelt, "broker.orphans" in wrong) == (True, True, True)
     assert "hunter2" not in result.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["bad.toml"]
 
