@@ -40,6 +40,7 @@ class Owner:
         self._components = components
         self._envelopes = envelopes
         self._replicas = replicas
+        self._metrics = metrics
         self._partitions = frozenset(map(int, term.names))
         self._readers = {partition: reader_of(partition) for partition in self._partitions}
         # One consumer reads from the hindmost partition's position. These are the others', until it has passed them.
@@ -52,7 +53,8 @@ class Owner:
     async def start(self) -> None:
         """Envelopes first, then the log, and only then do deadlines fire."""
         term, repository = self._term, self._repository
-        await RollForward(term, repository, self._components).run()
+        if await RollForward(term, repository, self._components).run():
+            self._metrics.note_store_went_back()
 
         self._log = Tail(term.bus, LOG, self._apply, await persist(self._hindmost), log_subjects(self._partitions))
         await self._envelopes.tail.caught_up()

@@ -1,4 +1,4 @@
-"""Brings a store that was restored from a backup up to date, before its owner reads the log.
+"""Brings a store that has gone back in time, as in a restore or a promotion, up to date before its log is read.
 
 To decide the log's old commands again would do harm: the network's old answers no longer match, so a running job
 would be reserved anew and its `start` and `done` refused. The events say how each was decided the first time. They
@@ -17,7 +17,7 @@ from msgspec import DecodeError, Struct, json
 from msgspec.structs import replace
 
 from broker.model.record import Record
-from broker.rules.batch import Batch, HistoryRow
+from broker.rules.batch import Batch
 from broker.rules.from_events import rebuilt
 from broker.rules.step import Components
 from broker.store.commitment_repository import CommitmentRepository
@@ -27,6 +27,7 @@ from capbroker_runtime.bus.streams import EVENTS, LOG, as_published, log_subject
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.store.database import Statement, persist, save_positions
 from capbroker_runtime.store.position import Position
+from capbroker_runtime.store.tenure import restoring_mark
 from capbroker_runtime.tasks import Tasks
 from capbroker_runtime.telemetry.logs import log
 from capbroker_runtime.term import Term
@@ -74,8 +75,8 @@ class RollForward:
         self._term = term
         self._repository = repository
         self._components = components
-        # Set with the first change and removed with the last, so that a crash between them is taken up again.
-        self._marks = [f"restoring {each}" for each in repository.partitions]
+        # Set by the first change at the latest, and removed with the last, so that a crash between is taken up again.
+        self._marks = [restoring_mark(each) for each in sorted(term.names)]
         self._is_behind = False
         self._since_ns: dict[int, int] = {}
         # When a commitment's last command of a verb, or its last `cap_change`, was answered.
@@ -83,7 +84,8 @@ class RollForward:
         self._events = 0
         self._with_gaps: set[str] = set()
 
-    async def run(self) -> None:
+    async def run(self) -> bool:
+        """True if the store had gone back."""
         rows = await persist(partial(self._term.database.read, "SELECT reader, sequence, time_ns FROM positions"))
         stored = {row[0]: Position(row[1], row[2]) for row in rows}
         self._is_behind = any(mark in stored for mark in self._marks)
@@ -94,6 +96,7 @@ class RollForward:
         if self._is_behind:
             await self._pass_over_answered(positions)
             self._report()
+        return self._is_behind
 
     async def _log_created_ns(self) -> int:
         """Events from before the log are those of another store."""
@@ -161,12 +164,10 @@ class RollForward:
         except (Refusal, LookupError) as error:
             log.warning("passed over an event", reason=str(error))
             return
-        commitment_id = record.commitment_id
-        batch.records[commitment_id] = batch.changed[commitment_id] = record
-        batch.history.append(HistoryRow(commitment_id, record.revision, body))
+        batch.take_over(record, body)
         self._events += 1
         if record.revision > (earlier.revision if earlier else 0) + 1:
-            self._with_gaps.add(commitment_id)
+            self._with_gaps.add(record.commitment_id)
 
     async def _forget(self, batch: Batch, record: Record) -> Batch:
         """Its key was used again, so it had been forgotten."""

@@ -11,3 +11,8 @@ class Tenure(NamedTuple):
     # Refuses to commit, with `Deposed`, once the leases are lost.
     database: Database
     is_held: Callable[[], bool]
+
+
+def restoring_mark(lease: str) -> str:
+    """A row in the table of positions, for as long as the lease's part of the store has yet to catch up."""
+    return f"restoring {lease}"
