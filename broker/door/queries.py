@@ -24,7 +24,7 @@ class Queries:
         page = _Page("events", query.limit)
         after = query.after or 0
         while rows := await self._repository.history(commitment_id, after, _CHUNK):
-            if not all(page.add(revision, event.encode()) for revision, event in rows) or len(rows) < _CHUNK:
+            if not all(page.add(revision, event) for revision, event in rows) or len(rows) < _CHUNK:
                 break
             after = rows[-1][0]
         if not page.items and not await self._repository.history(commitment_id, 0, 1):

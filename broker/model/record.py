@@ -271,6 +271,11 @@ class Record(Struct, omit_defaults=True):
         return min(filter(None, times), default=None)
 
     @property
+    def is_final(self) -> bool:
+        """Whether it has ended, and no answer of the network is still to come."""
+        return self.ended_at is not None and self.due_at is None
+
+    @property
     def awaits_envelope(self) -> bool:
         """Whether any new envelope may move it on, even one that lists the same as the last."""
         if self.state.ended:

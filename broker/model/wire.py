@@ -12,6 +12,7 @@ from msgspec import Raw, Struct, json
 from broker.model.link import Enforcement, Link
 from broker.model.plan import ByPhase, Plan
 from broker.model.record import Failure, Record
+from broker.model.snapshot import Snapshot
 from capbroker_schemas.commitment import EventType, State
 from capbroker_schemas.fields import moment
 from capbroker_schemas.network import Action
@@ -30,16 +31,15 @@ class Verdict(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Event(Struct, frozen=True):
-    """`revision` and `state` are None for `rejected`, which is no part of the history."""
+    """`snapshot` is None for `rejected`, which is no part of the history."""
 
     type: EventType
-    revision: int | None
-    state: State | None
+    snapshot: Snapshot | None
     detail: dict[str, Any]
     commitment: Raw
 
     def encode(self, at: float) -> bytes:
-        return encode({"type": self.type, "at": moment(at), "commitment": self.commitment, "detail": self.detail})
+        return event(self.type, at, self.commitment, self.detail)
 
 
 class _Slot(Struct, omit_defaults=True, gc=False):
@@ -60,7 +60,8 @@ class _PolicySlot(Struct, omit_defaults=True, gc=False):
     up_to: str | None = None
 
 
-class _Commitment(Struct, omit_defaults=True, gc=False):
+class Commitment(Struct, omit_defaults=True, gc=False):
+    state: State
     commitment_id: str
     idempotency_key: str
     workflow_id: str
@@ -68,17 +69,20 @@ class _Commitment(Struct, omit_defaults=True, gc=False):
     valid_until: datetime
     trajectory: Raw
     schedule: list[_Slot]
-    state: State
     trace_id: str
     revision: int
     phase: str | None
     reason: str | None
     enforcement: Enforcement
-    at_risk: dict[str, object] | None = None
+    at_risk: dict[str, Any] | None = None
     options: ByPhase | None = None
     deadline: datetime | None = None
     degraded_since: datetime | None = None
     paused_until: datetime | None = None
+
+
+def event(kind: EventType, at: float, commitment: Raw, detail: object) -> bytes:
+    return encode({"type": kind, "at": moment(at), "commitment": commitment, "detail": detail})
 
 
 def verdict(record: Record | None, error: Failure | None = None, *, duplicate: bool = False) -> Verdict:
@@ -89,12 +93,13 @@ def verdict(record: Record | None, error: Failure | None = None, *, duplicate: b
 
 def rejection(verb: str, request_id: str | None, refused: Verdict) -> Event:
     detail = {"verb": verb, **({"request_id": request_id} if request_id else {}), "error": refused.error}
-    return Event(EventType.REJECTED, None, None, detail, refused.commitment)
+    return Event(EventType.REJECTED, None, detail, refused.commitment)
 
 
 def commitment(record: Record) -> Raw:
     plan, link, crosses = record.plan, record.link, record.crosses
-    written = _Commitment(
+    written = Commitment(
+        record.state,
         record.commitment_id,
         record.commitment_id.partition(".")[2],
         record.terms.workflow_id,
@@ -105,7 +110,6 @@ def commitment(record: Record) -> Raw:
             _Slot(phase.name, profile, moment(start), moment(end), phase.domain if crosses else None)
             for phase, profile, start, end in plan.spans
         ],
-        record.state,
         record.trace_id,
         record.revision,
         plan.phases[0].name if record.started else None,

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from broker.model.inputs import Command, Input
+from broker.model.packing import Editions, PackedEvent, PackedVerdict, pack
 from broker.model.record import Asked, Record
-from broker.model.wire import Verdict, encode
+from broker.model.snapshot import Snapshot
+from broker.model.wire import NULL, Verdict, encode
 from broker.rules.admission_controller import Remembered
 from broker.rules.decide import decide, refuse
 from broker.rules.step import Components, Decision
@@ -26,7 +28,14 @@ class RequestKey(NamedTuple):
 class HistoryRow(NamedTuple):
     commitment_id: str
     revision: int
+    # Packed.
     event: bytes
+
+
+class RequestRow(NamedTuple):
+    fingerprint: str
+    # Packed.
+    verdict: bytes
 
 
 def request_key(commitment_id: str, asked: Asked) -> RequestKey | None:
@@ -44,7 +53,10 @@ class Batch:
     decisions: list[tuple[Input, Decision]] = field(default_factory=list)
     changed: dict[str, Record] = field(default_factory=dict)
     history: list[HistoryRow] = field(default_factory=list)
-    requests: dict[RequestKey, Remembered] = field(default_factory=dict)
+    requests: dict[RequestKey, RequestRow] = field(default_factory=dict)
+    # The commitments whose trajectory is new, and the records whose trajectory has been replaced.
+    rewritten: set[str] = field(default_factory=set)
+    replaced: list[Record] = field(default_factory=list)
     messages: list[Outgoing] = field(default_factory=list)
     faults: list[tuple[str, Exception]] = field(default_factory=list)
 
@@ -54,8 +66,15 @@ class Batch:
 
     def take_over(self, record: Record, event: bytes) -> None:
         """Store an event that was published before, with the record as it was then."""
+        self._keep(record)
+        self.history.append(HistoryRow(record.commitment_id, record.revision, Editions(record).pack_event(event)))
+
+    def _keep(self, record: Record) -> None:
+        earlier = self.records.get(record.commitment_id)
+        if earlier is None or earlier.trajectory != record.trajectory:
+            self.rewritten.add(record.commitment_id)
+            self.replaced += [earlier] if earlier else []
         self.records[record.commitment_id] = self.changed[record.commitment_id] = record
-        self.history.append(HistoryRow(record.commitment_id, record.revision, event))
 
     def _decide(self, given: Input) -> Decision:
         record = self.records.get(given.commitment_id)
@@ -76,22 +95,23 @@ class Batch:
         trace_id = record.trace_id if record else None
         self.decisions.append((given, decision))
         if decision.record:
-            self.records[commitment_id] = self.changed[commitment_id] = decision.record
+            self._keep(decision.record)
 
         for domain, command in decision.policies:
             self.messages.append(Outgoing(subjects.policy(commitment_id, domain), command, trace_id))
         for event in decision.events:
             body = event.encode(self.now)
             self.messages.append(Outgoing(subjects.event(commitment_id, event.type), body, trace_id))
-            if event.revision:
-                self.history.append(HistoryRow(commitment_id, event.revision, body))
+            if event.snapshot:
+                packed = pack(PackedEvent.of(event, self.now))
+                self.history.append(HistoryRow(commitment_id, event.snapshot.revision, packed))
 
         if decision.resolved:
-            self._remember(commitment_id, *decision.resolved)
+            self._remember(commitment_id, *decision.resolved, decision)
         if isinstance(given, Command) and decision.verdict and not decision.is_repeat:
-            self._remember(commitment_id, given.asked, decision.verdict)
+            self._remember(commitment_id, given.asked, decision.verdict, decision)
 
-    def _remember(self, commitment_id: str, asked: Asked, verdict: Verdict) -> None:
+    def _remember(self, commitment_id: str, asked: Asked, verdict: Verdict, decision: Decision) -> None:
         key = request_key(commitment_id, asked)
         # A heartbeat is safe to repeat, and there are very many.
         # A collision is the second use of a `Request-Id` or a key, and must not displace the first.
@@ -100,4 +120,13 @@ class Batch:
             and asked.verb is not Verb.ALIVE
             and not (verdict.error and (verdict.error.retryable or verdict.error.code is Code.KEY_COLLISION))
         ):
-            self.remembered[key] = self.requests[key] = Remembered(asked.fingerprint, encode(verdict))
+            self.remembered[key] = Remembered(asked.fingerprint, encode(verdict))
+            packed = PackedVerdict(self._shown(commitment_id, verdict, decision), verdict.error, verdict.warnings)
+            self.requests[key] = RequestRow(asked.fingerprint, pack(packed))
+
+    def _shown(self, commitment_id: str, verdict: Verdict, decision: Decision) -> Snapshot | int | None:
+        """A verdict shows the commitment as one of its decision's events did, or else as the decision has left it."""
+        for event in decision.events:
+            if event.snapshot and event.commitment == verdict.commitment:
+                return event.snapshot.revision
+        return None if verdict.commitment == NULL else Snapshot.of(self.records[commitment_id])

@@ -11,6 +11,7 @@ from broker.model.link import Enforcement, Link
 from broker.model.plan import PhaseModes, Plan
 from broker.model.record import Asked, Failure, Record
 from broker.model.settings import AgentLimits, BrokerSettings
+from broker.model.snapshot import Snapshot
 from broker.model.wire import Event, Verdict
 from broker.rules import assessment
 from broker.rules.admission_controller import AdmissionController
@@ -128,7 +129,7 @@ class Step:
         record.revision += 1
         if about and record.crosses:
             detail.update(domain=about.domain, enforcement=about.enforcement)
-        self.decision.events.append(Event(event, record.revision, record.state, detail, wire.commitment(record)))
+        self.decision.events.append(Event(event, Snapshot.of(record), detail, wire.commitment(record)))
 
     def network(self, *links: Link) -> str:
         """What a message to people calls them."""

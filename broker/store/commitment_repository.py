@@ -1,15 +1,21 @@
 """The Commitment Repository: records, their history and the idempotency table, all written in one transaction."""
 
+import zlib
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Collection, Iterator, Mapping, Sequence
 from functools import partial
 
 from msgspec import Struct, json
+from msgspec.structs import replace
 
 from broker.model.link import Link
+from broker.model.outline import addresses_of
+from broker.model.packing import stray_verdict
 from broker.model.record import Record, load
+from broker.model.snapshot import digest_of
 from broker.rules.admission_controller import Remembered
 from broker.rules.batch import Batch, RequestKey
+from broker.store.history import History
 from broker.store.store_format import is_downgraded
 from capbroker_runtime.bus.streams import ALL_PARTITIONS, partition_of
 from capbroker_runtime.store.database import Database, Row, Statement, persist, placeholders
@@ -17,12 +23,18 @@ from capbroker_schemas.commitment import State
 
 _RECENT, _RECENT_BYTES = 1024, 8192
 _SAVE_RECORD = f"""
-INSERT INTO commitments VALUES ({placeholders(range(15))}) ON CONFLICT (commitment_id) DO UPDATE SET
+INSERT INTO commitments VALUES ({placeholders(range(16))}) ON CONFLICT (commitment_id) DO UPDATE SET
     state = excluded.state, changed_at = excluded.changed_at, ended_at = excluded.ended_at, due_at = excluded.due_at,
     awaits_envelope = excluded.awaits_envelope, in_step = excluded.in_step, profile = excluded.profile,
     accepted_revision = excluded.accepted_revision, policy_revision = excluded.policy_revision,
-    domain = excluded.domain, record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded
+    domain = excluded.domain, record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded,
+    devices = coalesce(excluded.devices, commitments.devices)
 """
+_FIND_RECORD = """
+SELECT commitment_id, record, compressed FROM commitments LEFT JOIN archive USING (created_at, commitment_id)
+WHERE commitment_id = ?
+"""
+ARCHIVE = "INSERT INTO archive VALUES (?, ?, ?) ON CONFLICT (created_at, commitment_id)"
 _SAVE_LINK = f"""
 INSERT INTO links VALUES ({placeholders(range(11))}) ON CONFLICT (commitment_id, domain) DO UPDATE SET
     awaits_envelope = excluded.awaits_envelope, ended_at = excluded.ended_at, changed_at = excluded.changed_at,
@@ -34,7 +46,7 @@ INSERT INTO idempotency VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (created_at, co
 DO UPDATE SET fingerprint = excluded.fingerprint, verdict = excluded.verdict, stray_at = excluded.stray_at
 """
 _FIND_REQUEST = """
-SELECT commitment_id, verb, request_id, fingerprint, verdict FROM idempotency
+SELECT commitment_id, verb, request_id, fingerprint, verdict, created_at FROM idempotency
 WHERE created_at = ? AND commitment_id = ? AND verb = ? AND request_id = ?
 """
 _EXPECTATION = "ended_at, changed_at, in_step, profile, accepted_revision, policy_revision"
@@ -71,8 +83,8 @@ class CommitmentRepository:
     async def records(self, commitment_ids: Collection[str]) -> dict[str, Record]:
         found = {each: self._recent[each] for each in commitment_ids if each in self._recent}
         if keys := [(each,) for each in commitment_ids if each not in found]:
-            sql = "SELECT commitment_id, record FROM commitments WHERE commitment_id = ?"
-            found |= {row[0]: load(row[1]) for row in await self._database.look_up(sql, keys)}
+            rows = await self._database.look_up(_FIND_RECORD, keys)
+            found |= {row[0]: load(row[1]) if row[1] else _unarchived(row[0], row[2]) for row in rows}
         return found
 
     async def remembered(
@@ -83,21 +95,33 @@ class CommitmentRepository:
             return {}
         filed: list[Row] = [(0, *key) for key in keys]
         filed += [(record.created_at, *key) for key in keys if (record := records.get(key.commitment_id))]
-        rows = await self._database.look_up(_FIND_REQUEST, filed)
-        return {RequestKey(*row[:3]): Remembered(row[3], row[4].encode()) for row in rows}
+        found = {}
+        for *key, fingerprint, packed, created_at in await self._database.look_up(_FIND_REQUEST, filed):
+            if created_at:
+                verdict = await History(records[key[0]], self._look_up).verdict(packed)
+            else:
+                verdict = stray_verdict(packed)
+            found[RequestKey(*key)] = Remembered(fingerprint, verdict)
+        return found
 
     async def commit(self, batch: Batch, *alongside: Statement) -> None:
-        history = [(batch.records[row[0]].created_at, *row[:2], row.event.decode()) for row in batch.history]
+        history = [(batch.records[row[0]].created_at, *row) for row in batch.history]
         requests = []
         for key, row in batch.requests.items():
             # A request that met no commitment cannot be forgotten with one, so it carries its own date.
             record = batch.records.get(key.commitment_id)
             created_at, stray_at = (record.created_at, None) if record else (0, batch.now)
-            requests.append((created_at, *key, row.fingerprint, row.verdict.decode(), stray_at))
+            requests.append((created_at, *key, *row, stray_at))
+        changed = batch.changed.values()
         await self._database.write(
             [
-                (_SAVE_RECORD, [_row(record) for record in batch.changed.values()]),
-                (_SAVE_LINK, [row for record in batch.changed.values() if record.crosses for row in _links(record)]),
+                (_SAVE_RECORD, [_row(record, record.commitment_id in batch.rewritten) for record in changed]),
+                (_SAVE_LINK, [row for record in changed if record.crosses for row in _links(record)]),
+                (
+                    f"{ARCHIVE} DO UPDATE SET compressed = excluded.compressed",
+                    [archived(each) for each in changed if each.is_final],
+                ),
+                ("INSERT INTO editions VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING", [*map(_edition, batch.replaced)]),
                 ("INSERT INTO history VALUES (?, ?, ?, ?)", history),
                 (_SAVE_REQUEST, requests),
                 *alongside,
@@ -105,7 +129,7 @@ class CommitmentRepository:
         )
         for commitment_id, record in batch.changed.items():
             self._recent.pop(commitment_id, None)
-            if len(record.trajectory) <= _RECENT_BYTES:
+            if len(record.trajectory) <= _RECENT_BYTES and not record.is_final:
                 self._recent[commitment_id] = record
         while len(self._recent) > _RECENT:
             self._recent.popitem(last=False)
@@ -118,13 +142,10 @@ class CommitmentRepository:
             [max(after, first), last, state, limit],
         )
 
-    async def history(self, commitment_id: str, after: int, limit: int) -> list[Row]:
+    async def history(self, commitment_id: str, after: int, limit: int) -> list[tuple[int, bytes]]:
         """Pairs of a revision and its event, as JSON."""
-        return await self._database.read(
-            "SELECT revision, event FROM commitments JOIN history USING (created_at, commitment_id)"
-            " WHERE commitment_id = ? AND revision > ? ORDER BY revision LIMIT ?",
-            [commitment_id, after, limit],
-        )
+        record = (await self.records([commitment_id])).get(commitment_id)
+        return await History(record, self._database.read).events(after, limit) if record else []
 
     async def due(self, at: float, limit: int) -> list[str]:
         return await self._ids(f"due_at <= ? AND {self._is_own} ORDER BY due_at LIMIT ?", [at, limit])
@@ -185,7 +206,7 @@ class CommitmentRepository:
         for _, commitment_id in ended:
             self._recent.pop(commitment_id, None)
         if ended or strays:
-            tables = ("commitments", "links", "history", "idempotency")
+            tables = ("commitments", "links", "history", "idempotency", "editions", "archive")
             stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ? AND stray_at < ?"
             await self._database.write(
                 [
@@ -195,12 +216,27 @@ class CommitmentRepository:
             )
         return max(len(ended), len(strays))
 
+    async def _look_up(self, sql: str, key: Row) -> list[Row]:
+        return await self._database.look_up(sql, [key])
+
     async def _ids(self, where: str, parameters: Row) -> list[str]:
         rows = await self._database.read(f"SELECT commitment_id FROM commitments WHERE {where}", parameters)
         return [row[0] for row in rows]
 
 
-def _row(record: Record) -> Row:
+def archived(record: Record) -> Row:
+    return record.created_at, record.commitment_id, zlib.compress(json.encode(replace(record, commitment_id="")), 1)
+
+
+def _unarchived(commitment_id: str, compressed: bytes) -> Record:
+    return replace(load(zlib.decompress(compressed)), commitment_id=commitment_id)
+
+
+def _edition(record: Record) -> Row:
+    return record.created_at, record.commitment_id, digest_of(record.trajectory), bytes(record.trajectory)
+
+
+def _row(record: Record, is_rewritten: bool) -> Row:
     link = record.link
     return (
         record.commitment_id,
@@ -212,9 +248,10 @@ def _row(record: Record) -> Row:
         record.due_at,
         record.awaits_envelope,
         *_expected(record, link),
-        json.encode(record).decode(),
+        "" if record.is_final else json.encode(record).decode(),
         partition_of(record.commitment_id),
         is_downgraded(record),
+        addresses_of(record.trajectory) if is_rewritten else None,
     )
 
 

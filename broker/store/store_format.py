@@ -125,6 +125,52 @@ def _fill_format_2(connection: sqlite3.Connection) -> None:
 # A record has new fields, such as a pause, that an earlier release would drop. Older records are read as they are.
 _FORMAT_3 = "UPDATE identity SET store_id = store_id"
 
+# Events and verdicts are packed, and `editions` has the trajectories that they show and that have been replaced since.
+# A record that is final moves to `archive`, compressed, and leaves '' behind.
+# `conversion.py` empties the old tables, and fills `devices`.
+_FORMAT_4 = """
+DROP INDEX strays;
+DROP INDEX by_state;
+ALTER TABLE history RENAME TO old_history;
+ALTER TABLE idempotency RENAME TO old_idempotency;
+ALTER TABLE commitments ADD COLUMN devices TEXT;
+CREATE INDEX by_state ON commitments (state, created_at, commitment_id, downgraded, domain, devices);
+CREATE INDEX unconverted ON commitments (created_at) WHERE devices IS NULL;
+CREATE TABLE history (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    revision BIGINT NOT NULL,
+    event BLOB NOT NULL,
+    PRIMARY KEY (created_at, commitment_id, revision)
+) WITHOUT ROWID;
+CREATE TABLE idempotency (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    verb TEXT NOT NULL,
+    request_id TEXT NOT NULL,
+    fingerprint TEXT NOT NULL,
+    verdict BLOB NOT NULL,
+    stray_at DOUBLE PRECISION,
+    PRIMARY KEY (created_at, commitment_id, verb, request_id)
+) WITHOUT ROWID;
+CREATE INDEX strays ON idempotency (stray_at) WHERE stray_at IS NOT NULL;
+CREATE TABLE editions (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    digest BLOB NOT NULL,
+    trajectory BLOB NOT NULL,
+    PRIMARY KEY (created_at, commitment_id, digest)
+);
+CREATE TABLE archive (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    compressed BLOB NOT NULL,
+    PRIMARY KEY (created_at, commitment_id)
+)
+"""
+
 SCHEMA = Schema(
-    "Broker", 0x43427201, [Migration(_FORMAT_1), Migration(_FORMAT_2, _fill_format_2), Migration(_FORMAT_3)]
+    "Broker",
+    0x43427201,
+    [Migration(_FORMAT_1), Migration(_FORMAT_2, _fill_format_2), Migration(_FORMAT_3), Migration(_FORMAT_4)],
 )

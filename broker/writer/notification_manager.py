@@ -88,9 +88,9 @@ def _log(given: Input, decision: Decision, batch: Batch) -> None:
     for event in decision.events:
         if error := event.detail.get("error"):
             log.warning("rejected", **ids, verb=event.detail["verb"], code=error.code.value, reason=error.message)
-        elif reason := event.detail.get("reason"):
-            log.info(event.type.value, **ids, state=str(event.state), reason=reason)
-        elif event.type is not EventType.ENFORCEMENT:
-            log.info(event.type.value, **ids, state=str(event.state))
+        elif event.snapshot and (reason := event.detail.get("reason")):
+            log.info(event.type.value, **ids, state=str(event.snapshot.state), reason=reason)
+        elif event.snapshot and event.type is not EventType.ENFORCEMENT:
+            log.info(event.type.value, **ids, state=str(event.snapshot.state))
     if isinstance(given, FromNetwork) and decision.record is None:
         log.info("the network's message changed nothing", **ids, message=type(given.message).__name__)

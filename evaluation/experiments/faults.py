@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from enum import StrEnum
 from functools import partial
@@ -14,9 +14,12 @@ from unittest.mock import patch
 
 from broker.model.settings import BrokerSettings
 from broker.rules.step import Components
+from broker.store.commitment_repository import CommitmentRepository
+from broker.store.store_format import SCHEMA
 from capbroker_runtime.bus import streams
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.store.engines import database_at
 from capbroker_runtime.tasks import Tasks
 from capbroker_schemas import subjects
 from capbroker_schemas.envelope import Envelope, Segment, Support
@@ -166,13 +169,24 @@ class _Workload:
 
 
 async def _gather_evidence(rig: Rig, bus: Bus) -> Evidence:
+    states = dict(query(rig.broker_store, "SELECT commitment_id, state FROM commitments"))
     return Evidence(
         events=await _read_stream(bus, streams.EVENTS),
         policies=await _read_stream(bus, streams.POLICY),
         envelopes=await _read_stream(bus, streams.ENVELOPES),
-        states=dict(query(rig.broker_store, "SELECT commitment_id, state FROM commitments")),
-        history=[json.loads(event) for (event,) in query(rig.broker_store, "SELECT event FROM history ORDER BY rowid")],
+        states=states,
+        history=await _read_histories(rig, states),
     )
+
+
+async def _read_histories(rig: Rig, commitment_ids: Iterable[str]) -> list[Json]:
+    database = database_at(str(rig.broker_store), SCHEMA)
+    await database.open()
+    try:
+        history = CommitmentRepository(database).history
+        return [json.loads(event) for each in commitment_ids for _, event in await history(each, 0, 2**31)]
+    finally:
+        await database.close()
 
 
 async def _read_stream(bus: Bus, stream: str) -> list[Json]:

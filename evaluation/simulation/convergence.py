@@ -1,9 +1,12 @@
 """What must hold once the faults have stopped: Broker, ledgers and networks agree, and in the end nothing is left."""
 
+import json
 import time
 from collections.abc import Mapping
 
+from broker.store.commitment_repository import CommitmentRepository
 from capbroker import Commitment, State
+from capbroker_runtime.store.database import Database
 from evaluation.simulation.disk import Disk
 from evaluation.simulation.invariants import Invariants
 from evaluation.simulation.network import Network
@@ -74,3 +77,11 @@ def require_no_leak(agents: Mapping[str, NetworkAgent], disks: Mapping[str, Disk
         require(not disk.sqlite.execute("SELECT 1 FROM outbox").fetchall(), f"leak: the outbox of {name} is not empty")
     waiting = disks["broker"].sqlite.execute("SELECT commitment_id FROM commitments WHERE due_at IS NOT NULL")
     require(not waiting.fetchall(), "leak: a release is still being resent")
+
+
+async def require_true_histories(database: Database, invariants: Invariants) -> None:
+    """The store keeps no event whole, and must rebuild each just as it was published."""
+    repository = CommitmentRepository(database)
+    for commitment_id, published in invariants.histories.items():
+        rebuilt = [json.loads(event) for _, event in await repository.history(commitment_id, 0, len(published) + 1)]
+        require(rebuilt == published, f"history: that of {commitment_id} differs from what was published")

@@ -24,7 +24,7 @@ from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.service import Service
 from capbroker_runtime.store.database import Schema, Statement
 from capbroker_schemas.fields import moment
-from evaluation.simulation.convergence import require_agreement, require_no_leak
+from evaluation.simulation.convergence import require_agreement, require_no_leak, require_true_histories
 from evaluation.simulation.disk import Disk, SimulatedDatabase
 from evaluation.simulation.faults import Faults
 from evaluation.simulation.invariants import Invariants
@@ -177,6 +177,7 @@ class World:
                 for commitment in [each async for each in client.commitments() if not each.state.ended]:
                     await client.send(commitment.commitment_id, "abort")
                 await self._converge(client, has_ended=True)
+                await require_true_histories(self._services["broker"].database, self.invariants)
             except Violation as violation:
                 self.fail(str(violation))
             for supervisor in supervisors:

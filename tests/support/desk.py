@@ -7,6 +7,7 @@ import msgspec
 from broker.door import intake
 from broker.model import wire
 from broker.model.inputs import Due, NewEnvelope
+from broker.model.packing import Editions, unpack_event
 from broker.model.record import load
 from broker.model.settings import BrokerSettings
 from broker.rules.batch import Batch
@@ -23,6 +24,17 @@ def exactly(model, body):
     message = model.model_validate_json(body)
     assert json.loads(message.encode()) == json.loads(body)
     return message
+
+
+def check_history(batch):
+    """Each event is rebuilt exactly from what the store keeps of it, and can be packed again from its JSON."""
+    published = [each.body for each in batch.messages if ".evt." in each.subject and "rejected" not in each.subject]
+    for row, body in zip(batch.history, published, strict=True):
+        editions = Editions(batch.records[row.commitment_id])
+        for earlier in batch.replaced:
+            editions.add(earlier.trajectory)
+        assert editions.as_json(unpack_event(row.event)) == body
+        assert editions.as_json(unpack_event(editions.pack_event(body))) == body
 
 
 class Desk:
@@ -71,6 +83,7 @@ class Desk:
             kept.append(exactly(model, message.body))
             self.sent += [(message.subject.rpartition(".")[2], kept[-1])] if model is PolicyCommand else []
         [(_, decision)] = batch.decisions
+        check_history(batch)
         self.late_verdicts += [exactly(Verdict, wire.encode(decision.resolved[1]))] if decision.resolved else []
         return decision.verdict and exactly(Verdict, wire.encode(decision.verdict))
 

@@ -1,0 +1,57 @@
+"""Brings the rows of a store from before format 4 into their present shape."""
+
+from functools import partial
+
+from broker.model.outline import addresses_of
+from broker.model.packing import Editions, verbatim
+from broker.model.record import load
+from broker.store.commitment_repository import ARCHIVE, CommitmentRepository, archived
+from capbroker_runtime.store.database import Database, Row, Statement, placeholders
+from capbroker_runtime.store.migration import convert_rows
+
+_OWN = "created_at = ? AND commitment_id = ?"
+# Each table's key, and the rest of its columns with the message last.
+_MESSAGES = {
+    "history": (["revision"], ["event"]),
+    "idempotency": (["verb", "request_id"], ["fingerprint", "stray_at", "verdict"]),
+}
+
+
+async def convert(database: Database) -> None:
+    """Records come last: the room that the messages give back is then at hand, and the file does not grow."""
+    for table, (key, rest) in _MESSAGES.items():
+        columns = ", ".join(["created_at", "commitment_id", *key, *rest])
+        await convert_rows(database, table, columns, f"old_{table}", partial(_messages, database, table, columns))
+    await convert_rows(database, "commitments", "record", "commitments WHERE devices IS NULL", _records)
+
+
+async def _messages(database: Database, table: str, columns: str, rows: list[Row]) -> list[Statement]:
+    records = await CommitmentRepository(database).records({row[1] for row in rows})
+    editions = {(each.created_at, each.commitment_id): Editions(each) for each in records.values()}
+    pack = Editions.pack_event if table == "history" else Editions.pack_verdict
+
+    def packed(row: Row) -> Row:
+        own, body = editions.get((row[0], row[1])), row[-1].encode()
+        return *row[:-1], pack(own, body) if own else verbatim(body)
+
+    key = _MESSAGES[table][0]
+    where = " AND ".join([_OWN, *(f"{each} = ?" for each in key)])
+    return [
+        (
+            f"INSERT INTO {table} ({columns}) VALUES ({placeholders(rows[0])}) ON CONFLICT DO NOTHING",
+            [*map(packed, rows)],
+        ),
+        (f"DELETE FROM old_{table} WHERE {where}", [row[: 2 + len(key)] for row in rows]),
+    ]
+
+
+async def _records(rows: list[Row]) -> list[Statement]:
+    records = [load(row[0]) for row in rows]
+    return [
+        (f"{ARCHIVE} DO NOTHING", [archived(each) for each in records if each.is_final]),
+        (
+            "UPDATE commitments SET devices = ?, record = CASE WHEN ? THEN '' ELSE record END"
+            " WHERE commitment_id = ? AND devices IS NULL",
+            [(addresses_of(each.trajectory), each.is_final, each.commitment_id) for each in records],
+        ),
+    ]
