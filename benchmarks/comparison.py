@@ -108,7 +108,7 @@ def _targets(turns: dict[str, list[Turn]]) -> list[Target]:
         Target(
             "Lifecycles a second, against Restate",
             times(restate),
-            goal("1.5 x", restate, lambda ratio: ratio >= 1.5),
+            goal("2 x", restate, lambda ratio: ratio >= 2),
             goal("3 x", restate, lambda ratio: ratio >= 3),
         ),
         Target(
@@ -118,11 +118,11 @@ def _targets(turns: dict[str, list[Turn]]) -> list[Target]:
             "`submit` p50 of one client, against the relay",
             times(relay_wait),
             goal("at most 1.5 x", relay_wait, lambda ratio: ratio <= 1.5),
+            goal("at most 1.2 x", relay_wait, lambda ratio: ratio <= 1.2),
         ),
         Target(
             "`submit` p50 of one client, against the quickest peer",
             times(peer_wait),
-            None,
             goal("below 1 x", peer_wait, lambda ratio: ratio < 1),
         ),
     ]

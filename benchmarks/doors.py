@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager
 from itertools import count
 from secrets import token_hex
+from zlib import crc32
 
 from nats.aio.msg import Msg
 
@@ -42,9 +43,10 @@ async def nats_door(url: str) -> AsyncIterator[Door]:
 
     async def send(commitment_id: str, verb: str, body: bytes) -> bytes:
         reply_to = f"{inbox}.{next(numbers)}"
+        request_id = f"{verb}-{crc32(body):x}".ljust(32, "0")  # As long as the Client's.
         verdict: asyncio.Future[bytes] = asyncio.Future()
         waiting[reply_to] = verdict
-        await connection.publish(f"qos.api.{commitment_id}.{verb}", body, reply_to, {"Request-Id": verb})
+        await connection.publish(f"qos.api.{commitment_id}.{verb}", body, reply_to, {"Request-Id": request_id})
         return await verdict
 
     async with connected(url) as connection:

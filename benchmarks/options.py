@@ -17,6 +17,8 @@ class Options:
     live: int = _option(100_000, "scale: live commitments in the large stack")
     ended: int = _option(1_000_000, "scale: ended commitments in the old stack")
     scale_seconds: float = _option(12.0, "scale: the length of a run")
+    lifecycles: int = _option(20_000, "disk: how many lifecycles of the example")
+    phases: int = _option(256, "disk: the phases of the long lifecycle")
     workflows: int = _option(1000, "drop, halving: commitments that it hits; delays: concurrent workflows")
     quiet_seconds: float = _option(5.0, "halving: how long no event must come for the cell to be at rest")
     delays_seconds: float = _option(18.0, "delays: for how long the workflows come and go")

@@ -35,9 +35,7 @@ _HOUR_S = 3600
 _SHARE_ACTIVE = 0.1
 _TAGS = ["".join(tag) for tag in product(TAG_LETTERS, repeat=TAG_LENGTH)]
 _ORIGINALS = 1000
-_BYTES_EACH = 13_000
-# Each event and each verdict in the store repeats the trajectory, so a longer one would double the disk that is needed.
-_SHORT = trajectory(phases=EXAMPLE["phases"][:1], server=None)
+_BYTES_EACH = 4000
 
 
 async def add_live(door: Door, count: int) -> None:
@@ -64,7 +62,7 @@ async def add_ended(stack: Stack, count: int) -> None:
         raise CannotRun(f"{count:,} ended commitments need {needed / 1e9:.0f} GB of disk; lower --ended")
     tags = _TAGS[: math.ceil(count / _ORIGINALS)]
     async with stack.door() as door:
-        await repeat(count // len(tags), lambda agent: lifecycle(door, agent, _SHORT, tags[0]))
+        await repeat(count // len(tags), lambda agent: lifecycle(door, agent, tag=tags[0]))
     await check(stack, live=0)
     await stack.kill_services()
     await asyncio.gather(*(asyncio.to_thread(_multiply, stack.store(service), tags[1:]) for service in SERVICES))

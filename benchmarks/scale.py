@@ -13,9 +13,11 @@ from benchmarks.options import Options
 from benchmarks.programs import peak_memory_mib
 from benchmarks.report import Findings, Goal, Target, figure, percentile_ms, progress, spread, table
 from benchmarks.systems import SERVICES, Stack
+from benchmarks.takeover import takeovers_s
 from capbroker_runtime.bus.streams import EVENTS, LOG, POLICY
 
 _FEW = 100
+_TAKEOVERS = 3
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Subject:
     empties_streams: bool = False
     runs: list[Run] = field(default_factory=list)
     restarts_s: list[float] = field(default_factory=list)
+    takeovers_s: list[float] = field(default_factory=list)
     peak_mib: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -66,6 +69,9 @@ async def scale(options: Options) -> Findings:
             for each in (small, large)
         ]
         await _in_turns(emptied, options)
+        for subject in small, large:
+            subject.stack.thaw()
+            subject.takeovers_s = await takeovers_s(subject.stack, min(options.repeats, _TAKEOVERS))
 
     memory_mib = sum(large.peak_mib[service] for service in SERVICES)
     return Findings(
@@ -74,8 +80,9 @@ async def scale(options: Options) -> Findings:
             _flatness("Throughput and p99 with many live commitments", large, small),
             _flatness("The same, with the streams of both emptied", emptied[1], emptied[0]),
             _flatness("Throughput and p99 with many ended commitments", old, small),
-            Target.under("Memory of Broker and adapter, with many live", memory_mib, "MiB", 1024, 400),
-            Target.under("Restart to first verdict, with many live", median(large.restarts_s), "s", 15, 2),
+            Target.under("Memory of Broker and adapter, with many live", memory_mib, "MiB", 400, 250),
+            _promptness("Restart to first verdict, with many live", large.restarts_s, small.restarts_s),
+            _promptness("Takeover to first verdict, with many live", large.takeovers_s, small.takeovers_s),
         ],
     )
 
@@ -132,14 +139,21 @@ def _speeds(subjects: list[Subject]) -> str:
         return figure(median(run.cpu_s[process] for run in subject.runs) * 1000)
 
     return table(
-        ["Commitments", "Lifecycles/s", "`submit` p99, ms", "CPU ms: Broker, adapter, NATS", "Restart, s"],
+        [
+            "Commitments",
+            "Lifecycles/s",
+            "`submit` p99, ms",
+            "CPU ms: Broker, adapter, NATS",
+            "Restart, s",
+            "Takeover, s",
+        ],
         (
             [
                 each.name,
                 spread(each.rates),
                 spread(each.p99s_ms),
                 ", ".join(cpu_ms(each, process) for process in (*SERVICES, "NATS")),
-                spread(each.restarts_s) if each.restarts_s else "",
+                *(spread(times) if times else "" for times in (each.restarts_s, each.takeovers_s)),
             ]
             for each in subjects
         ),
@@ -166,3 +180,9 @@ def _flatness(what: str, subject: Subject, small: Subject) -> Target:
     p99 = median(subject.p99s_ms) / median(small.p99s_ms) - 1
     must, aim = (Goal(f"within {limit:.0%}", max(-rate, p99) <= limit) for limit in (0.2, 0.05))
     return Target(what, f"{rate:+.0%} and {p99:+.0%}", must, aim)
+
+
+def _promptness(what: str, large_s: list[float], small_s: list[float]) -> Target:
+    took_s = median(large_s)
+    aim = Goal("within 20% of a small stack", took_s <= 1.2 * median(small_s))
+    return Target(what, f"{figure(took_s)} s", Goal("under 2 s", took_s < 2), aim)

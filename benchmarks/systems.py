@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 from abc import ABC, abstractmethod
-from contextlib import AbstractAsyncContextManager, AsyncExitStack
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Self
@@ -61,8 +61,10 @@ class System(ABC):
         return {name: memory_mib(pid) for name, pid in self.pids().items()}
 
     async def _run(self, name: str, *command: object, env: dict[str, str] | None = None) -> Program:
-        program = await self._resources.enter_async_context(Program(name, self.directory, *command, env=env))
-        self.programs.append(program)
+        return await self._keep(Program(name, self.directory, *command, env=env))
+
+    async def _keep(self, program: Program) -> Program:
+        self.programs.append(await self._resources.enter_async_context(program))
         return program
 
 
@@ -105,6 +107,17 @@ class Stack(OnNats):
         """With its write-ahead log."""
         return sum(each.stat().st_size for each in self.directory.glob(f"{service}.db*")) / 2**20
 
+    def streams_bytes(self) -> int:
+        """nats-server may replace a block by its compressed form at any moment."""
+        while True:
+            with suppress(FileNotFoundError):
+                return sum(each.stat().st_size for each in self.nats.directory.rglob("*") if not each.is_dir())
+
+    def service(self, kind: str, store: Path | str, name: str = "") -> Program:
+        (settings := self.directory / f"{kind}.toml").write_text(self._settings)
+        options = "--nats", self.nats.url, "--store", store, "--config", settings
+        return Program(name or kind, self.directory, CAPBROKER, kind, *options)
+
     def freeze(self) -> None:
         """Keep it off the cores while another is measured."""
         self._signal(signal.SIGSTOP)
@@ -127,10 +140,7 @@ class Stack(OnNats):
             send_signal(pid, number)
 
     async def _run_service(self, name: str) -> Program:
-        (settings := self.directory / f"{name}.toml").write_text(self._settings)
-        return await self._run(
-            name, CAPBROKER, name, "--nats", self.nats.url, "--store", self.store(name), "--config", settings
-        )
+        return await self._keep(self.service(name, self.store(name)))
 
 
 class Relay(OnNats):

@@ -24,7 +24,7 @@ TINY = {
     "compare": "--systems capbroker,relay --seconds 0.2",
     "scale": "--live 20 --ended 20 --scale-seconds 0.1",
     "halving": "--workflows 4 --quiet-seconds 0.2 --idle-seconds 0.2",
-    "drop delays": "--workflows 5 --delays-seconds 0.2",
+    "drop delays disk": "--workflows 5 --delays-seconds 0.2 --lifecycles 5 --phases 4",
     "overload idle soak": "--overload-seconds 0.5 --idle-seconds 0.1 --soak-seconds 0.5",
 }
 BLANK = "".join(f"<!-- {name} -->\n<!-- end -->\n" for name in ("Targets", "Runs", "Drop", "Idle"))

@@ -1,0 +1,56 @@
+"""What an ended lifecycle leaves on disk: in the two stores, and in the streams."""
+
+import sqlite3
+from contextlib import closing
+
+from benchmarks import population
+from benchmarks.doors import Door
+from benchmarks.load import EXAMPLE, demand, first_admission, lifecycle, new_id, repeat, trajectory
+from benchmarks.options import Options
+from benchmarks.report import Findings, Target, figure, table
+from benchmarks.systems import SERVICES, Stack
+
+
+async def disk(options: Options) -> Findings:
+    async with Stack() as stack, stack.door() as door:
+        await first_admission(door)
+        before = await _bytes_used(stack)
+        await repeat(options.lifecycles, lambda agent: lifecycle(door, agent))
+        between = await _bytes_used(stack)
+        await _long_lifecycle(door, options.phases)
+        after = await _bytes_used(stack)
+    short_kb = {name: (between[name] - before[name]) / options.lifecycles / 1e3 for name in before}
+    long_kb = {name: (after[name] - between[name]) / 1e3 for name in SERVICES}
+    rows = [
+        [f"The example, a mean of {options.lifecycles:,}", *map(figure, short_kb.values())],
+        [f"{options.phases} phases", *map(figure, long_kb.values()), ""],
+    ]
+    return Findings(
+        {"Disk": table(["kB for an ended lifecycle", "Broker's store", "Adapter's store", "Streams"], rows)},
+        [
+            Target.under("Both stores, for an ended lifecycle", sum(short_kb[each] for each in SERVICES), "kB", 4, 2),
+            Target.under("Streams on disk, for the same", short_kb["streams"], "kB", 4, 2),
+            Target.under("Both stores, for a lifecycle of many phases", sum(long_kb.values()) / 1e3, "MB", 5, 1),
+        ],
+    )
+
+
+async def _long_lifecycle(door: Door, count: int) -> None:
+    """The example's phases over and over, each entered as soon as the last has its verdict."""
+    phases = [EXAMPLE["phases"][each % len(EXAMPLE["phases"])] | {"name": f"phase-{each}"} for each in range(count)]
+    commitment_id = new_id("robot")
+    await demand(door, commitment_id, "submit", trajectory(phases=phases))
+    await demand(door, commitment_id, "start")
+    for phase in phases[1:]:
+        await demand(door, commitment_id, "phase", b'{"phase":"%b"}' % phase["name"].encode())
+    await demand(door, commitment_id, "done")
+
+
+async def _bytes_used(stack: Stack) -> dict[str, int]:
+    """The stores' whole size, with pages that are free or half full, as if the write-ahead log had been applied."""
+    await population.check(stack, live=0)
+    used = {}
+    for service in SERVICES:
+        with closing(sqlite3.connect(stack.store(service))) as store:
+            [(used[service],)] = store.execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
+    return used | {"streams": stack.streams_bytes()}
