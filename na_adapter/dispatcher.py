@@ -8,6 +8,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 
+from capbroker_runtime import clock
 from capbroker_runtime.bus.tail import Delivery
 from capbroker_runtime.store.database import persist
 from capbroker_runtime.store.position import Position
@@ -95,13 +96,13 @@ class Dispatcher:
 
     def resume(self, booking: Booking) -> None:
         """Take up a booking of an earlier run. A call that was cut short is settled by its first look-up."""
-        self._agent.adopt(booking, time.time())
+        self._agent.adopt(booking, clock.now())
         self._enforcer.resume(booking)
         self._note_end(booking.session)
 
     def settle(self) -> None:
         """Let time take its effect, and step down the flows that have not followed their allotment."""
-        now = time.time()
+        now = clock.now()
         for commitment_id in [each for each, end in self._ends.items() if end <= now]:
             self._lapse(commitment_id, now)
         self._agent.settle(now)
@@ -169,7 +170,7 @@ class Dispatcher:
             commitment_ids = commitment_ids.difference(unknown)
             for ended in await persist(partial(self._repository.find, unknown)):
                 if ended.commitment_id not in self._agent.bookings:
-                    self._agent.adopt(ended, time.time())
+                    self._agent.adopt(ended, clock.now())
 
     def _note_change(self, session: Session) -> None:
         self._agent.changes.bookings[session.commitment_id] = self._agent.bookings[session.commitment_id]
@@ -192,7 +193,7 @@ class Dispatcher:
 
     def _note_outcome(self, booking: Booking, work: Work, failure: Refused | Unavailable | None) -> None:
         """Report a run of failures: to the agent for a running flow, and to the operator for a release."""
-        commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, time.time()
+        commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, clock.now()
         if failure is None or (work == "apply" and isinstance(failure, Refused)):
             if work == "look" and failures.was_reported(commitment_id, work):
                 self._agent.standings.note_answering(booking)
@@ -287,19 +288,19 @@ class Dispatcher:
             failure = Unavailable(_DRIVER_FAILED)
         self._note_outcome(booking, "look", failure)
         if report:
-            self._agent.take_report(commitment_id, report, time.time())
+            self._agent.take_report(commitment_id, report, clock.now())
         if report or session != before:
-            self._agent.flows.note_in_force(booking, time.time())
+            self._agent.flows.note_in_force(booking, clock.now())
             await self.save(session)
 
     async def _carry_out(self, job: _Job) -> None:
         command, trace_id = job.command, job.traceparent and job.traceparent[3:35]
-        if call := self._agent.begin(command, time.time(), trace_id):
+        if call := self._agent.begin(command, clock.now(), trace_id):
             (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)
             began = time.monotonic()
             failure = await _failure_of(self._enforcer.carry_out(call), call.booking.session)
             self._metrics.count_call(command.action, time.monotonic() - began, failure)
-            self._agent.finish(call, failure, time.time())
+            self._agent.finish(call, failure, clock.now())
             if call.applies or command.action is Action.RELEASE:
                 self._note_outcome(call.booking, "apply" if call.applies else "release", failure)
         booking = self._agent.bookings[command.commitment_id]
@@ -319,7 +320,7 @@ class Dispatcher:
         return commitment_id in self._leaving or any(each.action is Action.RELEASE for each in queued)
 
     def _take_room_back(self, *, for_another: bool = True) -> None:
-        now = time.time()
+        now = clock.now()
         for commitment_id in self._agent.flows.must_step_down(now, for_another=for_another):
             # A command in hand brings the flow to its allotment by itself.
             if commitment_id not in self._queues and now >= self._not_before.get(commitment_id, 0):
@@ -332,12 +333,12 @@ class Dispatcher:
         booking = self._agent.bookings[commitment_id]
         if failure := await _failure_of(self._enforcer.step_down(booking), booking.session):
             log.warning("cannot step a flow down", commitment_id=commitment_id, reason=str(failure))
-            self._not_before[commitment_id] = time.time() + _STEP_DOWN_AGAIN_S
-            self._agent.flows.note_in_force(booking, time.time())
+            self._not_before[commitment_id] = clock.now() + _STEP_DOWN_AGAIN_S
+            self._agent.flows.note_in_force(booking, clock.now())
         else:
             self._agent.standings.note_stepped_down(booking)
             self._metrics.count_step_down()
-        self._agent.settle(time.time())
+        self._agent.settle(clock.now())
         await self.save(booking.session)
 
 

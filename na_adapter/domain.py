@@ -1,7 +1,6 @@
 """One domain at work: its Network Agent, wired to the bus, the store and the clock."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 from nats.aio.msg import Msg
 
 from capbroker.nats.connection import BUS_ERRORS, CannotStart
+from capbroker_runtime import clock
 from capbroker_runtime.bus.streams import POLICY
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.claim import Claim
@@ -26,6 +26,7 @@ from capbroker_schemas.commitment import Verdict
 from capbroker_schemas.decoding import decode
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import moment
+from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
 from capbroker_schemas.network import ReservationQuery
 from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.usage import UsageQuery
@@ -106,19 +107,20 @@ class Domain:
                 metrics.is_unknown = self._measured.is_unknown
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
+        self.agent.redate_changes(clock.now())
         self.agent.remind()
 
         self.meter = UsageMeter(ledger)
         term.tasks.spawn(self.meter.keep_sampling())
         term.tasks.spawn(self._journal.run())
         term.tasks.spawn(dispatcher.run())
-        term.tasks.spawn(self.driver.follow_capacity(lambda resource: ledger.capacity.at(resource, time.time()) / UNIT))
+        term.tasks.spawn(self.driver.follow_capacity(lambda resource: ledger.capacity.at(resource, clock.now()) / UNIT))
         await self._journal.commit()
         if self._measured:
             term.tasks.spawn(self._measured.follow(self._change_capacity))
         await asyncio.gather(*(wait_for(each, _FIRST_OUTLOOK_S) for each in self._first_answers))
         position = await persist(partial(term.database.position, self._journal.reader))
-        self._is_new_since = None if position or self.agent.bookings else time.time()
+        self._is_new_since = None if position or self.agent.bookings else clock.now()
         tail = Tail(self._bus, POLICY, self._read_policy, position, [subjects.policy("*.*", self.name)])
         term.follow(tail)
         await term.subscribe(f"qos.na.{self.name}.>", self._receive)
@@ -151,8 +153,9 @@ class Domain:
     async def _keep_time(self) -> None:
         agent, roll_s = self.agent, self._settings.envelope_ttl_s / 3
         while True:
-            await asyncio.sleep(min(_TICK_S, roll_s, max(agent.next_look_at - time.time(), _MIN_TICK_S)))
-            now = time.time()
+            await asyncio.sleep(min(_TICK_S, roll_s, max(agent.next_look_at - clock.now(), _MIN_TICK_S)))
+            now = clock.now()
+            agent.redate_changes(now)
             self._dispatcher.settle()
             if agent.changes.messages:
                 await self._journal.commit()
@@ -168,9 +171,10 @@ class Domain:
         if not (self._is_formed and self._term.is_held):
             return False
         async with self._one_envelope_at_a_time:
-            now, version = time.time(), self.agent.version
-            if 0 <= now - self._published_at < 0.001:
-                now += 0.001  # An envelope's ID counts milliseconds.
+            now, version = clock.now(), self.agent.version
+            if -MAX_CLOCK_SKEW_S < now - self._published_at < 0.001:
+                # The highest date counts, also after a small step back, and an envelope's ID counts milliseconds.
+                now = max(now, self._published_at) + 0.001
             outlook = self._outlook.at(now)
             envelope = derive_envelope(self.agent.ledger, self.name, self._settings, outlook.keys(), now, outlook)
             [failure] = await self._bus.store_all([(subjects.envelope(self.name), envelope.encode(), None)])
@@ -201,7 +205,7 @@ class Domain:
             elif message.subject == subjects.withdraw(self.name):
                 answer = await self._withdraw(decode(Withdrawal, message.data).id)
             elif message.subject == subjects.usage(self.name) and self.meter:
-                answer = self.meter.answer(decode(UsageQuery, message.data), time.time()).encode()
+                answer = self.meter.answer(decode(UsageQuery, message.data), clock.now()).encode()
             else:
                 raise Refusal(
                     Code.INVALID_REQUEST, "subject: must end in reservations, capacity, changes, withdraw or usage"
@@ -215,7 +219,7 @@ class Domain:
 
     async def _change_capacity(self, change: CapacityChange) -> bytes:
         if change.dry_run:
-            return self.agent.preview(change, time.time()).encode()
+            return self.agent.preview(change, clock.now()).encode()
         answer = await self._take_effect(partial(self.agent.change_capacity, change))
         log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
         return answer
@@ -231,7 +235,7 @@ class Domain:
         return answer
 
     async def _take_effect(self, change: Callable[[float], None]) -> bytes:
-        before, now = self.agent.ledger.capacity, time.time()
+        before, now = self.agent.ledger.capacity, clock.now()
         change(now)
         self._dispatcher.settle()
         # Bad news goes before the envelope, since only it says what fits together. Good news needs the envelope first.
@@ -252,6 +256,6 @@ class Domain:
                 end_at=moment(each.end) if each.end else None,
                 source=each.source,
             )
-            for each in self.agent.ledger.capacity.announced(time.time())
+            for each in self.agent.ledger.capacity.announced(clock.now())
         ]
         return AnnouncedChanges(changes=sorted(changes, key=lambda each: each.start_at))

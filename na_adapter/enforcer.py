@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from weakref import WeakValueDictionary
 
+from capbroker_runtime import clock
 from capbroker_runtime.tasks import wait_for
 from capbroker_runtime.telemetry.logs import log
 from capbroker_schemas.network import Action, PolicyCommand
@@ -80,7 +81,7 @@ class Enforcer:
 
     async def step_down(self, booking: Booking) -> None:
         agent, session = self._agent, booking.session
-        if (profile := agent.step_down_to(booking)) and agent.occupy(booking, profile, time.time()):
+        if (profile := agent.step_down_to(booking)) and agent.occupy(booking, profile, clock.now()):
             try:
                 async with self.lane(session):
                     self._driver.host.require_term()
@@ -103,7 +104,7 @@ class Enforcer:
             if self._in_the_way(session) or agent.target(call) != profile:
                 return False
             self._require_right_to(call.command)
-            if not agent.occupy(booking, profile, time.time()):
+            if not agent.occupy(booking, profile, clock.now()):
                 return False
             await self._put(booking, profile, call.schedule[0].down_from(profile))
         return True
@@ -113,9 +114,9 @@ class Enforcer:
         agent, booking, deadline = self._agent, call.booking, time.monotonic() + _ROOM_S
         while True:
             await asyncio.sleep(0)  # So that one allotment serves all commands that came together.
-            agent.settle(time.time())
+            agent.settle(clock.now())
             profile = agent.target(call)
-            if profile is None or agent.flows.has_room(booking, profile, time.time()):
+            if profile is None or agent.flows.has_room(booking, profile, clock.now()):
                 return profile
             if time.monotonic() > deadline:
                 raise Unavailable("other flows have yet to give back the room")
@@ -131,7 +132,7 @@ class Enforcer:
         try:
             await self._driver.apply(booking.session, profile, fallbacks)
         except Refused:
-            self._agent.note_refused(booking, profile, time.time())
+            self._agent.note_refused(booking, profile, clock.now())
             raise
         self._note_applied(booking, profile)
 
@@ -148,17 +149,17 @@ class Enforcer:
             waiting = self._agent.bookings[commitment_id]
             # Where a device has several sessions, any that leaves makes way.
             if rival == booking.commitment_id or (self._most_sessions and not self._in_the_way(waiting.session)):
-                self._agent.block(waiting, None, time.time())
+                self._agent.block(waiting, None, clock.now())
 
     def _note_applied(self, booking: Booking, profile: str | None) -> None:
-        self._agent.note_applied(booking, profile, time.time())
+        self._agent.note_applied(booking, profile, clock.now())
         self._room_was_freed.set()
         self._room_was_freed.clear()
 
     def _require_right_to(self, command: PolicyCommand) -> None:
         """I1 holds at the moment of action. An earlier call, or the wait for room, may have been long."""
         self._driver.host.require_term()
-        if command.not_after and command.not_after.timestamp() < time.time():
+        if command.not_after and command.not_after.timestamp() < clock.now():
             raise Unavailable("the command's not_after passed while it waited for the network")
 
     def _wait_for_rival(self, booking: Booking) -> None:
@@ -166,7 +167,7 @@ class Enforcer:
         if rival and self._is_leaving(rival):
             raise Unavailable(f"the flow of {rival} has yet to leave the network")
         if rival != self._agent.blocked.get(booking.commitment_id):
-            self._agent.block(booking, rival, time.time())
+            self._agent.block(booking, rival, clock.now())
 
     def _in_the_way(self, session: Session) -> str | None:
         """A commitment whose flow must leave the network before this one can be put there."""

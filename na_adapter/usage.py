@@ -2,12 +2,12 @@
 
 import asyncio
 import math
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
+from capbroker_runtime import clock
 from capbroker_schemas.fields import moment
 from capbroker_schemas.usage import Level, Usage, UsageQuery
 from na_adapter.rules.capacity import UNIT
@@ -40,7 +40,7 @@ class UsageMeter:
 
     async def keep_sampling(self) -> None:
         while True:
-            self.sample(time.time())
+            self.sample(clock.now())
             await asyncio.sleep(_SAMPLE_S)
 
     def sample(self, now: float) -> None:

@@ -1,11 +1,11 @@
 """Npcf_PolicyAuthorization on a PCF (N5, 3GPP TS 29.514), as the specification has it."""
 
-import time
 from functools import partial
 from typing import Any
 
 from msgspec import to_builtins
 
+from capbroker_runtime import clock
 from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.threegpp import ThreeGppDriver, addresses, filters, same_rates
@@ -48,8 +48,8 @@ class PcfDriver(ThreeGppDriver):
         """Each unanswered create may have left a session. So the next waits ever longer for a callback to name it."""
         if unanswered := Holdings.of(session).in_doubt:
             last = unanswered[-1]
-            last.search_until = last.search_until or time.time() + 2 ** (len(unanswered) - 1)
-            if time.time() < last.search_until:
+            last.search_until = last.search_until or clock.now() + 2 ** (len(unanswered) - 1)
+            if clock.now() < last.search_until:
                 raise Unavailable("a create was not answered; waiting to hear of it before another is sent")
         return await super()._intend(session, qos)
 
@@ -121,15 +121,15 @@ class PcfDriver(ThreeGppDriver):
     async def _delete(self, session: Session, resource: Resource) -> None:
         if not await self._needs_delete(session, resource):
             return
-        if time.time() < resource.no_delete_before:
+        if clock.now() < resource.no_delete_before:
             raise Unavailable("the PCF may still be removing the session, and must not be asked twice")
         # Should the adapter die in mid-call, its successor finds this.
-        resource.no_delete_before = time.time() + self._settings.timeout_s + self.delete_pause_s
+        resource.no_delete_before = clock.now() + self._settings.timeout_s + self.delete_pause_s
         await self._save(session)
         try:
             answer = await self.api.call("POST", f"{self._path(resource)}/delete")
         finally:
-            resource.no_delete_before = time.time() + self.delete_pause_s
+            resource.no_delete_before = clock.now() + self.delete_pause_s
         if not answer.ok and not self._is_gone(answer):
             raise self.api.error(answer)
 

@@ -4,11 +4,11 @@ On both, a PATCH can leave the old rule in place, so a switch replaces the sessi
 """
 
 import re
-import time
 from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
+from capbroker_runtime import clock
 from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.pcf import PcfDriver
@@ -95,7 +95,7 @@ class Open5gsDriver(_ReplacingDriver):
         was_ended = resource.status == "ended"
         super()._hear(resource, suffix, body)
         if resource.status == "ended" and not was_ended:
-            resource.no_delete_before = max(resource.no_delete_before, time.time() + _TERMINATION_S)
+            resource.no_delete_before = max(resource.no_delete_before, clock.now() + _TERMINATION_S)
 
     def _drop(self, session: Session, resource: Resource) -> None:
         super()._drop(session, resource)

@@ -1,10 +1,10 @@
 """CAMARA Quality on Demand 0.10 to 1.1. A session cannot be changed, ends by itself, and blocks an overlapping one."""
 
-import time
 from collections.abc import Collection
 from math import ceil
 from typing import Any
 
+from capbroker_runtime import clock
 from na_adapter.drivers.base import Host
 from na_adapter.drivers.holdings import Holdings, Qos, Resource
 from na_adapter.drivers.qod_catalogue import Catalogue
@@ -133,7 +133,7 @@ class QodDriver(RemoteDriver):
         if not answer.ok or not text(answer.body, "qosStatus"):
             raise self.api.error(answer)
         self._note(resource, answer.body)
-        if resource.status == "requested" and time.time() > resource.asked_at + self._settings.confirm_s:
+        if resource.status == "requested" and clock.now() > resource.asked_at + self._settings.confirm_s:
             resource.end(f"the session was still REQUESTED after {self._settings.confirm_s:g} s")
         return True
 
@@ -156,9 +156,9 @@ class QodDriver(RemoteDriver):
     async def _keep_alive(self, session: Session, resource: Resource) -> None:
         """The resource has just been read, so an extension whose answer was lost is not made twice."""
         expires_at = resource.expires_at
-        if expires_at is None or resource.extend_at is None or time.time() < resource.extend_at:
+        if expires_at is None or resource.extend_at is None or clock.now() < resource.extend_at:
             return
-        more_s = min(max(1, ceil(self._settings.duration_s - (expires_at - time.time()))), _MAX_EXTENSION_S)
+        more_s = min(max(1, ceil(self._settings.duration_s - (expires_at - clock.now()))), _MAX_EXTENSION_S)
         answer = await self._call(
             session, "POST", f"{self._path(resource)}/extend", {"requestedAdditionalDuration": more_s}
         )
@@ -169,8 +169,8 @@ class QodDriver(RemoteDriver):
         if resource.expires_at != expires_at:
             return
         # It has reached the profile's longest duration, which the network does not say in so many words.
-        resource.extend_at = (time.time() + expires_at) / 2
-        if expires_at - time.time() <= _LAST_S:
+        resource.extend_at = (clock.now() + expires_at) / 2
+        if expires_at - clock.now() <= _LAST_S:
             resource.is_doomed = True
             try:
                 await self._put(session, resource.qos)
@@ -194,7 +194,7 @@ class QodDriver(RemoteDriver):
             if expires_at is None and duration_s:
                 expires_at = (_moment(info, "startedAt") or resource.asked_at) + duration_s
             if expires_at and expires_at != resource.expires_at:
-                resource.expires_at, resource.extend_at = expires_at, (time.time() + expires_at) / 2
+                resource.expires_at, resource.extend_at = expires_at, (clock.now() + expires_at) / 2
 
     async def _list(self, session: Session) -> list[Json]:
         answer = await self._call(session, "POST", f"{self._base}/retrieve-sessions", self._subject(session))

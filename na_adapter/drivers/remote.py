@@ -6,7 +6,6 @@ look-up that follows compares that with what was last reported, which makes repe
 """
 
 import asyncio
-import time
 from abc import abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import AsyncExitStack
@@ -16,6 +15,7 @@ from secrets import token_urlsafe
 from typing import Any
 from urllib.parse import quote
 
+from capbroker_runtime import clock
 from capbroker_runtime.tasks import wait_for
 from capbroker_runtime.telemetry.logs import log
 from na_adapter.drivers.base import Driver, Host
@@ -101,7 +101,7 @@ class RemoteDriver(Driver):
 
     async def _intend(self, session: Session, qos: Qos) -> Resource:
         # Unguessable. In a callback's address, it ties what the network says to this resource.
-        return Resource(token=f"cb-{token_urlsafe(18)}", qos=qos, asked_at=time.time())
+        return Resource(token=f"cb-{token_urlsafe(18)}", qos=qos, asked_at=clock.now())
 
     async def open(self, listeners: Listeners, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.aclose)
@@ -115,7 +115,7 @@ class RemoteDriver(Driver):
         for resource in Holdings.of(session).resources if session.state else ():
             self._listen(session, resource)
             if resource.id is None and resource.may_land:
-                resource.watch_until = resource.watch_until or time.time() + _STRAY_S
+                resource.watch_until = resource.watch_until or clock.now() + _STRAY_S
         if session.is_open and session.profile is None:  # It may have been between a delete and a create.
             self._note_deleted(session)
 
@@ -127,13 +127,13 @@ class RemoteDriver(Driver):
             Holdings.of(session),
             Qos(profile, tuple(each for each in fallbacks if each not in self._compute_only)),
         )
-        if holdings.postponed and holdings.postponed[0] == profile and time.time() < holdings.postponed[1]:
+        if holdings.postponed and holdings.postponed[0] == profile and clock.now() < holdings.postponed[1]:
             raise Unavailable(f"the network has asked for time before {profile!r} is requested again")
         try:
             await self._put(session, qos)
             holdings.applied, holdings.told = qos, None
         except NotYet as error:
-            holdings.postponed = profile, time.time() + error.wait_s
+            holdings.postponed = profile, clock.now() + error.wait_s
             await self._roll_back(session, qos)
             raise
         except Refused:
@@ -172,7 +172,7 @@ class RemoteDriver(Driver):
 
     def lapse(self, session: Session) -> Report | None:
         holdings = Holdings.of(session)
-        if not ((resource := holdings.in_force) and resource.has_expired(time.time())):
+        if not ((resource := holdings.in_force) and resource.has_expired(clock.now())):
             return None
         resource.end("the session has expired, as it could not be extended")
         holdings.loss = resource.reason
@@ -199,7 +199,7 @@ class RemoteDriver(Driver):
             return 0
         if holdings.in_force and holdings.in_force.extend_at:
             # An extension that is overdue has failed, and is tried again ever more slowly.
-            return min(self._network.poll_s, abs(holdings.in_force.extend_at - time.time()) + 0.05)
+            return min(self._network.poll_s, abs(holdings.in_force.extend_at - clock.now()) + 0.05)
         return self._network.poll_s
 
     def _news(self, holdings: Holdings) -> Report | None:
@@ -207,7 +207,7 @@ class RemoteDriver(Driver):
             return None
         about, resource = holdings.applied.profile, holdings.in_force
         if resource is None:
-            is_overdue = holdings.missing_since and time.time() > holdings.missing_since + _REPAIR_S
+            is_overdue = holdings.missing_since and clock.now() > holdings.missing_since + _REPAIR_S
             reason = holdings.loss or (is_overdue and VANISHED)
             return Report("lost", about, reason) if reason else None
         if resource.qos.profile != about or resource.shortfall == holdings.told:
@@ -228,7 +228,7 @@ class RemoteDriver(Driver):
             holdings.loss = holdings.missing_since = None
         else:
             session.profile, session.confirmed = None, True
-            holdings.missing_since = holdings.missing_since or time.time()
+            holdings.missing_since = holdings.missing_since or clock.now()
 
     def _is_compute_only(self, qos: Qos | None) -> bool:
         return qos is not None and qos.profile in self._compute_only
@@ -239,10 +239,10 @@ class RemoteDriver(Driver):
         await self._clear(session)
         if failure:
             for resource in holdings.in_doubt:
-                if not failure.is_over or time.time() < resource.asked_at + _UNSEARCHED_S:
+                if not failure.is_over or clock.now() < resource.asked_at + _UNSEARCHED_S:
                     raise failure
                 self._report_leak(session, resource, f"a create was not answered, and each search fails: {failure}")
-                resource.watch_until = resource.watch_until or time.time() + _STRAY_S
+                resource.watch_until = resource.watch_until or clock.now() + _STRAY_S
         if self.can_search and any(each.is_awaited for each in holdings.in_doubt):
             raise Unavailable("a create was not answered, and the network may carry it out yet")
         for resource in holdings.in_doubt:
@@ -250,7 +250,7 @@ class RemoteDriver(Driver):
 
     def _give_up_on(self, session: Session, resource: Resource) -> None:
         resource.is_stray = True
-        if time.time() > resource.watch_until:
+        if clock.now() > resource.watch_until:
             self._drop(session, resource)
 
     async def _put(self, session: Session, qos: Qos) -> None:
@@ -262,7 +262,7 @@ class RemoteDriver(Driver):
                 await self._put_once(session, qos)
                 return
             except Conflict:
-                may_linger = time.time() < self._deleted_at.get(self.lane(session), 0) + _LINGER_S
+                may_linger = clock.now() < self._deleted_at.get(self.lane(session), 0) + _LINGER_S
                 if attempt >= len(_CONFLICT_PAUSES_S) and not may_linger:
                     raise
             await asyncio.sleep(_CONFLICT_PAUSES_S[min(attempt, len(_CONFLICT_PAUSES_S) - 1)])
@@ -305,7 +305,7 @@ class RemoteDriver(Driver):
             if resource.id is None:
                 self._drop(session, resource)
             raise
-        is_distrusted = time.time() < holdings.vanished_at + _DISTRUST_S
+        is_distrusted = clock.now() < holdings.vanished_at + _DISTRUST_S
         if is_distrusted and resource.is_live and not await self._read_back(session, resource):
             resource.end("the network accepted the session, and does not know it afterwards")
             self._report_leak(session, resource, resource.reason)
@@ -334,9 +334,9 @@ class RemoteDriver(Driver):
                 holdings.note_loss(resource)
                 continue
             if resource is holdings.in_force and not resource.is_doomed:
-                if time.time() < holdings.vanished_at + _DISTRUST_S:  # Else it would be put back for ever.
+                if clock.now() < holdings.vanished_at + _DISTRUST_S:  # Else it would be put back for ever.
                     holdings.loss = f"{VANISHED} again"
-                holdings.vanished_at = time.time()
+                holdings.vanished_at = clock.now()
             resource.vanish()
         return failure
 
@@ -349,8 +349,8 @@ class RemoteDriver(Driver):
                 self._report_leak(session, resource, f"a create was not answered, nor can it be looked for: {refusal}")
             except OutcomeUnknown as failure:
                 return failure
-            resource.search_until = resource.search_until or time.time() + self._network.timeout_s
-            if resource.id is None and time.time() > resource.search_until:
+            resource.search_until = resource.search_until or clock.now() + self._network.timeout_s
+            if resource.id is None and clock.now() > resource.search_until:
                 self._give_up_on(session, resource)
         return None
 
@@ -370,7 +370,7 @@ class RemoteDriver(Driver):
                     await self._delete(session, resource)
                 except (Refused, Unavailable):
                     # One that has run out is gone anyway, and some networks answer an unknown ID with an error.
-                    if resource.may_be_extended or not resource.has_expired(time.time()):
+                    if resource.may_be_extended or not resource.has_expired(clock.now()):
                         raise
                 self._note_deleted(session)
                 self._drop(session, resource)
@@ -378,7 +378,7 @@ class RemoteDriver(Driver):
                 self._report_leak(session, resource, "a create was not answered, and this API cannot list sessions")
 
     def _note_deleted(self, session: Session) -> None:
-        lane, now = self.lane(session), time.time()
+        lane, now = self.lane(session), clock.now()
         self._deleted_at.pop(lane, None)
         self._deleted_at[lane] = now
         while self._deleted_at[oldest := next(iter(self._deleted_at))] < now - _LINGER_S:

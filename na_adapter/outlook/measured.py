@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import aclosing
 
+from capbroker_runtime import clock
 from capbroker_runtime.telemetry.logs import log
 from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.refusal import Refusal
@@ -21,7 +22,7 @@ class MeasuredCapacity:
         self._settings = settings
         self._ledger = ledger
         self._prometheus = Prometheus(settings, guard)
-        stored = in_force(ledger.capacity.changes, time.time())
+        stored = in_force(ledger.capacity.changes, clock.now())
         self._levels = {each: Level(stored.get(each), time.monotonic()) for each in settings.queries}
         # For each resource that has been polled, whether the last poll gave no reading.
         self.is_unknown: dict[str, bool] = {}
@@ -36,7 +37,7 @@ class MeasuredCapacity:
                 for resource, reading in (await self._prometheus.read()).items():
                     self._note(resource, reading)
                 amounts = {resource: level.amount for resource, level in self._levels.items()}
-                if amounts != in_force(self._ledger.capacity.changes, time.time()):
+                if amounts != in_force(self._ledger.capacity.changes, clock.now()):
                     try:
                         await change_capacity(CapacityChange.model_validate(amounts | {"source": SOURCE}))
                     except Refusal as refusal:

@@ -4,9 +4,9 @@ They are fetched, not subscribed to: a subscription cannot be listed, so a crash
 """
 
 import json
-import time
 from math import ceil
 
+from capbroker_runtime import clock
 from capbroker_schemas.fields import clock_time
 from na_adapter.drivers.threegpp import bit_rate
 from na_adapter.rules.envelopes import Forecast, Trouble
@@ -35,7 +35,7 @@ class Nwdaf:
 
     async def forecast(self, profile: str) -> Forecast | None:
         """None if the NWDAF has no data."""
-        settings, now = self._settings, time.time()
+        settings, now = self._settings, clock.now()
         # It reaches as far as the last envelope that may be made of it.
         start, end = ceil(now) + _LEAD_S, ceil(now + _LEAD_S + settings.max_age_s + self._domain.planning_window_s)
         query = {
@@ -67,7 +67,7 @@ class Nwdaf:
             # Trouble at the window's start is taken to have begun already.
             troubles.append(Trouble(since if since > start else 0, timestamp(info, "endTs") or end, left))
         valid_until = min(now + settings.max_age_s, timestamp(answer.body, "expiry") or end)
-        return Forecast(valid_until, settings.confidence, tuple(troubles)) if valid_until > time.time() else None
+        return Forecast(valid_until, settings.confidence, tuple(troubles)) if valid_until > clock.now() else None
 
     async def check(self) -> str:
         missing = [each for each in self._profiles if await self.forecast(each) is None]

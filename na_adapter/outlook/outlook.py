@@ -1,11 +1,11 @@
 """What the network itself says that it can carry: the operator's catalogue, and an NWDAF's forecasts."""
 
 import asyncio
-import time
 from collections.abc import Collection
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING
 
+from capbroker_runtime import clock
 from capbroker_runtime.tasks import Tasks, wait_for
 from capbroker_runtime.telemetry.logs import log
 from na_adapter.drivers.base import Driver
@@ -73,7 +73,7 @@ class Outlook:
             try:
                 if forecast := await nwdaf.forecast(profile):
                     self._forecasts[profile] = forecast
-                    pause_s = min(poll_s, max((forecast.valid_until - time.time()) / 2, _MIN_PAUSE_S))
+                    pause_s = min(poll_s, max((forecast.valid_until - clock.now()) / 2, _MIN_PAUSE_S))
                 elif self._forecasts.pop(profile, None) or profile in self._unasked:
                     log.warning("the NWDAF has no data", domain=self._domain, profile=profile)
             except (Refused, Unavailable) as error:  # The last forecast stands until it expires.

@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import clock_time, moment
-from capbroker_schemas.limits import MAX_DURATION_S
+from capbroker_schemas.limits import MAX_CLOCK_SKEW_S, MAX_DURATION_S
 from capbroker_schemas.refusal import Refusal
 from na_adapter.rules.amounts import packed
 
@@ -49,7 +49,7 @@ class Change(Struct, frozen=True, omit_defaults=True):
             raise Refusal(Code.INVALID_REQUEST, "start_at: the change would be over already; give a later time")
         if start > now + MAX_DURATION_S:
             raise Refusal(Code.INVALID_REQUEST, "start_at: lies more than 366 days ahead; give an earlier time")
-        return cls(f"{int(now * 1000):x}", request.amounts, max(start, now), end, request.source)
+        return cls(_id_at(now), request.amounts, max(start, now), end, request.source)
 
     def in_words(self, now: float) -> str:
         amounts = ", ".join(f"{amount:g} {resource}" for resource, amount in self.amounts.items())
@@ -59,6 +59,12 @@ class Change(Struct, frozen=True, omit_defaults=True):
 
     def holds_at(self, time: float) -> bool:
         return self.start <= time < (self.end or FOREVER)
+
+    def redated(self, now: float) -> "Change":
+        """One that was to begin at once, by a clock that has since been set back, has begun all the same."""
+        if self.start <= now + MAX_CLOCK_SKEW_S or self.id != _id_at(self.start):
+            return self
+        return replace(self, start=now, end=self.end and now + self.end - self.start)
 
     def overrides(self, earlier: "Change") -> bool:
         return self.source == earlier.source and (self.end is not None or earlier.start <= self.start)
@@ -159,6 +165,10 @@ def _still_counting(changes: Sequence[Change], now: float) -> list[Change]:
         if amounts and (change.end or FOREVER) > now:
             kept.append(replace(change, amounts=amounts))
     return kept
+
+
+def _id_at(time: float) -> str:
+    return f"{int(time * 1000):x}"
 
 
 def _index(steps: list[tuple[float, int]], time: float) -> int:

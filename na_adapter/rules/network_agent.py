@@ -225,6 +225,11 @@ class NetworkAgent:
     def withdraw_change(self, change_id: str, now: float) -> None:
         self._take_capacity(self.ledger.capacity.without(change_id, now), "a change of capacity was withdrawn", now)
 
+    def redate_changes(self, now: float) -> None:
+        capacity = self.ledger.capacity
+        if (changes := [each.redated(now) for each in capacity.changes]) != list(capacity.changes):
+            self._take_capacity(Capacity(capacity.configured, changes), "the clock was set back", now)
+
     def preview(self, request: CapacityChange, now: float) -> Preview:
         self.settle(now)
         capacity = self.ledger.capacity.with_change(Change.requested(request, now), now)

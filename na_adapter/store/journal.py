@@ -1,9 +1,9 @@
 """Stores what a Network Agent has changed, many changes to a commit, and sends its messages only after that."""
 
 import asyncio
-import time
 from functools import partial
 
+from capbroker_runtime import clock
 from capbroker_runtime.bus.outbox import Outbox
 from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.store.database import Database, persist, save_positions
@@ -44,11 +44,11 @@ class Journal:
             await self._outbox.room()
             self._wanted.clear()
             committed, self._next_commit = self._next_commit, asyncio.Event()
-            self._agent.settle(time.time())  # Once for all that has happened since the last commit.
+            self._agent.settle(clock.now())  # Once for all that has happened since the last commit.
             changes = self._agent.take_changes()
             messages = [self._address(commitment_id, message) for commitment_id, message in changes.messages]
             statements = [
-                self._repository.save(changes.bookings.values(), time.time()),
+                self._repository.save(changes.bookings.values(), clock.now()),
                 save_positions([self.reader], self.position),
             ]
             if changes.capacity:
