@@ -5,7 +5,6 @@ takeover are all the same thing.
 """
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
@@ -13,6 +12,7 @@ from functools import partial
 from nats.aio.msg import Msg
 
 from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime import clock
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.outbox import Outbox
 from capbroker_runtime.bus.outgoing import Outgoing
@@ -104,7 +104,7 @@ class Term:
         """`forget` removes at most so many of what ended before a time, and says how many it found."""
         while True:
             await asyncio.sleep(min(retention_s / 4, _MAX_FORGET_INTERVAL_S))
-            while await persist(partial(forget, time.time() - retention_s, _FORGET_CHUNK)) == _FORGET_CHUNK:
+            while await persist(partial(forget, clock.current().ago(retention_s), _FORGET_CHUNK)) == _FORGET_CHUNK:
                 pass
 
     async def _within(self, limit_s: float, work: Callable[[], Awaitable[object]]) -> None:

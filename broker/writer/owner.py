@@ -1,7 +1,5 @@
 """What a Broker does for the partitions that it owns: reading their log, keeping their time, comparing their state."""
 
-import time
-
 from broker.door import intake
 from broker.door.replicas import Pass, Replicas
 from broker.metrics import BrokerMetrics
@@ -15,6 +13,7 @@ from broker.writer.notification_manager import NotificationManager
 from broker.writer.roll_forward import RollForward
 from broker.writer.state_synchronizer import StateSynchronizer
 from broker.writer.timekeeper import Timekeeper
+from capbroker_runtime import clock
 from capbroker_runtime.bus.streams import LOG, log_subjects, partition_of
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.store.database import Statement, persist, save_positions
@@ -61,7 +60,7 @@ class Owner:
         term.follow(self._log)
         await self._log.caught_up()
         term.tasks.spawn(EnvelopeReview(self._envelopes, repository, self._order, self._log).run())
-        timekeeper = Timekeeper(repository, self._order, self.alarm, self._catch_up)
+        timekeeper = Timekeeper(repository, self._order, self.alarm, self._components.envelopes, self._catch_up)
         term.resources.enter_context(term.bus.on_reconnect(timekeeper.note_outage))
         term.tasks.spawn(timekeeper.run())
         term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
@@ -104,9 +103,9 @@ class Owner:
             case Command(body=Trajectory(envelope_id=named) as trajectory):
                 domains = trajectory.domains
                 is_unknown = named and not any(validator.knows(domain, named) for domain in domains)
-                return bool(is_unknown) or not all(validator.fresh(domain, time.time()) for domain in domains)
+                return bool(is_unknown) or not all(validator.fresh(domain, clock.now()) for domain in domains)
             case Command(body=Adaptation(phases=phases) | Amendment(phases=phases)) if phases:
-                return any(phase.domain and not validator.fresh(phase.domain, time.time()) for phase in phases)
+                return any(phase.domain and not validator.fresh(phase.domain, clock.now()) for phase in phases)
         return False
 
     async def _catch_up(self) -> None:

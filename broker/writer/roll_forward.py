@@ -7,7 +7,6 @@ passes over the commands that they answer. On any other start this reads a few e
 """
 
 import asyncio
-import time
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import datetime
@@ -23,6 +22,7 @@ from broker.rules.step import Components
 from broker.store.commitment_repository import CommitmentRepository
 from broker.store.store_format import reader_of
 from capbroker.nats.connection import BUS_ERRORS
+from capbroker_runtime import clock
 from capbroker_runtime.bus.streams import EVENTS, LOG, as_published, log_subjects, partition_of
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.store.database import Statement, persist, save_positions
@@ -120,7 +120,7 @@ class RollForward:
     async def _take_events(self, deliveries: list[Delivery]) -> None:
         changes = [change for each in deliveries if (change := self._glance_at(each))]
         ids = {commitment_id for commitment_id, _, _ in changes}
-        batch = Batch(self._components, time.time(), await persist(partial(self._repository.records, ids)), {})
+        batch = Batch(self._components, clock.now(), await persist(partial(self._repository.records, ids)), {})
         for commitment_id, glance, body in changes:
             earlier, at = batch.records.get(commitment_id), glance.at.timestamp()
             if earlier and glance.type == EventType.SUBMIT and at > earlier.created_at + _ROUNDING_S:

@@ -1,13 +1,14 @@
 """Fires the deadlines and resends that the store holds."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable
 
-from broker.model.inputs import AnnouncedLate, Due
+from broker.model.inputs import AnnouncedLate, ClockLeapt, Due
+from broker.rules.envelope_validator import EnvelopeValidator
 from broker.store.commitment_repository import CommitmentRepository
 from broker.writer.alarm import Alarm
 from broker.writer.notification_manager import NotificationManager
+from capbroker_runtime import clock
 from capbroker_runtime.store.database import persist
 
 _CHUNK = 128
@@ -21,6 +22,7 @@ class Timekeeper:
         repository: CommitmentRepository,
         order: NotificationManager,
         alarm: Alarm,
+        envelopes: EnvelopeValidator,
         catch_up: Callable[[], Awaitable[None]],
     ) -> None:
         """`catch_up` returns once all that was sent before it has been applied, and waits out any outage."""
@@ -28,18 +30,38 @@ class Timekeeper:
         self._order = order
         self._catch_up = catch_up
         self._alarm = alarm
-        self._listening_since = time.time()
+        self._envelopes = envelopes
+        self._listening_since = clock.now()
+        # How far the clock has stepped forward since deadlines last fired.
+        self._leap_s = 0.0
 
     def note_outage(self) -> None:
-        self._listening_since = time.time()
+        self._listening_since = clock.now()
 
     async def run(self) -> None:
-        while True:
-            await self._alarm.ring()
-            await self._fire(time.time())
-            if (next_due := await persist(self._repository.next_due)) is not None:
-                self._alarm.note(next_due)
-            await asyncio.sleep(_PAUSE_S)
+        with clock.current().on_step(self._follow_clock):
+            while True:
+                await self._alarm.ring()
+                at = clock.now()
+                await self._put_off_deadlines()
+                await self._fire(at)
+                if (next_due := await persist(self._repository.next_due)) is not None:
+                    self._alarm.note(next_due)
+                await asyncio.sleep(_PAUSE_S)
+
+    def _follow_clock(self, step_s: float) -> None:
+        self._leap_s += max(0, step_s)
+        self.note_outage()
+        self._alarm.note(0)
+
+    async def _put_off_deadlines(self) -> None:
+        leap_s, self._leap_s = self._leap_s, 0
+        done: set[str] = set()  # A commitment may be live in several domains.
+        for domain in self._envelopes.domains if leap_s else ():
+            async for live in self._repository.live(domain, _CHUNK):
+                ids = [each.commitment_id for each in live if each.commitment_id not in done]
+                done.update(ids)
+                await self._order.apply([ClockLeapt(commitment_id, leap_s) for commitment_id in ids])
 
     async def _fire(self, at: float) -> None:
         # A command that was sent in time must not lose to its deadline by waiting in the log.

@@ -35,7 +35,9 @@ _FIRST_REFUSAL_S = 1.5
 _LEAP = 10**9
 
 _UNTIL = f"clock_timestamp() + interval '{LEASE_S} s'"
-_LIVE = "SELECT member FROM members WHERE until > clock_timestamp()"
+# A renewal by a clock that has since been set back must not keep a dead member's leases.
+_IS_LIVE = f"until > clock_timestamp() AND until < {_UNTIL} + interval '{LEASE_S} s'"
+_LIVE = f"SELECT member FROM members WHERE {_IS_LIVE}"
 _TAKE = f"""
 UPDATE leases SET owner = ?, epoch = epoch + 1 WHERE name IN (
     SELECT name FROM leases WHERE name = ANY(?) AND (owner = ? OR owner IS NULL OR owner NOT IN ({_LIVE}))
@@ -101,7 +103,7 @@ class Leases:
         [(version,)] = await run("SELECT max(version) FROM format")
         if version != len(self._database.schema.migrations):
             raise CannotStart(f"the store {self._database.shown} now has format {version}; start the service again")
-        await run("DELETE FROM members WHERE until < clock_timestamp() OR member = ?", self._member)
+        await run(f"DELETE FROM members WHERE NOT ({_IS_LIVE}) OR member = ?", self._member)
         self._member = f"{gethostname()}-{token_hex(4)}"
         await run(f"INSERT INTO members VALUES (?, clock_timestamp(), {_UNTIL})", self._member)
         self._sure_until = began + LEASE_S
@@ -112,7 +114,7 @@ class Leases:
 
     async def keep_renewed(self, can_work: Callable[[], bool]) -> None:
         """A member that cannot work lets its leases lapse, for one that can."""
-        renew = f"UPDATE members SET until = {_UNTIL} WHERE member = ? AND until > clock_timestamp() RETURNING 1"
+        renew = f"UPDATE members SET until = {_UNTIL} WHERE member = ? AND {_IS_LIVE} RETURNING 1"
         is_failing = False
         while True:
             await asyncio.sleep(_RENEW_S)
