@@ -56,9 +56,13 @@ class Clock:
         finally:
             self._listeners.remove(listener)
 
-    async def resume(self, database: Database) -> None:
-        """Make this the clock of the calling task and its children, and go on waiting out the last run's step."""
+    def make_current(self) -> None:
+        """For the calling task, and for all the tasks that it starts from now on."""
         _CURRENT.set(self)
+
+    async def resume(self, database: Database) -> None:
+        """Go on waiting out a step that the last run was waiting out."""
+        self.make_current()
         if (name := _note_name()) and (note := await persist(partial(database.position, name))):
             held_since = note.sequence / 1e3
             if 0 <= time.monotonic() - held_since < HOLD_S:
