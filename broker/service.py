@@ -14,7 +14,7 @@ from broker.metrics import BrokerMetrics
 from broker.model.settings import AgentLimits, BrokerSettings
 from broker.rules.envelope_validator import EnvelopeValidator
 from broker.rules.step import Components
-from broker.store import quota, store_format
+from broker.store import conversion, quota, store_format
 from broker.store.commitment_repository import CommitmentRepository
 from broker.store.overview import StoreOverview
 from broker.writer.envelope_watch import EnvelopeWatch
@@ -68,6 +68,7 @@ class Broker(Service):
         store_id = await persist(self.database.store_id)
         await self._claim_log(store_id)
         await self._claim_work()
+        await conversion.convert(self.database)
         if self.components.settings.max_live_per_agent:
             await quota.prepare(self.database)
         self.envelopes.load(await CommitmentRepository(self.database).envelopes())
