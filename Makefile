@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench evaluate simulation chaos spec setup
+.PHONY: demo test lint bench evaluate simulation chaos spec client setup
 
 demo: .venv/runtime
 	@$(BIN)/capbroker demo
@@ -32,6 +32,10 @@ chaos: setup
 spec: setup
 	$(BIN)/python -m spec
 
+client: | $(BIN)/pip
+	@$(BIN)/pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist ./client
+	@ls dist/capability_broker_client-*.whl
+
 setup: .venv/installed
 
 .venv/installed: .venv/runtime
@@ -39,9 +43,11 @@ setup: .venv/installed
 	@$(INSTALL) '.[dev]'
 	@touch $@
 
-.venv/runtime: pyproject.toml constraints.txt
+.venv/runtime: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Setting up .venv"
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	@$(PYTHON) -m venv .venv
 	@$(INSTALL) .
 	@touch $@
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	@$(PYTHON) -m venv .venv

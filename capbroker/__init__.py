@@ -1,7 +1,8 @@
 """The Capability Broker's Python API. What is exported here is public; every other name is internal."""
 
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 
+from capbroker import sync as sync
 from capbroker.client import Client
 from capbroker.planner.demand import Demand, NoPlan, Obstacle
 from capbroker.planner.planning import plan
@@ -16,7 +17,10 @@ from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.sync import Finding, SyncReport
 from capbroker_schemas.trajectory import Fallback, Phase, Trajectory
 
-__version__ = version("capability-broker")
+try:
+    __version__ = version("capability-broker")
+except PackageNotFoundError:
+    __version__ = version("capability-broker-client")
 
 __all__ = [
     "Action",

@@ -107,18 +107,10 @@ class Workflow:
 
     async def until(self, condition: Callable[[Commitment], bool]) -> Commitment:
         """Wait until the commitment meets the condition. Raises `already_ended` if it is over without that."""
-        if not condition(self.commitment) and not _is_over(self.commitment, condition):
-            async with aclosing(self._follow(self.commitment.revision)) as events:
-                async for _ in events:
-                    if condition(self.commitment) or _is_over(self.commitment, condition):
-                        break
-        if condition(self.commitment):
-            return self.commitment
-        refusal = Refusal(
-            Code.ALREADY_ENDED, f"{self.commitment_id} is {self.commitment.state}: {self.commitment.reason}"
-        )
-        refusal.commitment = self.commitment
-        raise refusal
+        async with aclosing(self._follow(self.commitment.revision)) as events:
+            while not has_met(self.commitment, condition):
+                await anext(events)
+        return self.commitment
 
     async def events(self, after: int = 0) -> AsyncIterator[Event]:
         """Each event past the revision `after`, once and in order, up to the one that ends the commitment.
@@ -185,6 +177,17 @@ async def read_history(caller: Caller, commitment_id: str, after: int = 0) -> li
         if page.next is None:
             return events
         after = page.next
+
+
+def has_met(commitment: Commitment, condition: Callable[[Commitment], bool]) -> bool:
+    """Raises `already_ended` where the commitment never will meet the condition."""
+    if condition(commitment):
+        return True
+    if _is_over(commitment, condition):
+        refusal = Refusal(Code.ALREADY_ENDED, f"{commitment.commitment_id} is {commitment.state}: {commitment.reason}")
+        refusal.commitment = commitment
+        raise refusal
+    return False
 
 
 def _revision(event: Event) -> int:

@@ -19,6 +19,9 @@ def surface(root):
     for name in capbroker.__all__:
         yield name
         yield from _exported(name, getattr(capbroker, name))
+    for name in capbroker.sync.__all__:
+        yield f"sync.{name}"
+        yield from _exported(f"sync.{name}", getattr(capbroker.sync, name))
     for name, command in get_command(app).commands.items():
         for place, parameter in enumerate(each for each in command.params if each.param_type_name == "argument"):
             yield f"capbroker {name} <{place}: {parameter.name}>"
