@@ -41,6 +41,7 @@ from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.settings import DomainSettings
 from na_adapter.store.booking_repository import BookingRepository
 from na_adapter.store.journal import Journal
+from na_adapter.store.loader import Loader
 from na_adapter.transport.listeners import Listeners
 from na_adapter.usage import UsageMeter
 
@@ -48,7 +49,6 @@ if TYPE_CHECKING:
     from na_adapter.outlook.measured import MeasuredCapacity
 
 _TICK_S, _MIN_TICK_S = 0.25, 0.02
-_BREATH_S = 0.01
 # Bookings change all the time. Their effect on `available` is published at most this often.
 _MIN_ENVELOPE_INTERVAL_S = 1.0
 # A network that takes longer to say what it offers does not hold up the start. Its first envelope comes later.
@@ -87,17 +87,13 @@ class Domain:
         self.agent = NetworkAgent(ledger, settings.lead_s)
         self.agent.changes.capacity = changes != stored
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
+        self._loader = loader = Loader(self._repository, term.database, ledger)
         try:
             dispatcher = Dispatcher(
-                settings, self.agent, self._repository, self._journal, term, self._outlook, metrics, tracer
+                settings, self.agent, self._repository, loader, self._journal, term, self._outlook, metrics, tracer
             )
             self._dispatcher, self.driver = dispatcher, dispatcher.driver
-            async for bookings in self._repository.live():
-                for booking in bookings:
-                    dispatcher.resume(booking)
-            for timeline in ledger.booked.values():
-                timeline.level(0)  # The first question sorts it. That takes long, so leases are renewed in between.
-                await asyncio.sleep(_BREATH_S)
+            await loader.read_what_is_near(dispatcher.resume)
             await self.driver.open(listeners, resources)
             self._outlook.start(self.driver, term.tasks, resources)
             if settings.prometheus:
@@ -108,11 +104,15 @@ class Domain:
         except CannotStart as error:
             raise CannotStart(f"domain {self.name!r}: {error}") from None
         self.agent.redate_changes(clock.now())
-        self.agent.remind()
+        if ledger.is_whole:
+            self.agent.remind()
+        else:
+            term.tasks.spawn(self._read_the_rest())
 
         self.meter = UsageMeter(ledger)
         term.tasks.spawn(self.meter.keep_sampling())
         term.tasks.spawn(self._journal.run())
+        term.tasks.spawn(loader.keep_sketch_stored())
         term.tasks.spawn(dispatcher.run())
         term.tasks.spawn(self.driver.follow_capacity(lambda resource: ledger.capacity.at(resource, clock.now()) / UNIT))
         await self._journal.commit()
@@ -134,11 +134,16 @@ class Domain:
 
     @property
     def _first_answers(self) -> list[asyncio.Event]:
-        return [each.is_formed for each in (self._outlook, self._measured) if each]
+        return [each.is_formed for each in (self._outlook, self._measured, self._loader) if each]
 
     @property
     def _is_formed(self) -> bool:
         return all(each.is_set() for each in self._first_answers)
+
+    async def _read_the_rest(self) -> None:
+        await self._loader.read_the_rest(self._dispatcher.resume)
+        self.agent.remind()
+        self._publish_soon()
 
     async def _read_policy(self, deliveries: list[Delivery]) -> None:
         if self._is_new_since and deliveries[0].position.time_ns / 1e9 < self._is_new_since:
@@ -176,7 +181,8 @@ class Domain:
                 # The highest date counts, also after a small step back, and an envelope's ID counts milliseconds.
                 now = max(now, self._published_at) + 0.001
             outlook = self._outlook.at(now)
-            envelope = derive_envelope(self.agent.ledger, self.name, self._settings, outlook.keys(), now, outlook)
+            envelope = derive_envelope(self._loader.shown, self.name, self._settings, outlook.keys(), now, outlook)
+            self._loader.note_published(envelope, len(self.agent.bookings))
             [failure] = await self._bus.store_all([(subjects.envelope(self.name), envelope.encode(), None)])
             if failure is None:
                 self._published_at, self._published_version, self._published_outlook = now, version, outlook
@@ -190,6 +196,8 @@ class Domain:
         self._term.tasks.spawn((self._claim.hear if message.subject == self._claim.subject else self._serve)(message))
 
     async def _serve(self, message: Msg) -> None:
+        if message.subject not in (subjects.reservations(self.name), subjects.changes(self.name)):
+            await self._loader.whole()  # Those two need no booking but from the store.
         try:
             if message.subject == subjects.reservations(self.name):
                 if (after := decode(ReservationQuery, message.data).after) is None:
@@ -218,6 +226,7 @@ class Domain:
         await self._bus.reply(message, answer)
 
     async def _change_capacity(self, change: CapacityChange) -> bytes:
+        await self._loader.whole()
         if change.dry_run:
             return self.agent.preview(change, clock.now()).encode()
         answer = await self._take_effect(partial(self.agent.change_capacity, change))

@@ -9,10 +9,10 @@ from weakref import WeakValueDictionary
 from capbroker_runtime import clock
 from capbroker_runtime.tasks import wait_for
 from capbroker_runtime.telemetry.logs import log
-from capbroker_schemas.network import Action, PolicyCommand
+from capbroker_schemas.network import Action
 from na_adapter.drivers.base import Driver
-from na_adapter.rules.booking import Booking, Schedule
-from na_adapter.rules.flow import ends_of
+from na_adapter.rules.booking import Booking, Schedule, span_of
+from na_adapter.rules.commands import Command, ends_of
 from na_adapter.rules.network_agent import Call, NetworkAgent
 from na_adapter.rules.overlaps import FlowsByDevice, share_time, share_traffic
 from na_adapter.rules.session import Refused, Session, Unavailable
@@ -54,7 +54,7 @@ class Enforcer:
         self._by_device.add(booking.session)
 
     def forget(self, booking: Booking) -> None:
-        self._by_device.discard(booking.commitment_id)
+        self._by_device.discard(booking.session)
 
     def lane(self, session: Session) -> asyncio.Lock:
         return self._lanes.setdefault(self._driver.lane(session), asyncio.Lock())
@@ -71,6 +71,7 @@ class Enforcer:
         if command.action is Action.RELEASE:
             return
         if carried and not (is_same_flow and call.earlier):  # Compute alone is no flow, and has no rivals.
+            self._by_device.discard(session)
             session.device, session.server = ends
             self._by_device.add(session)
         if carried and not (is_same_flow and carried <= {each for stage in call.earlier for each in stage.modes}):
@@ -145,18 +146,18 @@ class Enforcer:
             await self._driver.remove(session)
         session.is_open, session.profile, session.confirmed = False, None, True
         self._note_applied(booking, None)
-        for commitment_id, rival in list(self._agent.blocked.items()):
+        for commitment_id, rival in list(self._agent.books.blocked.items()):
             waiting = self._agent.bookings[commitment_id]
             # Where a device has several sessions, any that leaves makes way.
             if rival == booking.commitment_id or (self._most_sessions and not self._in_the_way(waiting.session)):
-                self._agent.block(waiting, None, clock.now())
+                self._agent.books.block(waiting, None, clock.now())
 
     def _note_applied(self, booking: Booking, profile: str | None) -> None:
         self._agent.note_applied(booking, profile, clock.now())
         self._room_was_freed.set()
         self._room_was_freed.clear()
 
-    def _require_right_to(self, command: PolicyCommand) -> None:
+    def _require_right_to(self, command: Command) -> None:
         """I1 holds at the moment of action. An earlier call, or the wait for room, may have been long."""
         self._driver.host.require_term()
         if command.not_after and command.not_after.timestamp() < clock.now():
@@ -166,19 +167,20 @@ class Enforcer:
         rival = self._in_the_way(booking.session)
         if rival and self._is_leaving(rival):
             raise Unavailable(f"the flow of {rival} has yet to leave the network")
-        if rival != self._agent.blocked.get(booking.commitment_id):
-            self._agent.block(booking, rival, clock.now())
+        if rival != self._agent.books.blocked.get(booking.commitment_id):
+            self._agent.books.block(booking, rival, clock.now())
 
     def _in_the_way(self, session: Session) -> str | None:
         """A commitment whose flow must leave the network before this one can be put there."""
-        rival = next((each.commitment_id for each in self._rivals(session) if each.is_open), None)
+        is_open = self._agent.bookings.is_open
+        rival = next(self._rivals(session, is_open), None)
         if rival or session.is_open or not self._most_sessions:
             return rival
-        holders = sorted({each.commitment_id for each in self._by_device.beside(session) if each.is_open})
+        holders = sorted(set(filter(is_open, self._by_device.beside(session))))
         return max(holders, key=self._is_leaving) if len(holders) >= self._most_sessions else None
 
     def _check_count(self, schedule: Schedule, wanted: Session, most: int) -> None:
-        others = {each.commitment_id for each in self._by_device.beside(wanted) if self._meets(schedule, each)}
+        others = set(filter(self._meeting(schedule), self._by_device.beside(wanted)))
         stages = [(other, stage) for other in others for stage in self._agent.schedule_in_hand(other)]
         # The count rises only where a phase begins.
         for at in sorted({stage.start for stage in schedule} | {stage.start for _, stage in stages}):
@@ -190,30 +192,41 @@ class Enforcer:
                 )
 
     def _check_overlap(self, call: Call, wanted: Session) -> None:
-        for rival in self._rivals(wanted):
-            if self._meets(call.schedule, rival):
-                raise Refused(f"{_OVERLAP.format(rival.commitment_id)}; choose another time, server or ports")
+        meets = self._meeting(call.schedule)
+        for rival in self._rivals(wanted, meets):
+            raise Refused(f"{_OVERLAP.format(rival)}; choose another time, server or ports")
         if self._most_sessions:
             self._check_count(call.schedule, wanted, self._most_sessions)
         if not self._driver.overlaps(wanted, wanted):
-            for other in islice(self._by_device.beside(wanted), _NEIGHBOURS_CHECKED):
-                if self._meets(call.schedule, other) and share_traffic(wanted, other, by_protocol=True):
+            for other in filter(meets, islice(self._by_device.beside(wanted), _NEIGHBOURS_CHECKED)):
+                if share_traffic(wanted, self._agent.bookings.peek(other).session, by_protocol=True):
                     self._warn(call, wanted, other)
                     return
 
-    def _warn(self, call: Call, wanted: Session, other: Session) -> None:
-        call.warnings.append(f"{_OVERLAP.format(other.commitment_id)}, which a real network would refuse")
+    def _warn(self, call: Call, wanted: Session, other: str) -> None:
+        call.warnings.append(f"{_OVERLAP.format(other)}, which a real network would refuse")
         address = wanted.device.address if wanted.device else ""
         if address not in self._warned and len(self._warned) < _WARNINGS_REMEMBERED:
             self._warned.add(address)
             log.warning("flows overlap", commitment_id=wanted.commitment_id, device=address, reason=call.warnings[-1])
 
-    def _meets(self, schedule: Schedule, other: Session) -> bool:
-        booked = self._agent.schedule_in_hand(other.commitment_id)
-        return share_time(schedule, booked) and not self._is_leaving(other.commitment_id)
+    def _meeting(self, schedule: Schedule) -> Callable[[str], bool]:
+        """A test of whether another commitment is booked at some time of the schedule, and is not on its way out."""
+        agent, (start, end) = self._agent, span_of(schedule)
+        return lambda other: (
+            agent.bookings.may_touch(other, start, end)
+            and share_time(schedule, agent.schedule_in_hand(other))
+            and not self._is_leaving(other)
+        )
 
-    def _rivals(self, session: Session) -> Iterator[Session]:
-        """The flows that the network could not tell from this one. A simulated network has none."""
-        overlaps = self._driver.overlaps
-        beside = self._by_device.beside(session) if overlaps(session, session) else ()
-        return (each for each in beside if overlaps(session, each))
+    def _rivals(self, session: Session, counts: Callable[[str], bool]) -> Iterator[str]:
+        """The commitments that count, and whose flows the network could not tell from this one."""
+        overlaps, peek = self._driver.overlaps, self._agent.bookings.peek
+        beside = self._by_device.beside(session) if overlaps(session, session) else ()  # A simulated one has none.
+        return (each for each in beside if counts(each) and overlaps(session, peek(each).session))
+
+
+def driver_failed(session: Session) -> Unavailable:
+    """Call this while handling an error that a driver should not have raised."""
+    log.exception("the driver failed", commitment_id=session.commitment_id, trace_id=session.trace_id)
+    return Unavailable("the driver failed; see the adapter's log")

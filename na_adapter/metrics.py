@@ -68,7 +68,7 @@ class AdapterMetrics(Metrics):
             for allotted, count in _flows_by_allotment(agent).items():
                 meaning = "Running flows, by how their allotment compares with their promise."
                 gauges.set("capbroker_flows", meaning, count, domain=name, allotted=allotted)
-            at_risk = sum(1 for booking in agent.bookings.values() if booking.risk)
+            at_risk = sum(1 for booking in agent.bookings.at_hand() if booking.risk)
             gauges.set("capbroker_at_risk", "Bookings that the forecast finds short of room.", at_risk, domain=name)
             gauges.set("capbroker_queued", "Submissions that wait in the queue.", len(agent.queue), domain=name)
 

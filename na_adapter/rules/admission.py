@@ -1,15 +1,14 @@
 """Admission: whether a schedule can be promised, and if not, what could be and when."""
 
-from collections.abc import Mapping
-
 from capbroker_schemas.network import Supportable
 from capbroker_schemas.trajectory import end_after_switch
 from na_adapter.rules.booking import Booking, Piece, Schedule, Stage, pieces_of
+from na_adapter.rules.bookings import Bookings
 from na_adapter.rules.ledger import Claim, Ledger
 
 
 class Admission:
-    def __init__(self, ledger: Ledger, bookings: Mapping[str, Booking]) -> None:
+    def __init__(self, ledger: Ledger, bookings: Bookings) -> None:
         self._ledger = ledger
         self._bookings = bookings
         # What has been admitted and is not booked yet, with its priority.

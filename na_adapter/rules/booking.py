@@ -8,7 +8,8 @@ from sys import intern
 from msgspec import Struct
 from msgspec.structs import replace
 
-from capbroker_schemas.network import Action, PolicyCommand, Supportable
+from capbroker_schemas.network import Action, Supportable
+from na_adapter.rules.commands import Command
 from na_adapter.rules.flow import shared
 from na_adapter.rules.session import Session
 
@@ -16,6 +17,8 @@ from na_adapter.rules.session import Session
 _LOOKAHEAD_S = (0.05, 2.0)
 # No robot enters a phase to the millisecond, and one that is early by less than this is on time.
 _EARLY_S = 0.5
+# A booking that starts sooner than this is about to be needed.
+NEAR_S = 60.0
 
 
 class Piece(Struct, frozen=True, gc=False):
@@ -82,7 +85,7 @@ class Stage(Struct, gc=False, omit_defaults=True):
 Schedule = tuple[Stage, ...]
 
 
-def schedule_of(command: PolicyCommand, earlier: Schedule, now: float) -> Schedule:
+def schedule_of(command: Command, earlier: Schedule, now: float) -> Schedule:
     """The command's current and later phases, each with what was promised to it in the `earlier` schedule."""
     stages, known = [], {stage.phase: stage for stage in earlier}
     for slot in command.schedule:
@@ -103,7 +106,7 @@ def schedule_of(command: PolicyCommand, earlier: Schedule, now: float) -> Schedu
     return overrun(schedule, 0, now) if schedule[0].end <= now else schedule
 
 
-def _keep_promise(stage: Stage, earlier: Stage | None, command: PolicyCommand) -> None:
+def _keep_promise(stage: Stage, earlier: Stage | None, command: Command) -> None:
     promised = stage.profile
     if command.elastic:
         promised = list(stage.modes)[-1]
@@ -122,6 +125,10 @@ def overrun(schedule: Schedule, so_far_s: float, now: float) -> Schedule:
     late_s = max(0, now - first.end)
     by_s = late_s + min(max(so_far_s + late_s, _LOOKAHEAD_S[0]), _LOOKAHEAD_S[1])
     return replace(first.moved(0, by_s), is_overrun=True), *(stage.moved(by_s, by_s) for stage in later)
+
+
+def span_of(schedule: Schedule) -> tuple[float, float]:
+    return min([stage.start for stage in schedule]), max([stage.end for stage in schedule])
 
 
 def pieces_of(schedule: Schedule, shift_s: float = 0) -> list[Piece]:
@@ -214,3 +221,9 @@ class Booking(Struct, gc=False, omit_defaults=True):
     @property
     def is_live(self) -> bool:
         return bool(self.schedule or self.place) or self.session.is_open
+
+    def idle_until(self, now: float) -> float | None:
+        """The start of a booking that is only a promise for later: it bears on nothing before then. Else None."""
+        if self.started or self.place or not self.schedule or self.session.is_open or self.session.state:
+            return None
+        return start if (start := span_of(self.schedule)[0]) > now + NEAR_S else None

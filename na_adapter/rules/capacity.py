@@ -80,6 +80,7 @@ class Capacity:
         # For each resource, the moments at which it changes, and its amount from then on.
         self._steps = {resource: self._steps_of(resource) for resource in configured}
         self._moments = sorted({time for steps in self._steps.values() for time, _ in steps[1:]})
+        self.lowest = {resource: min(amount for _, amount in steps) for resource, steps in self._steps.items()}
         self._at_last = packed(steps[-1][1] for steps in self._steps.values())
 
     def with_change(self, change: Change, now: float) -> "Capacity":

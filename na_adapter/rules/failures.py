@@ -40,6 +40,6 @@ class Failures:
         self._silent_since = None
 
     def end_run(self, commitment_id: str, *works: Work) -> None:
-        for work in works:
+        for work in works if self._since or self._reported else ():
             self._since.pop((commitment_id, work), None)
             self._reported.discard((commitment_id, work))

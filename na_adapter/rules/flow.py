@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from capbroker_schemas.network import PolicyCommand
+from capbroker_schemas import flow as contract
 
 
 class Slice(Struct, frozen=True, gc=False, omit_defaults=True):
@@ -38,11 +38,12 @@ class Server(Struct, frozen=True, gc=False, omit_defaults=True):
     protocol: Literal["tcp", "udp"] | None = None
 
 
-def ends_of(command: PolicyCommand) -> tuple[Device | None, Server | None]:
-    device = Device(**vars(command.device)) if command.device else None
-    if device and command.device and command.device.slice:
-        device = replace(device, slice=Slice(**vars(command.device.slice)))
-    return device, shared(Server(**vars(command.server))) if command.server else None
+def device_of(device: contract.Device) -> Device:
+    return replace(Device(**vars(device)), slice=device.slice and Slice(**vars(device.slice)))
+
+
+def server_of(server: contract.Server) -> Server:
+    return shared(Server(**vars(server)))
 
 
 @lru_cache(maxsize=1024)

@@ -31,10 +31,20 @@ class Ledger:
             for profile, needs in profiles.items()
         }
         self.booked = {resource: Timeline() for resource in capacity.configured}
+        # While the store is being read, the promises from this time on may be incomplete.
+        self.known_until = FOREVER
         self.fields = Fields(len(self.booked))
+        self._loads = {
+            name: [(self.booked[resource], amount) for resource, amount in needs.items()]
+            for name, needs in self.profiles.items()
+        }
         self._packed = {
             name: packed(needs.get(each, 0) for each in self.booked) for name, needs in self.profiles.items()
         }
+
+    @property
+    def is_whole(self) -> bool:
+        return self.known_until == FOREVER
 
     def blank(self) -> "Ledger":
         return Ledger(self.capacity, self._declared)
@@ -53,8 +63,8 @@ class Ledger:
 
     def count(self, schedule: Schedule, times: int = 1) -> None:
         for stage in schedule:
-            for resource, amount in self.needs(stage.booked).items():
-                self.booked[resource].add(stage.start, stage.end, amount * times)
+            for timeline, amount in self._loads.get(stage.booked, ()):
+                timeline.add(stage.start, stage.end, amount * times)
 
     def claim(self, claims: Iterable[Claim], times: int = 1) -> None:
         for resource, start, end, amount in claims:
@@ -138,6 +148,8 @@ class Ledger:
     def _first_unmet(self, claims: Iterable[Claim], now: float) -> Claim | None:
         """The past takes no room."""
         for resource, start, end, amount in claims:
+            if self.booked[resource].ceiling + amount <= self.capacity.lowest[resource]:
+                continue
             start = max(start, now)
             inner = start + _ROUNDING_S, end - _ROUNDING_S
             for since, until, total in self.capacity.over(resource, *inner) if inner[0] < inner[1] else ():

@@ -2,13 +2,14 @@
 
 Only a reported drop limits a later phase, and only good news lifts a limit. A fallback moves the phases after it, and
 if that could limit others in turn, a crowded cell would never come to rest.
-"""
 
-from collections.abc import Mapping
+Warnings and offers may concern any time, so none is made until the whole ledger has been read from the store.
+"""
 
 from capbroker_schemas.fields import clock_time
 from na_adapter.rules.admission import on_profile, usable
 from na_adapter.rules.booking import Booking, Risk, Stage, pieces_of
+from na_adapter.rules.bookings import Bookings
 from na_adapter.rules.capacity import FOREVER, Capacity
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.forecast import Overbooking, Shortage, forecast
@@ -22,7 +23,7 @@ _LULL_S, _PATIENCE_S_EACH = 0.03, 1.5e-3
 
 
 class Lookout:
-    def __init__(self, ledger: Ledger, bookings: Mapping[str, Booking], flows: Flows, standings: Standings) -> None:
+    def __init__(self, ledger: Ledger, bookings: Bookings, flows: Flows, standings: Standings) -> None:
         self._ledger = ledger
         self._bookings = bookings
         self._flows = flows
@@ -43,6 +44,9 @@ class Lookout:
         if booking.risk or booking.told:
             self._short[booking.commitment_id] = booking
 
+    def watches(self, commitment_id: str) -> bool:
+        return commitment_id in self._moved or commitment_id in self._short
+
     def note_good_news(self) -> None:
         self._forecast_at = self._offer_at = self._lift_at = 0
 
@@ -58,13 +62,16 @@ class Lookout:
 
     def warn(self, now: float, dropped_from: Capacity | None = None, reason: str | None = None) -> None:
         """`dropped_from` is the capacity before a drop that has just been reported, for that `reason`."""
+        if not self._ledger.is_whole:
+            return
         overbooking = Overbooking(self._ledger, now)
         self._renew_promises(overbooking)
         shortages: dict[str, list[Shortage]] = {}
-        for shortage in forecast(self._ledger, overbooking, self._bookings.values(), self._flows.running):
+        involved = self._bookings.touching(overbooking.touches)
+        for shortage in forecast(self._ledger, overbooking, involved, self._flows.running):
             shortages.setdefault(shortage.booking.commitment_id, []).append(shortage)
         may_lift = now >= self._lift_at or dropped_from is not None or not overbooking.stretches
-        before, self._short = self._short, {each: found[0].booking for each, found in shortages.items()}
+        before, self._short = self._short, {each: self._bookings[each] for each in shortages}
         for commitment_id, booking in (before | self._short).items():
             self._take_shortages(booking, shortages.get(commitment_id, []), dropped_from, reason, may_lift)
             if booking.told and not may_lift:
@@ -76,6 +83,8 @@ class Lookout:
 
     def offer(self, now: float) -> None:
         """Tell those who are limited what they could now be promised, the highest priority first."""
+        if not self._ledger.is_whole:
+            return
         ledger, limited = self._ledger, list(self._standings.limited.values())
         limited = [each for each in limited if each.schedule and any(self._could_ask_more(each))]
         self._offer_at = min(ledger.capacity.moments(now), default=FOREVER)

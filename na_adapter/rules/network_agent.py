@@ -12,33 +12,32 @@ from dataclasses import dataclass, field
 
 from capbroker_schemas.capacity import CapacityChange, Preview
 from capbroker_schemas.limits import MAX_QUEUED
-from capbroker_schemas.network import Action, PolicyCommand, Result, Supportable
-from na_adapter.rules import doubts
+from capbroker_schemas.network import Action, Result, Supportable
+from na_adapter.rules import doubts, limits
 from na_adapter.rules.admission import Admission, earliest_start, usable
-from na_adapter.rules.booking import Answer, Booking, Place, Schedule, Stage, overrun, pieces_of, schedule_of
-from na_adapter.rules.capacity import Capacity, Change
+from na_adapter.rules.booking import Answer, Booking, Place, Schedule, pieces_of, schedule_of, span_of
+from na_adapter.rules.bookings import Bookings
+from na_adapter.rules.books import Books
+from na_adapter.rules.capacity import FOREVER, Capacity, Change
+from na_adapter.rules.commands import Command
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.lookout import Lookout
-from na_adapter.rules.phase_ends import PhaseEnds
 from na_adapter.rules.preview import preview
 from na_adapter.rules.queue import Queue
 from na_adapter.rules.session import Refused, Report, Session, Unavailable
-from na_adapter.rules.standings import Changes, Kind, Standings, with_limit
+from na_adapter.rules.standings import Changes, Kind, Standings
 
-# The priority of a flow that its workflow has left behind.
-_BELOW_ALL = -(2**32)
 # The queue is also looked at this often, as time alone makes room.
 _QUEUE_S = 0.2
 _APPLYING = Action.ACTIVATE, Action.SWITCH
-_BLOCKED = "the flow of {} on the same device has yet to leave the network"
 
 
 @dataclass(slots=True)
 class Call:
     """A command that has been admitted, and waits for the network."""
 
-    command: PolicyCommand
+    command: Command
     booking: Booking
     schedule: Schedule
     # What the booking had, and the domain's capacity, when the command came.
@@ -51,19 +50,14 @@ class Call:
 class NetworkAgent:
     def __init__(self, ledger: Ledger, lead_s: float) -> None:
         self.ledger = ledger
-        self.bookings: dict[str, Booking] = {}
+        self.bookings = Bookings()
         self.flows = Flows(ledger, lead_s)
         self._admission = Admission(ledger, self.bookings)
         self.queue = Queue(self._admission)
         self.standings = Standings(ledger, self.flows)
         self._lookout = Lookout(ledger, self.bookings, self.flows, self.standings)
-        # Counts the changes to what is booked, so that a reader can tell whether its envelope is outdated.
-        self.version = 0
-        # For each flow that waits for another of its device to leave the network, that other.
-        self.blocked: dict[str, str] = {}
+        self.books = Books(ledger, self.bookings, self.flows, self.standings, self._lookout)
         self._in_hand: dict[str, Schedule] = {}
-        self._doubting: dict[str, Booking] = {}
-        self._phase_ends = PhaseEnds(self.bookings)
         self._queue_at = 0.0
 
     @property
@@ -71,9 +65,13 @@ class NetworkAgent:
         return self.standings.changes
 
     @property
+    def version(self) -> int:
+        return self.books.version
+
+    @property
     def next_look_at(self) -> float:
         """When `settle` next has work on the time ahead."""
-        return self._lookout.next_look_at
+        return self._lookout.next_look_at if self.ledger.is_whole else FOREVER
 
     def take_changes(self) -> Changes:
         changes, self.standings.changes = self.changes, Changes()
@@ -82,11 +80,11 @@ class NetworkAgent:
     def adopt(self, booking: Booking, now: float) -> None:
         """Take up a booking from the store."""
         booking.compact()
-        self.bookings[booking.commitment_id] = booking
+        self.bookings.add(booking)
         booking.started_at = booking.started_at or booking.started * booking.booked_at
         schedule, booking.schedule = booking.schedule, ()
         booking.told = {stage.phase: booking.told[stage.phase] for stage in schedule if stage.phase in booking.told}
-        self._book(booking, schedule, now)
+        self.books.book(booking, schedule, now)
         self.flows.note_in_force(booking, now)
         if booking.place:
             self.queue.join(booking, booking.place)
@@ -97,14 +95,42 @@ class NetworkAgent:
     def forget_if_ended(self, commitment_id: str) -> None:
         """Call this once its changes are stored. From then on the store alone remembers the release."""
         if (booking := self.bookings.get(commitment_id)) and not booking.is_live:
-            del self.bookings[commitment_id]
+            self.bookings.remove(commitment_id)
 
-    def begin(self, command: PolicyCommand, now: float, trace_id: str | None = None) -> Call | None:
+    def pack_if_idle(self, booking: Booking, now: float) -> None:
+        """Call this while no work on the booking is in hand."""
+        commitment_id = booking.commitment_id
+        if booking.idle_until(now) and not (
+            (booking.told or booking.risk or booking.has_news)
+            or self._lookout.watches(commitment_id)
+            or self.standings.watches(commitment_id)
+            or self.books.has_doubted(commitment_id)
+        ):
+            self.bookings.pack(booking)
+
+    def can_decide(self, command: Command, now: float) -> bool:
+        """Whether `begin` would do with the command just what it would if the ledger were whole."""
+        if self.ledger.is_whole or command.action in (Action.RELEASE, Action.LEAVE):
+            return True
+        booking = self.bookings.get(command.commitment_id) or Booking(Session(command.commitment_id))
+        self.books.book_overruns(now)
+        schedule = schedule_of(command, booking.schedule, now)
+        if any(stage.profile not in self.ledger.profiles for stage in schedule):
+            return False
+        if command.agreed and not (booking.told or booking.risk):
+            return True  # It is booked whatever room there is.
+        if span_of(schedule)[1] > self.ledger.known_until:
+            return False
+        # A refusal says when there would be room, and the queue keeps room for later. Both may lie at any time.
+        return command.agreed or (
+            not (command.queue or self.queue)
+            and self.ledger.fits(self.ledger.beyond(pieces_of(schedule), pieces_of(booking.schedule)), now)
+        )
+
+    def begin(self, command: Command, now: float, trace_id: str | None = None) -> Call | None:
         """None if the command could be answered without the network."""
         commitment_id, revision = command.commitment_id, command.policy_revision
-        booking = self.bookings.get(commitment_id) or self.bookings.setdefault(
-            commitment_id, Booking(Session(commitment_id))
-        )
+        booking = self.bookings.get(commitment_id) or self.bookings.add(Booking(Session(commitment_id)))
         if command.action is Action.LEAVE:
             self._take_notice(booking, command, now)
             return None
@@ -121,7 +147,7 @@ class NetworkAgent:
             self._answer(booking, now, "expired", "the command's not_after has passed")
             return None
 
-        self._book_overruns(now)
+        self.books.book_overruns(now)
         self.queue.leave(booking)
         self._admission.let_go(commitment_id)
         schedule = () if command.action is Action.RELEASE else schedule_of(command, booking.schedule, now)
@@ -136,19 +162,19 @@ class NetworkAgent:
         if command.agreed and schedule:
             self._accept(call, now)
         elif call.applies:
-            self._demand(booking, schedule[0], command.priority, now)
+            self.books.demand(booking, schedule[0], command.priority, now)
         return call
 
     def schedule_in_hand(self, commitment_id: str) -> Schedule:
         """What is booked for it, or is about to be."""
-        return self._in_hand.get(commitment_id) or self.bookings[commitment_id].schedule
+        return self._in_hand.get(commitment_id) or self.bookings.peek(commitment_id).schedule
 
     def target(self, call: Call) -> str | None:
         """The profile to apply for the command, once settled. With None the flow waits."""
         command, flow = call.command, self.flows.running[call.booking.commitment_id]
         profile = flow.allotted and flow.stage.lower(flow.stage.profile, flow.allotted)
         if profile != flow.stage.profile and not command.agreed and not (profile and command.elastic):
-            raise Refused(self._why_blocked(call.booking) or f"there is no room for {flow.stage.profile!r} now")
+            raise Refused(self.books.why_blocked(call.booking) or f"there is no room for {flow.stage.profile!r} now")
         return profile
 
     def step_down_to(self, booking: Booking) -> str | None:
@@ -174,8 +200,8 @@ class NetworkAgent:
         booking.applied, booking.applying = profile, None
         doubts.note_applied(booking, profile, now)
         self.flows.note_in_force(booking, now)
-        if booking.doubts and not self._is_asking(booking):
-            self._restate(booking, now)
+        if booking.doubts and not self.books.is_asking(booking):
+            self.books.restate(booking, now)
 
     def note_refused(self, booking: Booking, profile: str, now: float) -> None:
         booking.applying = None
@@ -199,22 +225,13 @@ class NetworkAgent:
             return
         if not (call.earlier or booking.session.is_open):
             booking.started = False
-            self._book(booking, (), now)
-        self._restate(booking, now)
+            self.books.book(booking, (), now)
+        self.books.restate(booking, now)
         self._allot(now)
         if isinstance(failure, Unavailable) or command.action is Action.RELEASE:
             self._answer(booking, now, "unavailable", str(failure))
         else:
             self._refuse(call, str(failure), self.ledger, now, is_for_room=False)
-
-    def block(self, booking: Booking, rival: str | None, now: float) -> None:
-        """Have a flow wait for a rival that the network could not tell from it, or with None go on."""
-        if self.blocked.pop(booking.commitment_id, None) != rival:
-            self.standings.revise(booking, rival and _BLOCKED.format(rival))
-        if rival:
-            self.blocked[booking.commitment_id] = rival
-        if flow := self.flows.running.get(booking.commitment_id):
-            self._demand(booking, flow.stage, flow.demand.priority, now)
 
     def change_capacity(self, request: CapacityChange, now: float) -> None:
         change = Change.requested(request, now)
@@ -237,26 +254,16 @@ class NetworkAgent:
 
     def settle(self, now: float) -> None:
         """Do what the bookings, the capacity and the time now call for. With nothing new, this costs almost nothing."""
-        self._book_overruns(now)
-        for booking in list(self._doubting.values()):
-            if doubts.drop_expired(booking, now):
-                self.standings.revise(booking)
-                if not self._is_asking(booking):
-                    self._restate(booking, now)
-                self._lookout.note_good_news()
-            if not booking.doubts:
-                self._doubting.pop(booking.commitment_id, None)
+        self.books.book_overruns(now)
+        self.books.drop_expired_doubts(now)
         self._allot(now)
         self._lookout.look(now)
-        if self.queue and now >= self._queue_at:
-            self._queue_at = now + _QUEUE_S
-            for booking in self.queue.call(now):
-                self.standings.revise(booking, "its turn has come", "restored")
+        self._call_queue(now)
         self.standings.tell(now)
 
     def remind(self) -> None:
         """Repeat what the Broker has not answered. Call this when the log may have forgotten some messages."""
-        for booking in self.bookings.values():
+        for booking in self.bookings.at_hand():
             if booking.has_news:
                 is_short = any(
                     stage.profile not in booking.told.get(stage.phase, stage.modes) for stage in booking.schedule
@@ -273,13 +280,19 @@ class NetworkAgent:
         booking.session.profile = in_force.get(report.kind)
         if blames_profile or report.kind != "lost":
             doubts.take_report(booking, report, self.ledger.profiles, now)
-        self._restate(booking, now)
+        self.books.restate(booking, now)
         self.flows.note_in_force(booking, now)
 
-    def _take_notice(self, booking: Booking, notice: PolicyCommand, now: float) -> None:
+    def _call_queue(self, now: float) -> None:
+        if self.queue and self.ledger.is_whole and now >= self._queue_at:
+            self._queue_at = now + _QUEUE_S
+            for booking in self.queue.call(now):
+                self.standings.revise(booking, "its turn has come", "restored")
+
+    def _take_notice(self, booking: Booking, notice: Command, now: float) -> None:
         if booking.started and notice.policy_revision >= booking.revision:
             booking.is_left_behind = booking.schedule[0].phase != notice.phase
-            self._restate(booking, now)
+            self.books.restate(booking, now)
             self.standings.revise(booking, "the network cannot carry the current phase", "degraded")
 
     def _admit(self, call: Call, now: float) -> bool:
@@ -311,7 +324,7 @@ class NetworkAgent:
     def _enqueue(self, call: Call, reason: str, now: float) -> None:
         booking, command, queueing = call.booking, call.command, call.command.queue
         assert queueing is not None
-        self._book(booking, (), now)
+        self.books.book(booking, (), now)
         if self.queue.is_full:
             self._refuse(call, f"{reason}, and the queue has its limit of {MAX_QUEUED}", self.ledger, now)
             return
@@ -326,8 +339,8 @@ class NetworkAgent:
 
     def _accept(self, call: Call, now: float) -> None:
         booking, command, schedule = call.booking, call.command, call.schedule
-        earlier = {stage.phase: stage for stage in booking.schedule}
-        is_same_phase = booking.started == call.applies and [*earlier][:1] == [stage.phase for stage in schedule[:1]]
+        earlier = booking.schedule
+        is_same_phase = booking.started == call.applies and _first_phase(earlier) == _first_phase(schedule)
         if not is_same_phase:
             booking.doubts = {}
         booking.priority, booking.started, booking.is_left_behind = command.priority, call.applies, False
@@ -338,43 +351,20 @@ class NetworkAgent:
         ):
             booking.overrun_s = 0
         booking.paused_left_s = max(0, schedule[0].end - now) if command.paused and call.applies else 0
-        self._book(booking, schedule, now)
-
-        # New times get a new answer, and so does another profile.
+        self.books.book(booking, schedule, now)
         has_moved = not (is_same_phase and command.agreed)
-        told, risk = booking.told, booking.risk
-        booking.told, booking.risk = {}, None
-        for stage in schedule if told or risk or not command.agreed else ():
-            limit, before = told.get(stage.phase), earlier.get(stage.phase)
-            is_at_risk = risk is not None and risk.phase == stage.phase
-            is_running = call.applies and stage is schedule[0]
-            if not command.agreed and stage.up_to and not is_running:
-                limit = stage.down_from(stage.profile)  # The Broker has settled for this, as no more would fit.
-            elif (limit is not None or is_at_risk) and has_moved and self._has_room(stage, command, now):
-                limit, is_at_risk = None if limit is None else limit + stage.down_from(stage.profile), False
-            if limit is not None:
-                booking.told = with_limit(booking.told, stage.phase, limit, stage.modes)
-            if is_at_risk and before and before.booked == stage.booked:
-                booking.risk = risk
+        limits.carry_over(self.ledger, booking, earlier, now, agreed=command.agreed, moved=has_moved)
         self._lookout.note_booked(booking, now)
         if has_moved:
             self._lookout.note_good_news()
             self._queue_at = 0
 
-    def _has_room(self, stage: Stage, command: PolicyCommand, now: float) -> bool:
-        return not command.agreed or not self.ledger.overbooked(max(stage.start, now), stage.end)
-
     def _refuse(self, call: Call, reason: str, ledger: Ledger, now: float, *, is_for_room: bool = True) -> None:
         booking, schedule = call.booking, call.schedule
-        limits: Supportable = booking.told if call.command.agreed else usable(ledger, booking, schedule, now)
-        if [(each.phase, each.modes) for each in schedule] == [(each.phase, each.modes) for each in booking.schedule]:
-            # It has asked for other profiles of the same phases, and hears when it can have them.
-            for stage, own in zip(schedule, booking.schedule, strict=True):
-                if stage.profile != own.profile and stage.profile not in limits.get(stage.phase, stage.modes):
-                    left = [each for each in booking.told.get(stage.phase, stage.modes) if each != stage.profile]
-                    booking.told = with_limit(booking.told, stage.phase, left, stage.modes)
+        supportable = booking.told if call.command.agreed else usable(ledger, booking, schedule, now)
+        limits.note_refused(booking, schedule, supportable)
         earliest = earliest_start(ledger, booking, schedule, now) if is_for_room and not booking.started else None
-        self._answer(booking, now, "refused", reason, limits or None, earliest)
+        self._answer(booking, now, "refused", reason, supportable or None, earliest)
 
     def _answer(
         self,
@@ -382,18 +372,18 @@ class NetworkAgent:
         now: float,
         code: str | None = None,
         reason: str | None = None,
-        limits: Supportable | None = None,
+        supportable: Supportable | None = None,
         earliest: float | None = None,
         warnings: list[str] | None = None,
     ) -> None:
-        booking.answer = Answer(booking.revision, code is None, code, reason, limits, earliest, warnings)
+        booking.answer = Answer(booking.revision, code is None, code, reason, supportable, earliest, warnings)
         self.standings.answer(booking, now)
 
     def _take_capacity(self, capacity: Capacity, reason: str, now: float) -> None:
         self.settle(now)
         before, self.ledger.capacity = self.ledger.capacity, capacity
         self.changes.capacity = True
-        self.version += 1
+        self.books.version += 1
         self._queue_at = 0
         self.flows.allot_soon()
         self._allot(now, reason)
@@ -406,48 +396,6 @@ class NetworkAgent:
         for flow in self.flows.allot(now):
             self.standings.revise(flow.booking, reason)
 
-    def _book(self, booking: Booking, schedule: Schedule, now: float) -> None:
-        self.ledger.book(booking, schedule)
-        self.version += 1
-        self._lookout.note_booked(booking, now)
-        self._restate(booking, now)
-        self._phase_ends.note_booked(booking)
 
-    def _restate(self, booking: Booking, now: float) -> None:
-        """Bring the flow's demand in line with its booking."""
-        if booking.started:
-            self._demand(booking, booking.schedule[0], _BELOW_ALL if booking.is_left_behind else booking.priority, now)
-        else:
-            self.flows.leave(booking.commitment_id)
-            self.blocked.pop(booking.commitment_id, None)
-
-    def _demand(self, booking: Booking, stage: Stage, priority: int, now: float) -> None:
-        is_gone = priority == _BELOW_ALL and not booking.session.profile
-        modes = [] if is_gone or booking.commitment_id in self.blocked else stage.down_from(stage.ceiling)
-        # An agent may ask again for what the network has failed on. A flow that it has degraded keeps its room.
-        asked = None if booking.schedule and stage is booking.schedule[0] else stage.profile
-        modes = [
-            each for each in modes if each in self.ledger.profiles and (each == asked or not booking.doubts.get(each))
-        ]
-        self.flows.enter(booking, stage, modes, priority, now)
-        if booking.doubts:
-            self._doubting[booking.commitment_id] = booking
-
-    def _is_asking(self, booking: Booking) -> bool:
-        """Whether the flow's demand is that of a command which is not booked yet."""
-        flow = self.flows.running.get(booking.commitment_id)
-        return flow is not None and not (booking.started and flow.stage is booking.schedule[0])
-
-    def _why_blocked(self, booking: Booking) -> str | None:
-        rival = self.blocked.get(booking.commitment_id)
-        return rival and _BLOCKED.format(rival)
-
-    def _book_overruns(self, now: float) -> None:
-        """The network never switches by the clock, so a phase stays booked past its end until the next is entered."""
-        for booking in self._phase_ends.reached(now):
-            flow, is_asking = self.flows.running[booking.commitment_id], self._is_asking(booking)
-            stage, end = flow.stage, booking.overruns_at
-            self._book(booking, overrun(booking.schedule, booking.overrun_s, now + booking.paused_left_s), now)
-            booking.overrun_s += booking.overruns_at - end
-            if is_asking:
-                self._demand(booking, stage, flow.demand.priority, now)
+def _first_phase(schedule: Schedule) -> str | None:
+    return schedule[0].phase if schedule else None

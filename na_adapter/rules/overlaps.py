@@ -1,6 +1,7 @@
 """Which commitments' flows share a device, and whether they share traffic."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from ipaddress import ip_network
 
 from na_adapter.rules.booking import Schedule
@@ -11,30 +12,31 @@ _Identity = tuple[str | None, ...]
 
 
 class FlowsByDevice:
+    """Discard a session before its device is changed."""
+
     def __init__(self) -> None:
-        self._sessions: dict[_Identity, dict[str, Session]] = {}
-        self._identities: dict[str, list[_Identity]] = {}
+        self._commitments: dict[_Identity, dict[str, None]] = {}
 
     def add(self, session: Session) -> None:
-        self.discard(session.commitment_id)
-        self._identities[session.commitment_id] = _identities(session.device)
-        for identity in self._identities[session.commitment_id]:
-            self._sessions.setdefault(identity, {})[session.commitment_id] = session
+        for identity in _identities(session.device):
+            self._commitments.setdefault(identity, {})[session.commitment_id] = None
 
-    def discard(self, commitment_id: str) -> None:
-        for identity in self._identities.pop(commitment_id, ()):
-            del self._sessions[identity][commitment_id]
-            if not self._sessions[identity]:
-                del self._sessions[identity]
+    def discard(self, session: Session) -> None:
+        for identity in _identities(session.device):
+            if session.commitment_id in (commitments := self._commitments.get(identity, {})):
+                del commitments[session.commitment_id]
+                if not commitments:
+                    del self._commitments[identity]
 
-    def beside(self, session: Session) -> Iterator[Session]:
-        """The other flows of the session's device."""
-        shared = (
-            each for identity in _identities(session.device) for each in self._sessions.get(identity, {}).values()
-        )
-        return (each for each in shared if each.commitment_id != session.commitment_id)
+    def beside(self, session: Session) -> Iterator[str]:
+        """The other commitments of the session's device."""
+        for identity in _identities(session.device):
+            for commitment_id in self._commitments.get(identity, ()):
+                if commitment_id != session.commitment_id:
+                    yield commitment_id
 
 
+@lru_cache(maxsize=1024)
 def _identities(device: Device | None) -> list[_Identity]:
     if device is None:
         return []
@@ -57,8 +59,13 @@ def share_traffic(one: Session, other: Session, *, by_protocol: bool) -> bool:
         return False
     ranges = (one.server.ipv4, other.server.ipv4), (one.server.ipv6, other.server.ipv6)
     return _share_ports(one.server.ports, other.server.ports) and any(
-        first and second and ip_network(first).overlaps(ip_network(second)) for first, second in ranges
+        first and second and _share_addresses(first, second) for first, second in ranges
     )
+
+
+@lru_cache(maxsize=1024)
+def _share_addresses(one: str, other: str) -> bool:
+    return ip_network(one).overlaps(ip_network(other))
 
 
 def _share_ports(one: tuple[int, ...], other: tuple[int, ...]) -> bool:

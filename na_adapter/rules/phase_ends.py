@@ -1,15 +1,16 @@
 """Finds the running phases that have reached their end, without a look at the others."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from na_adapter.rules.booking import Booking
+from na_adapter.rules.bookings import Bookings
 
 _MIN_PRUNED = 1024
 
 
 class PhaseEnds:
-    def __init__(self, bookings: Mapping[str, Booking]) -> None:
+    def __init__(self, bookings: Bookings) -> None:
         self._bookings = bookings
         self._heap: list[tuple[float, str]] = []
         self._prune_at = _MIN_PRUNED

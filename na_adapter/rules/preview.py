@@ -1,10 +1,8 @@
 """What a change of capacity would do, worked out beside the real books."""
 
-from collections.abc import Mapping
-
 from capbroker_schemas.capacity import Affected, Preview
 from capbroker_schemas.fields import moment
-from na_adapter.rules.booking import Booking
+from na_adapter.rules.bookings import Bookings
 from na_adapter.rules.capacity import Capacity
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.forecast import Overbooking, forecast
@@ -14,7 +12,7 @@ from na_adapter.rules.ledger import Ledger
 _MAX_LISTED = 1000
 
 
-def preview(ledger: Ledger, capacity: Capacity, bookings: Mapping[str, Booking], flows: Flows, now: float) -> Preview:
+def preview(ledger: Ledger, capacity: Capacity, bookings: Bookings, flows: Flows, now: float) -> Preview:
     found: dict[str, tuple[float, str, str | None]] = {}
     for flow, mode in zip(*flows.under(capacity, now), strict=True):
         if flow.demand.has is not None and (mode is None or mode > flow.demand.has):

@@ -56,6 +56,9 @@ class Standings:
         pending = self._pending.setdefault(booking.commitment_id, _Pending(booking, booking.told, booking.risk))
         pending.reason, pending.kind = reason if kind else pending.reason or reason, kind or pending.kind
 
+    def watches(self, commitment_id: str) -> bool:
+        return commitment_id in self._pending or commitment_id in self.limited
+
     def tell(self, now: float) -> None:
         """Send one `cap_change` to each booking whose standing has changed."""
         for commitment_id in [each for each in self._pending if each not in self.answering]:

@@ -5,6 +5,7 @@ of levels within itself, so a question reads only the nodes at its two ends. Cha
 question needs them: while a domain is far from full, a short booking comes and goes without ever entering it.
 """
 
+from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from functools import lru_cache
@@ -19,10 +20,10 @@ _shared = lru_cache(maxsize=1024)(int)
 
 class Timeline:
     def __init__(self) -> None:
-        self._root = _Node([], [], [])
+        self._root = _Node(array("d"), [], [])
         self._waiting: dict[float, int] = {}
         # No moment has more than this booked. It is made exact when the changes enter the tree.
-        self._ceiling = 0
+        self.ceiling = 0
 
     def add(self, start: float, end: float, amount: int) -> None:
         """Book an amount from `start` up to, but not at, `end`. A negative one takes a booking back."""
@@ -34,7 +35,7 @@ class Timeline:
         if change := waiting.pop(end, 0) - amount:
             waiting[end] = _shared(change)
         if amount > 0:
-            self._ceiling += amount
+            self.ceiling += amount
 
     def peak(self, start: float, end: float) -> int:
         """The most that is booked at `start` or at any later moment before `end`."""
@@ -52,7 +53,7 @@ class Timeline:
 
     def edges(self, limit: int, start: float, end: float) -> Iterator[float]:
         """In turn, where a stretch with more than `limit` begins and where it ends, but for an end at `end`."""
-        if self._ceiling <= limit:
+        if self.ceiling <= limit:
             return
         if self.level(start) > limit:
             yield start
@@ -84,14 +85,13 @@ class Timeline:
         if self._waiting:
             waiting, self._waiting = self._waiting, {}
             times = sorted(waiting)
+            changes = [waiting[time] for time in times]
             if self._root.times:
-                for time in times:
-                    self._root.step(time, waiting[time])
-                    self._rebalance()
+                self._root.take(times, changes)
             else:
-                self._root = _Node(times, [waiting[time] for time in times], [])
-                self._rebalance()
-        self._ceiling = self._root.range()[1]
+                self._root = _Node(array("d", times), changes, [])
+            self._rebalance()
+        self.ceiling = self._root.range()[1]
         return self._root
 
     def _rebalance(self) -> None:
@@ -109,7 +109,7 @@ class _Node:
 
     __slots__ = ("_peaks", "_range", "changes", "children", "times")
 
-    def __init__(self, times: list[float], changes: list[int], children: list["_Node"]) -> None:
+    def __init__(self, times: "array[float]", changes: list[int], children: list["_Node"]) -> None:
         self.times, self.changes, self.children = times, changes, children
         self._range: tuple[int, int] | None = None
         # The highest level in each child. It is up to date whenever the range is.
@@ -117,7 +117,7 @@ class _Node:
 
     @classmethod
     def above(cls, children: list["_Node"]) -> "_Node":
-        return cls([each.times[0] for each in children], [sum(each.changes) for each in children], children)
+        return cls(array("d", [each.times[0] for each in children]), [sum(each.changes) for each in children], children)
 
     def range(self) -> tuple[int, int]:
         """The lowest level and the highest."""
@@ -173,29 +173,34 @@ class _Node:
         for child in self.children[bisect_right(self.times, after, 1) - 1 :]:
             yield from child.times_after(after)
 
-    def step(self, time: float, change: int) -> None:
-        """Change the level from that time on."""
+    def take(self, new_times: list[float], new_changes: list[int]) -> None:
+        """Change the level from each of those times on. They are in order."""
         times, changes, children, self._range = self.times, self.changes, self.children, None
         if not children:
-            at = bisect_left(times, time)
-            if at == len(times) or times[at] != time:
-                times.insert(at, time)
-                changes.insert(at, change)
-            elif changes[at] + change:
-                changes[at] += change
-            else:
-                del times[at], changes[at]
+            for time, change in zip(new_times, new_changes, strict=True):
+                at = bisect_left(times, time)
+                if at == len(times) or times[at] != time:
+                    times.insert(at, time)
+                    changes.insert(at, change)
+                elif changes[at] + change:
+                    changes[at] += change
+                else:
+                    del times[at], changes[at]
             return
-        at = bisect_right(times, time, 1) - 1
-        child = children[at]
-        child.step(time, change)
-        changes[at] += change
-        if not child.times:
-            del times[at], changes[at], children[at]
-        elif len(child.times) > _BLOCK:
-            parts = _Node.above(child.split())
-            times[at + 1 : at + 1] = parts.times[1:]
-            changes[at : at + 1], children[at : at + 1] = parts.changes, parts.children
+        stop = len(new_times)
+        while stop:  # From the last child to the first, so that one that splits or goes moves none that is to come.
+            at = bisect_right(times, new_times[stop - 1], 1) - 1
+            first = bisect_left(new_times, times[at], 0, stop) if at else 0
+            child, own = children[at], new_changes[first:stop]
+            child.take(new_times[first:stop], own)
+            changes[at] += sum(own)
+            stop = first
+            if not child.times:
+                del times[at], changes[at], children[at]
+            elif len(child.times) > _BLOCK:
+                parts = _Node.above(child.split())
+                times[at + 1 : at + 1] = parts.times[1:]
+                changes[at : at + 1], children[at : at + 1] = parts.changes, parts.children
 
     def split(self) -> list["_Node"]:
         parts = (slice(at, at + _BLOCK // 2 + 1) for at in range(0, len(self.times), _BLOCK // 2 + 1))

@@ -32,6 +32,16 @@ _FORMAT_2 = f"CREATE TABLE identity (store_id TEXT NOT NULL); {SHARED_FORMAT_2}"
 # The JSON in `bookings` and `capacity` has grown, and an earlier release would misread it. Both old shapes are read.
 _FORMAT_3 = "UPDATE capacity SET changes = changes"
 
+# `starts_at` is the start of a booking for later, which may be read after the others. With 0 it is yet to be filled in.
+# From here on, `booking` may be the short form of a release.
+_FORMAT_4 = """
+ALTER TABLE bookings ADD COLUMN starts_at DOUBLE PRECISION DEFAULT 0;
+DROP INDEX live;
+CREATE INDEX live ON bookings (domain, commitment_id, policy_revision, profile, starts_at) WHERE ended_at IS NULL;
+CREATE INDEX ahead ON bookings (domain, starts_at, commitment_id) WHERE ended_at IS NULL AND starts_at IS NOT NULL;
+CREATE TABLE sketches (domain TEXT PRIMARY KEY, claims TEXT NOT NULL)
+"""
+
 # Until format 3, a row of `capacity` had for each resource its amount from each moment on. None is the configured one.
 _Steps = list[tuple[float, float | None]]
 
@@ -73,5 +83,10 @@ def lease_of(message: Outgoing) -> str:
 SCHEMA = Schema(
     "adapter",
     0x43427202,
-    [Migration(_FORMAT_1), Migration(_FORMAT_2, partial(split_by_lease, lease_of=lease_of)), Migration(_FORMAT_3)],
+    [
+        Migration(_FORMAT_1),
+        Migration(_FORMAT_2, partial(split_by_lease, lease_of=lease_of)),
+        Migration(_FORMAT_3),
+        Migration(_FORMAT_4),
+    ],
 )

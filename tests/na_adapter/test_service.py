@@ -119,7 +119,7 @@ async def test_nothing_is_installed_once_an_earlier_call_has_outlasted_not_after
     driver, not_after, real_time = bare.adapter.domains["default"].driver, time.time() + 600, time.time
 
     async def remove_slowly(session):
-        monkeypatch.setattr("na_adapter.enforcer.time", Mock(wraps=time, time=lambda: real_time() + 601))
+        monkeypatch.setattr("na_adapter.enforcer.clock", Mock(now=lambda: real_time() + 601))
 
     monkeypatch.setattr(driver, "remove", remove_slowly)
     monkeypatch.setattr(driver, "prepare", prepare := AsyncMock())

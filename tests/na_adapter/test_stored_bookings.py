@@ -47,7 +47,9 @@ async def test_a_booking_of_format_1_is_read_and_written_again_whole(bare):
     await database.open()
     repository = BookingRepository(database, "default")
     row = "default", "robot.job", None, 7, "video-sd", json.dumps(FORMAT_1)
-    await database.write([("INSERT INTO bookings VALUES (?, ?, ?, ?, ?, ?)", [row])])
+    columns = "domain, commitment_id, ended_at, policy_revision, profile, booking"
+    await database.write([(f"INSERT INTO bookings ({columns}) VALUES (?, ?, ?, ?, ?, ?)", [row])])
+    await repository.migrate()
     [[booking]] = [page async for page in repository.live()]
     booking.compact()
     assert Holdings.of(booking.session).in_force.id == "42"
