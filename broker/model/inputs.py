@@ -1,16 +1,30 @@
 """All that can happen to a commitment. Each kind takes the same path, so a commitment has a single writer."""
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
-from broker.model.record import Asked
+from broker.model.plan import PhaseModes
+from broker.model.record import Asked, Terms
 from capbroker_schemas.fields import Request
 from capbroker_schemas.network import CapChange, Result
 from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.sync import DriftKind
+from capbroker_schemas.trajectory import Trajectory
 
 
 class Input(Struct, frozen=True):
     commitment_id: str
+
+
+class Submission(Struct, frozen=True):
+    """The parts of a record that follow from its trajectory alone."""
+
+    written: Raw
+    terms: Terms
+    phases: tuple[PhaseModes, ...]
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> "Submission":
+        return cls(Raw(trajectory.encode()), Terms.of(trajectory), PhaseModes.all_of(trajectory))
 
 
 class Command(Input, frozen=True):
@@ -21,6 +35,8 @@ class Command(Input, frozen=True):
     trace_id: str
     caller: str | None = None
     traceparent: str | None = None
+    # It may come ready with a trajectory, which a robot submits many times a day.
+    submission: Submission | None = None
 
 
 class Malformed(Input, frozen=True):

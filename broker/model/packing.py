@@ -104,7 +104,8 @@ class Editions:
         return wire.commitment(snapshot.record(self._record, *self._known[snapshot.digest]))
 
     def _snapshot(self, shown: wire.Commitment) -> Snapshot:
-        digest, slots, risk = digest_of(shown.trajectory), shown.schedule, shown.at_risk
+        digest, risk = digest_of(shown.trajectory), shown.at_risk
+        slots = json.decode(shown.schedule, type=list[wire.Slot])
         phases = self._known[digest][1][-len(slots) :]
         recovery = shown.options or {}, _seconds(shown.deadline), _seconds(shown.degraded_since)
         return Snapshot(

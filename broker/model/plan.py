@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Raw, Struct
 
 from capbroker_schemas.trajectory import Trajectory, end_after_switch
 
@@ -89,6 +89,11 @@ class Plan(Struct, frozen=True, dict=True):
             phase, profile = phases[index], profiles[index]
             spans.append((phase, profile, end, end := end + phase.modes[profile]))
         return spans
+
+    @cached_property
+    def written(self) -> dict[bool, Raw]:
+        """Its schedule as JSON, with the domains and without, as far as `wire.py` has needed that."""
+        return {}
 
     def spans_in(self, domain: str) -> list[Span]:
         return [span for span in self.spans if span[0].domain == domain]

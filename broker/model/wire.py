@@ -42,7 +42,7 @@ class Event(Struct, frozen=True):
         return event(self.type, at, self.commitment, self.detail)
 
 
-class _Slot(Struct, omit_defaults=True, gc=False):
+class Slot(Struct, omit_defaults=True, gc=False):
     phase: str
     profile: str
     start: datetime
@@ -68,7 +68,7 @@ class Commitment(Struct, omit_defaults=True, gc=False):
     envelope_id: str
     valid_until: datetime
     trajectory: Raw
-    schedule: list[_Slot]
+    schedule: Raw
     trace_id: str
     revision: int
     phase: str | None
@@ -106,10 +106,7 @@ def commitment(record: Record) -> Raw:
         link.envelope_id,
         moment(record.valid_until),
         record.trajectory,
-        [
-            _Slot(phase.name, profile, moment(start), moment(end), phase.domain if crosses else None)
-            for phase, profile, start, end in plan.spans
-        ],
+        _schedule(plan, crosses),
         record.trace_id,
         record.revision,
         plan.phases[0].name if record.started else None,
@@ -124,6 +121,17 @@ def commitment(record: Record) -> Raw:
     if record.paused_until:
         written.paused_until = moment(record.paused_until)
     return Raw(encode(written))
+
+
+def _schedule(plan: Plan, crosses: bool) -> Raw:
+    """Several events in a row show one plan, so the plan keeps what was written of it."""
+    if (written := plan.written.get(crosses)) is None:
+        slots = [
+            Slot(phase.name, profile, moment(start), moment(end), phase.domain if crosses else None)
+            for phase, profile, start, end in plan.spans
+        ]
+        written = plan.written[crosses] = Raw(encode(slots))
+    return written
 
 
 def policy_command(record: Record, link: Link) -> bytes:

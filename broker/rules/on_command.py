@@ -3,10 +3,11 @@
 from datetime import datetime
 
 from msgspec import Raw
+from msgspec.structs import astuple
 
-from broker.model.inputs import Command
+from broker.model.inputs import Command, Submission
 from broker.model.plan import PhaseModes, Plan
-from broker.model.record import Asked, Proposal, Record, Terms, Window
+from broker.model.record import Asked, Proposal, Record, Window
 from broker.rules import adapting, advice, permissions, queueing, recovery, rulings
 from broker.rules.fit import Fit, Trouble
 from broker.rules.reconcile import reconcile
@@ -23,8 +24,8 @@ def submit(command: Command, trajectory: Trajectory, components: Components, now
     permissions.require_allowed(command.commitment_id, trajectory, components.agents)
     within_s = trajectory.start_within_s or 0
     opens = _start_of(trajectory.start_at, now, max(components.settings.grace_s, within_s))
-    plan = Plan.of(PhaseModes.all_of(trajectory), max(opens, now), lowest=trajectory.elastic)
-    written, terms = Raw(trajectory.encode()), Terms.of(trajectory)
+    written, terms, phases = astuple(command.submission or Submission.of(trajectory))
+    plan = Plan.of(phases, max(opens, now), lowest=trajectory.elastic)
     record = Record(command.commitment_id, command.asked.fingerprint, command.trace_id, written, terms, plan, now)
     record.awaiting, record.deadline, record.chosen = command.asked, now + components.settings.admission_timeout_s, {}
     step = Step(record, components, now, is_new=True)

@@ -113,13 +113,20 @@ class CommitmentRepository:
             created_at, stray_at = (record.created_at, None) if record else (0, batch.now)
             requests.append((created_at, *key, *row, stray_at))
         changed = batch.changed.values()
+        final = {record.commitment_id: archived(record) for record in changed if record.is_final}
         await self._database.write(
             [
-                (_SAVE_RECORD, [_row(record, record.commitment_id in batch.rewritten) for record in changed]),
+                (
+                    _SAVE_RECORD,
+                    [
+                        _row(each, each.commitment_id in batch.rewritten, each.commitment_id in final)
+                        for each in changed
+                    ],
+                ),
                 (_SAVE_LINK, [row for record in changed if record.crosses for row in _links(record)]),
                 (
                     f"{ARCHIVE} DO UPDATE SET compressed = excluded.compressed",
-                    [archived(each) for each in changed if each.is_final],
+                    [*final.values()],
                 ),
                 ("INSERT INTO editions VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING", [*map(_edition, batch.replaced)]),
                 ("INSERT INTO history VALUES (?, ?, ?, ?)", history),
@@ -129,7 +136,7 @@ class CommitmentRepository:
         )
         for commitment_id, record in batch.changed.items():
             self._recent.pop(commitment_id, None)
-            if len(record.trajectory) <= _RECENT_BYTES and not record.is_final:
+            if len(record.trajectory) <= _RECENT_BYTES and commitment_id not in final:
                 self._recent[commitment_id] = record
         while len(self._recent) > _RECENT:
             self._recent.popitem(last=False)
@@ -225,7 +232,9 @@ class CommitmentRepository:
 
 
 def archived(record: Record) -> Row:
-    return record.created_at, record.commitment_id, zlib.compress(json.encode(replace(record, commitment_id="")), 1)
+    deflate = zlib.compressobj(level=1, wbits=11, memLevel=4)  # Setting up a larger one would double the time.
+    compressed = deflate.compress(json.encode(replace(record, commitment_id=""))) + deflate.flush()
+    return record.created_at, record.commitment_id, compressed
 
 
 def _unarchived(commitment_id: str, compressed: bytes) -> Record:
@@ -236,7 +245,7 @@ def _edition(record: Record) -> Row:
     return record.created_at, record.commitment_id, digest_of(record.trajectory), bytes(record.trajectory)
 
 
-def _row(record: Record, is_rewritten: bool) -> Row:
+def _row(record: Record, is_rewritten: bool, is_archived: bool) -> Row:
     link = record.link
     return (
         record.commitment_id,
@@ -248,7 +257,7 @@ def _row(record: Record, is_rewritten: bool) -> Row:
         record.due_at,
         record.awaits_envelope,
         *_expected(record, link),
-        "" if record.is_final else json.encode(record).decode(),
+        "" if is_archived else json.encode(record).decode(),
         partition_of(record.commitment_id),
         is_downgraded(record),
         addresses_of(record.trajectory) if is_rewritten else None,
