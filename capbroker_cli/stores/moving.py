@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import asyncpg
 
+from broker.store import conversion, store_format
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.stores.backups import copy_store, stopped, stores_in
 from capbroker_runtime.store.database import Row
@@ -38,7 +39,11 @@ async def move_stores(source: Path, url: str) -> dict[Path, int]:
             copy_store(store, copy := Path(folder) / store.name)
             for database in Sqlite(str(copy), target.schema), target:
                 await database.open()
-                await database.close()
+                try:
+                    if database is not target and database.schema is store_format.SCHEMA:
+                        await conversion.convert(database)
+                finally:
+                    await database.close()
             copies[store] = resources.enter_context(closing(sqlite3.connect(copy)))
         try:
             connection = await asyncpg.connect(url)
