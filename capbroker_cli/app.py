@@ -17,6 +17,7 @@ from capbroker_cli.commands.plan import plan
 from capbroker_cli.commands.simulate import simulate
 from capbroker_cli.commands.submit import submit
 from capbroker_cli.commands.validate import validate
+from capbroker_cli.commands.vda5050 import vda5050
 from capbroker_cli.output.help import HELP_OPTIONS, Command, Group
 
 
@@ -44,7 +45,7 @@ def demo(
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Try it": [demo, simulate],
-    "Run the services": [service.up, service.broker, service.adapter],
+    "Run the services": [service.up, service.broker, service.adapter, vda5050],
     "Drive a workflow": [
         plan,
         submit,

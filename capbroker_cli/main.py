@@ -4,7 +4,7 @@ import os
 import signal
 import sys
 
-_SERVICES = ("up", "broker", "adapter")
+_SERVICES = ("up", "broker", "adapter", "vda5050")
 
 
 def main() -> None:
