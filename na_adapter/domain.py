@@ -26,6 +26,7 @@ from capbroker_schemas.commitment import Verdict
 from capbroker_schemas.decoding import decode
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import moment
+from capbroker_schemas.holders import HoldersQuery
 from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
 from capbroker_schemas.network import ReservationQuery
 from capbroker_schemas.refusal import Refusal
@@ -35,6 +36,7 @@ from na_adapter.metrics import NetworkMetrics
 from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules import measurement
 from na_adapter.rules.capacity import UNIT, Capacity
+from na_adapter.rules.census import Census
 from na_adapter.rules.envelopes import Forecast, derive_envelope
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.network_agent import NetworkAgent
@@ -76,6 +78,7 @@ class Domain:
         self._measured: MeasuredCapacity | None = None
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
+        self._one_census_at_a_time = asyncio.Lock()
 
     async def start(self, listeners: Listeners, retention_s: float, metrics: NetworkMetrics, tracer: Tracer) -> None:
         term, settings, resources = self._term, self._settings, self._term.resources
@@ -214,16 +217,26 @@ class Domain:
                 answer = await self._withdraw(decode(Withdrawal, message.data).id)
             elif message.subject == subjects.usage(self.name) and self.meter:
                 answer = self.meter.answer(decode(UsageQuery, message.data), clock.now()).encode()
+            elif message.subject == f"qos.na.{self.name}.holders":
+                answer = await self._holders(decode(HoldersQuery, message.data))
+            elif message.subject == f"qos.na.{self.name}.preview":
+                answer = self.agent.preview(decode(CapacityChange, message.data), clock.now()).encode()
             else:
-                raise Refusal(
-                    Code.INVALID_REQUEST, "subject: must end in reservations, capacity, changes, withdraw or usage"
-                )
+                known = "reservations, capacity, preview, changes, withdraw, usage or holders"
+                raise Refusal(Code.INVALID_REQUEST, f"subject: must end in {known}")
         except Refusal as refusal:
             answer = Verdict.refusing(refusal).encode()
         except StoreError as error:
             failure = Refusal(Code.UNAVAILABLE, f"the adapter's store is failing ({error})", retryable=True)
             answer = Verdict.refusing(failure).encode()
         await self._bus.reply(message, answer)
+
+    async def _holders(self, query: HoldersQuery) -> bytes:
+        async with self._one_census_at_a_time:
+            census = Census(self.agent, query, clock.now())
+            for _ in census.steps():
+                await asyncio.sleep(0)
+            return census.answer(self._announced().changes).encode()
 
     async def _change_capacity(self, change: CapacityChange) -> bytes:
         await self._loader.whole()

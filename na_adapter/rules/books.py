@@ -6,6 +6,7 @@ from na_adapter.rules.bookings import Bookings
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.lookout import Lookout
+from na_adapter.rules.past import Past
 from na_adapter.rules.phase_ends import PhaseEnds
 from na_adapter.rules.standings import Standings
 
@@ -28,8 +29,10 @@ class Books:
         self.blocked: dict[str, str] = {}
         self._doubting: dict[str, Booking] = {}
         self._phase_ends = PhaseEnds(bookings)
+        self.past = Past(flows.running)
 
     def book(self, booking: Booking, schedule: Schedule, now: float) -> None:
+        self.past.note_rebooking(booking, schedule, now)
         self._ledger.book(booking, schedule)
         self.version += 1
         self._lookout.note_booked(booking, now)

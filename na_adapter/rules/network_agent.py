@@ -86,6 +86,8 @@ class NetworkAgent:
         booking.told = {stage.phase: booking.told[stage.phase] for stage in schedule if stage.phase in booking.told}
         self.books.book(booking, schedule, now)
         self.flows.note_in_force(booking, now)
+        if booking.started:
+            self.books.past.note([booking], self.ledger.capacity, now)
         if booking.place:
             self.queue.join(booking, booking.place)
         if booking.told:

@@ -28,6 +28,9 @@ class Queue:
     def __len__(self) -> int:
         return len(self._waiting)
 
+    def __iter__(self) -> Iterator[tuple[Booking, Place]]:
+        return iter(self._waiting)
+
     @property
     def is_full(self) -> bool:
         return len(self._waiting) >= MAX_QUEUED

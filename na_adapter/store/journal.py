@@ -46,6 +46,7 @@ class Journal:
             committed, self._next_commit = self._next_commit, asyncio.Event()
             self._agent.settle(clock.now())  # Once for all that has happened since the last commit.
             changes = self._agent.take_changes()
+            self._agent.books.past.note(changes.bookings.values(), self._agent.ledger.capacity, clock.now())
             messages = [self._address(commitment_id, message) for commitment_id, message in changes.messages]
             statements = [
                 self._repository.save(changes.bookings.values(), clock.now()),
