@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from secrets import token_hex
 
-from broker.model.inputs import Command, FromNetwork, Input, Malformed
+from broker.model.inputs import Command, FromNetwork, Input, Malformed, Submission
 from broker.model.record import Asked
 from broker.rules.admission_controller import fingerprint
 from capbroker.nats.headers import Headers
@@ -18,11 +18,12 @@ from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import Request
 from capbroker_schemas.network import CapChange, Result
 from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.trajectory import Trajectory
 
 # Set by the front door. It is a random name and not a subject, so forging it steers no reply anywhere.
 CALLER_HEADER = "Capbroker-Caller"
 
-_SHORT_BYTES = 128
+_SHORT_BYTES = 2048
 
 
 def read(subject: str, headers: Mapping[str, str], body: bytes) -> Input | None:
@@ -57,23 +58,24 @@ def _from_agent(commitment_id: str, verb_name: str, raw_headers: Mapping[str, st
     headers = Headers()
     try:
         headers = Headers.read(raw_headers)
-        verb, body, digest = (_read_short if len(raw_body) <= _SHORT_BYTES else _read_body)(verb_name, raw_body)
+        verb, body, digest, submission = (_read_short if len(raw_body) <= _SHORT_BYTES else _read_body)(
+            verb_name, raw_body
+        )
     except Refusal as refusal:
         return Malformed(commitment_id, verb_name[:64], headers.request_id, refusal, caller)
     trace_id = headers.trace_id or (token_hex(16) if verb is Verb.SUBMIT else "")
-    return Command(
-        commitment_id, Asked(verb, headers.request_id, digest), body, trace_id, caller, as_sent(headers.traceparent)
-    )
+    asked = Asked(verb, headers.request_id, digest)
+    return Command(commitment_id, asked, body, trace_id, caller, as_sent(headers.traceparent), submission)
 
 
-def _read_body(verb_name: str, raw_body: bytes) -> tuple[Verb, Request, str]:
+def _read_body(verb_name: str, raw_body: bytes) -> tuple[Verb, Request, str, Submission | None]:
     verb = read_verb(verb_name)
     body = decode(BODIES[verb], raw_body)
-    return verb, body, fingerprint(body)
+    return verb, body, fingerprint(body), Submission.of(body) if isinstance(body, Trajectory) else None
 
 
-# Every `start` and `done` is the same, and so are most `phase` commands.
-_read_short = lru_cache(maxsize=256)(_read_body)
+# Every `start` and `done` is the same, and a robot submits the same few trajectories all day.
+_read_short = lru_cache(maxsize=512)(_read_body)
 
 
 def _from_network(commitment_id: str, tokens: list[str], body: bytes, traceparent: str | None) -> Input:
