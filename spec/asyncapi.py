@@ -23,7 +23,7 @@ _INTRODUCTION = (
     " Times are RFC 3339, with an offset. A field that is `null` counts as absent. An Industrial Agent's requests may"
     " hold no unknown field. In what you read, ignore fields that you do not know, also inside a trajectory or a"
     " device.",
-    "Allow a request 20 s, or repeat it with the same `Request-Id` until the answer comes. `submit`, `adapt` and"
+    "Allow a request 45 s, or repeat it with the same `Request-Id` until the answer comes. `submit`, `adapt` and"
     " `amend` wait for the network, which can take longer than a NATS client waits by default.",
     "A channel with `x-stream` is stored in that JetStream stream. Publish to it with JetStream, or as a request, to"
     " learn that the message is stored. Every other channel is a NATS request, answered on its reply subject.",

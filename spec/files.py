@@ -20,7 +20,6 @@ def generate() -> dict[Path, str]:
     plain = json.loads(json.dumps(document(schemas)))
     files = {DIRECTORY / "asyncapi.yaml": f"# {_NOTICE}\n{yaml.safe_dump(plain, sort_keys=False, width=110)}"}
     names = [model.__name__ for model in MODELS]
-    roots = {"bundle.json": bundle(names)} | {f"schemas/{name}.json": schemas[name] for name in names}
-    for path, root in roots.items():
-        files[DIRECTORY / path] = f"{json.dumps(standalone(root, schemas, _NOTICE), indent=2)}\n"
-    return files
+    written = {f"schemas/{name}.json": standalone(schemas[name], schemas, _NOTICE) for name in names}
+    written["bundle.json"] = bundle(names, schemas, _NOTICE)
+    return files | {DIRECTORY / path: f"{json.dumps(schema, indent=2)}\n" for path, schema in written.items()}

@@ -71,14 +71,24 @@ def standalone(schema: Schema, schemas: dict[str, Schema], comment: str) -> Sche
     return dict(json.loads(json.dumps(whole).replace(REFERENCE, "#/definitions/")))
 
 
-def bundle(names: Iterable[str]) -> Schema:
+def bundle(names: Iterable[str], schemas: dict[str, Schema], comment: str) -> Schema:
     """One schema that refers to every message, so that a generator makes each type once."""
-    return {
+    root = {
         "title": "Messages",
         "description": "Every message of the contract, for code generators. This object itself is never sent.",
         "type": "object",
         "properties": {name: {"$ref": f"{REFERENCE}{name}"} for name in names},
     }
+    return standalone(root, {name: _map_if_mixed(schema) for name, schema in schemas.items()}, comment)
+
+
+def _map_if_mixed(schema: Schema) -> Schema:
+    """TypeScript has no type for named fields beside free ones of another type. Only validators read the `then`."""
+    if not (schema.get("properties") and isinstance(schema.get("additionalProperties"), dict)):
+        return schema
+    value = {"title": f"{schema['title']}Value", "type": ["number", "string", "boolean", "null"]}
+    words = {key: schema[key] for key in ("title", "description", "type")}
+    return words | {"additionalProperties": value, "if": True, "then": schema}
 
 
 def _references(schema: Schema) -> list[str]:

@@ -18,7 +18,7 @@ info:
     field. In what you read, ignore fields that you do not know, also inside a trajectory or a device.
 
 
-    Allow a request 20 s, or repeat it with the same `Request-Id` until the answer comes. `submit`, `adapt` and
+    Allow a request 45 s, or repeat it with the same `Request-Id` until the answer comes. `submit`, `adapt` and
     `amend` wait for the network, which can take longer than a NATS client waits by default.
 
 

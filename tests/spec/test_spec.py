@@ -253,6 +253,8 @@ def test_the_bundle_has_each_type_once():
     assert bundle["definitions"].keys() == {name for name in SCHEMAS if not name.endswith("Headers")}
     assert faults(bundle, {"Trajectory": inspection()}) == []
     assert faults(bundle, {"Trajectory": inspection(phases=[])})
+    assert faults(bundle, {"CapacityChange": {"uplink_mbps": 12, "source": "works", "dry_run": None}}) == []
+    assert faults(bundle, {"CapacityChange": {"uplink_mbps": "12"}})
 
 
 def test_every_pattern_also_works_on_bytes_as_in_cpp():
