@@ -75,6 +75,7 @@ class Ownership:
     async def _adjust(self, leases: "Leases") -> None:
         async with asyncio.timeout(_STORE_S):
             own, wanted = await leases.share()
+        await leases.rewinds.redo()
         groups = self._groups(wanted)
         await self._end([term for term in self.terms if term.names not in groups or not term.names <= own])
         async with asyncio.timeout(_STORE_S):

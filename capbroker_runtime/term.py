@@ -19,7 +19,7 @@ from capbroker_runtime.bus.outgoing import Outgoing
 from capbroker_runtime.bus.tail import Tail
 from capbroker_runtime.errors import Deposed
 from capbroker_runtime.store.database import persist
-from capbroker_runtime.store.tenure import Tenure
+from capbroker_runtime.store.tenure import Tenure, unmark
 from capbroker_runtime.tasks import Tasks
 from capbroker_runtime.telemetry.logs import log
 
@@ -65,6 +65,8 @@ class Term:
             self._senders.spawn(self.outbox.run(on_late))
             self._senders.spawn(self.outbox.keep_swept())
             await start()
+            if self._tenure.is_shared:
+                await persist(partial(self.database.write, [unmark(self.names)]))
             self.has_begun.set()
 
         self.tasks.spawn(run())

@@ -27,7 +27,7 @@ from capbroker_runtime.bus.streams import EVENTS, LOG, as_published, log_subject
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.store.database import Statement, persist, save_positions
 from capbroker_runtime.store.position import Position
-from capbroker_runtime.store.tenure import restoring_mark
+from capbroker_runtime.store.tenure import restoring_mark, unmark
 from capbroker_runtime.tasks import Tasks
 from capbroker_runtime.telemetry.logs import log
 from capbroker_runtime.term import Term
@@ -199,7 +199,7 @@ class RollForward:
             for partition, position in reached.items()
             if not ((before := stored[partition]) and before.covers(position))
         ]
-        statements.append(("DELETE FROM positions WHERE reader = ?", [(mark,) for mark in self._marks]))
+        statements.append(unmark(self._term.names))
         await persist(partial(self._term.database.write, statements))
 
     def _report(self) -> None:

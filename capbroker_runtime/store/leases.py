@@ -3,15 +3,14 @@
 A process is a member for as long as it renews its row, by the database's clock. A lease names a member and an epoch,
 and is free once that member has lapsed. Each transaction of a term first locks its leases and checks both, so a former
 owner commits nothing, however long it was paused, and a successor begins only after the last commit before it.
-
-Each of those transactions also raises the epoch, so an epoch that is lower than a member has seen it shows that the
-store has gone back in time. That member, owner or not, ends the lease's term and leaves a mark in the store. The next
-term catches up and removes the mark, and until then no member answers a read.
+Each also raises the epochs, by which rewinds.py tells a store that has gone back in time.
 """
 
 import asyncio
 import time
 from collections.abc import Callable, Collection
+from functools import partial
+from itertools import count
 from secrets import token_hex
 from socket import gethostname
 from typing import TYPE_CHECKING
@@ -19,7 +18,8 @@ from typing import TYPE_CHECKING
 from capbroker.nats.connection import CannotStart
 from capbroker_runtime.errors import Deposed, StoreError
 from capbroker_runtime.store.postgres import Postgres
-from capbroker_runtime.store.tenure import Tenure, restoring_mark
+from capbroker_runtime.store.rewinds import LEASES, Commits, Lease, Rewinds
+from capbroker_runtime.store.tenure import Tenure
 from capbroker_runtime.telemetry.logs import log
 
 if TYPE_CHECKING:
@@ -27,12 +27,8 @@ if TYPE_CHECKING:
 
 LEASE_S = 3.0
 _RENEW_S = 0.5
-# How long a read waits for the store to be checked and to catch up.
-_READ_WAIT_S, _READ_POLL_S = 1.0, 0.02
-# A former owner remembers what the store has lost, so the others leave its lease to it for this long.
+# After a failover, a former owner may remember what the store has lost. The others leave it its leases for this long.
 _FIRST_REFUSAL_S = 1.5
-# Takes an epoch past any that another member may have seen.
-_LEAP = 10**9
 
 _UNTIL = f"clock_timestamp() + interval '{LEASE_S} s'"
 # A renewal by a clock that has since been set back must not keep a dead member's leases.
@@ -47,21 +43,11 @@ UPDATE leases SET owner = ?, epoch = epoch + 1 WHERE name IN (
 _FENCE = f"""
 UPDATE leases SET epoch = epoch + 1 WHERE name = ANY($1) AND owner = $2 AND owner IN ({_LIVE}) RETURNING name, epoch - 1
 """
-_LOOK = f"""
-SELECT ARRAY({_LIVE} ORDER BY joined_at), ARRAY(SELECT reader FROM positions WHERE reader = ANY(?)),
-    ARRAY(SELECT (name, owner, epoch) FROM leases WHERE name = ANY(?))
-"""
-# This and the next fail while a table has no key, as it has none until a restored dump's rows are all in.
+_LOOK = f"SELECT ARRAY({_LIVE} ORDER BY joined_at), ARRAY({LEASES})"
+# This fails while the table has no key, and a dump that is being restored gets its keys after all of its rows.
 _ADD = """
 INSERT INTO leases SELECT name, NULL, 0 FROM unnest(?::text[]) AS name WHERE name NOT IN (SELECT name FROM leases)
 ON CONFLICT (name) DO NOTHING
-"""
-_MARK = f"""
-WITH fallen AS (
-    SELECT * FROM leases JOIN unnest(?::text[], ?::text[], ?::bigint[]) AS known (name, mark, seen) USING (name)
-    WHERE epoch < seen FOR UPDATE OF leases
-), marked AS (INSERT INTO positions SELECT mark, 0, 0 FROM fallen ON CONFLICT (reader) DO NOTHING)
-UPDATE leases SET epoch = seen + {_LEAP} FROM fallen WHERE leases.name = fallen.name RETURNING leases.name, leases.epoch
 """
 # PostgreSQL ends a transaction that is idle, but not one whose client fell silent halfway through a batch of rows.
 _EVICT = f"""
@@ -79,17 +65,11 @@ class Leases:
         self._database = database
         self._names = list(names)
         self._evenly = evenly
-        self._on_went_back = on_went_back
         self._member = ""
         self._sure_until = 0.0
-        self._marks = {name: restoring_mark(name) for name in names}
-        # The highest epoch that each lease is known to have had.
-        self._seen = dict.fromkeys(names, 0)
-        self._ever_held: set[str] = set()
-        # The server on which the last look found nothing missing.
-        self._sound_on: str | None = database.server
-        self._behind_since: float | None = None
-        database.before_read = self._require_sound
+        self._process = f"{gethostname()}-{token_hex(4)}"
+        self._joins = count(1)
+        self.rewinds = Rewinds(database, names, on_went_back)
 
     @property
     def is_member(self) -> bool:
@@ -104,7 +84,7 @@ class Leases:
         if version != len(self._database.schema.migrations):
             raise CannotStart(f"the store {self._database.shown} now has format {version}; start the service again")
         await run(f"DELETE FROM members WHERE NOT ({_IS_LIVE}) OR member = ?", self._member)
-        self._member = f"{gethostname()}-{token_hex(4)}"
+        self._member = f"{self._process}-{next(self._joins)}"
         await run(f"INSERT INTO members VALUES (?, clock_timestamp(), {_UNTIL})", self._member)
         self._sure_until = began + LEASE_S
 
@@ -138,14 +118,14 @@ class Leases:
 
     async def share(self) -> tuple[set[str], set[str]]:
         """The leases that this member has, and those that it should have."""
-        members, owner_of, behind = await self._look()
+        members, owner_of = await self._look()
         if self._member not in members:
             return set(), set()
         own = [name for name in self._names if owner_of[name] == self._member]
         free = [name for name in self._names if owner_of[name] not in members]
+        if time.monotonic() < self.rewinds.upset_at + _FIRST_REFUSAL_S:
+            free = [name for name in free if (owner_of[name] or self._process).startswith(self._process)]
         if not self._evenly:
-            if self._behind_since and time.monotonic() < self._behind_since + _FIRST_REFUSAL_S:
-                free = [name for name in free if name in self._ever_held or name not in behind]
             return set(own), {*own, *free}
         rank, (quota, left_over) = members.index(self._member), divmod(len(self._names), len(members))
         first = rank * len(free) // len(members)  # So that members who look together reach for different leases.
@@ -157,61 +137,38 @@ class Leases:
         epochs = {name: epoch for name, epoch in await self._database.run(_TAKE, member, list(names), member)}  # noqa: C416
         if not epochs:
             return None
-        self._ever_held.update(epochs)
-        self._see(epochs)
-
-        async def fence(connection: "Connection") -> None:
-            if {row[0]: row[1] for row in await connection.fetch(_FENCE, list(epochs), member)} != epochs:
-                raise Deposed("its leases have lapsed, or the store has gone back in time")
-
-        def count_commit() -> None:
-            epochs.update({name: epoch + 1 for name, epoch in epochs.items()})
-            self._see(epochs)
+        commits = Commits(member, epochs)
 
         def is_held() -> bool:
             # A look may see a commit before its answer has come.
-            is_latest = all(self._seen[name] <= epoch + 1 for name, epoch in epochs.items())
+            is_latest = all(self.rewinds.seen[name] <= epoch + 1 for name, epoch in commits.epochs.items())
             return is_latest and self._member == member and self.is_member
 
-        return Tenure(frozenset(epochs), self._database.fenced(fence, count_commit), is_held)
+        database = self._database.fenced(partial(_check, commits), self.rewinds.follow(commits))
+        return Tenure(frozenset(epochs), database, is_held, is_shared=True)
 
     async def release(self, names: Collection[str]) -> None:
         sql = "UPDATE leases SET owner = NULL WHERE name = ANY(?) AND owner = ?"
         await self._database.run(sql, list(names), self._member)
 
-    async def _look(self) -> tuple[list[str], dict[str, str | None], set[str]]:
-        """The members, each lease's owner, and the leases that have yet to catch up."""
-        seen = dict(self._seen)  # A commit that ends during the look may be missing from it.
-        try:
-            [(members, marks, leases)] = await self._database.run(_LOOK, list(self._marks.values()), self._names)
-            if len(leases) != len(self._names):
-                self._sure_until = 0  # Joining anew puts them back.
-                raise StoreError("some leases are missing")
-        except StoreError:
-            self._sound_on = None
-            raise
-        self._see({name: epoch for name, _, epoch in leases})
-        fallen = [name for name, _, epoch in leases if epoch < seen[name]]
-        behind = {*fallen, *(name for name, mark in self._marks.items() if mark in marks)}
-        self._sound_on = None if behind else self._database.server
-        self._behind_since = (self._behind_since or time.monotonic()) if behind else None
-        if fallen:
-            await self._mark(fallen)
-        return members, {name: owner for name, owner, _ in leases}, behind
+    async def _look(self) -> tuple[list[str], dict[str, str | None]]:
+        """The members, and each lease's owner."""
+        while True:
+            seen = dict(self.rewinds.seen)  # A commit that ends during the look may be missing from it.
+            try:
+                [(members, rows)] = await self._database.run(_LOOK, self._names)
+                if len(rows) < len(self._names):
+                    self._sure_until = 0  # Joining anew puts them back.
+                    raise StoreError("some leases are missing")
+            except StoreError:
+                self.rewinds.doubt()
+                raise
+            leases = {row[0]: Lease(*row) for row in rows}
+            if await self.rewinds.check(leases, seen):
+                return members, {name: each.owner for name, each in leases.items()}
 
-    async def _mark(self, names: list[str]) -> None:
-        known = [self._marks[name] for name in names], [self._seen[name] for name in names]
-        self._see({row[0]: row[1] for row in await self._database.run(_MARK, names, *known)})
-        self._on_went_back()
-        log.warning("the store has gone back in time, as after a promotion or a restore", leases=len(names))
 
-    def _see(self, epochs: dict[str, int]) -> None:
-        for name, epoch in epochs.items():
-            self._seen[name] = max(self._seen[name], epoch)
-
-    async def _require_sound(self) -> None:
-        deadline = time.monotonic() + _READ_WAIT_S
-        while self._sound_on != self._database.server:
-            if time.monotonic() > deadline:
-                raise StoreError("it may have gone back in time, and has yet to catch up")
-            await asyncio.sleep(_READ_POLL_S)
+async def _check(commits: Commits, connection: "Connection") -> None:
+    found = await connection.fetch(_FENCE, list(commits.epochs), commits.member)
+    if {row[0]: row[1] for row in found} != commits.epochs:
+        raise Deposed("its leases have lapsed, or the store has gone back in time")

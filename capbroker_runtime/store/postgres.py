@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 # Runs first in each transaction, and raises `Deposed` to stop it.
 Fence = Callable[["Connection"], Awaitable[None]]
+OnCommit = Callable[[Sequence[Statement]], None]
 
 _MIGRATION_S = 86400.0
 _READERS, _WRITERS = 4, 4
@@ -69,7 +70,7 @@ class Postgres(Database):
         # Reads take turns among themselves, so that they cannot keep a commit or a lease waiting.
         self._readers, self._writers = asyncio.Semaphore(_READERS), asyncio.Semaphore(_WRITERS)
         self._fence: Fence | None = None
-        self._on_commit: Callable[[], None] = lambda: None
+        self._on_commit: OnCommit | None = None
         self._one_commit_at_a_time: AbstractAsyncContextManager[None] = nullcontext()
         # Raises `StoreError` while the store may lack what was committed. An owner's own reads do not ask.
         self.before_read: Callable[[], Awaitable[None]] | None = None
@@ -114,7 +115,7 @@ class Postgres(Database):
     async def close(self) -> None:
         self._connections.close()
 
-    def fenced(self, fence: Fence, on_commit: Callable[[], None] = lambda: None) -> Self:
+    def fenced(self, fence: Fence, on_commit: OnCommit | None = None) -> Self:
         """The same store, for an owner who must prove its right in each transaction."""
         view = copy(self)
         view._fence, view._on_commit, view._one_commit_at_a_time = fence, on_commit, asyncio.Lock()
@@ -136,7 +137,7 @@ class Postgres(Database):
             return await connection.fetch(_numbered(sql), *parameters)  # type: ignore[return-value]
 
     async def write(self, statements: Iterable[Statement]) -> None:
-        is_committing = False
+        statements, is_committing = [(sql, rows) for sql, rows in statements if rows], False
         try:
             async with self._one_commit_at_a_time:
                 async with self._connections.use(self._writers) as connection:
@@ -144,11 +145,11 @@ class Postgres(Database):
                     if self._fence:
                         await self._fence(connection)
                     for sql, rows in statements:
-                        if rows:
-                            await connection.executemany(_numbered(sql), rows)
+                        await connection.executemany(_numbered(sql), rows)
                     is_committing = True
                     await connection.execute("COMMIT")
-                self._on_commit()
+                if self._on_commit:
+                    self._on_commit(statements)
         except StoreError as error:
             if is_committing and self._fence:
                 # It may have been committed all the same. Only a new term, which reads the store anew, can tell.
