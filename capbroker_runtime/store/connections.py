@@ -22,7 +22,9 @@ STATEMENT_S = 30.0
 _CONNECT_S = 5.0
 # After this long with no answer, the server is asked whether it is still at work on the statement.
 _QUIET_S = 3.0
-_POOLER_ROUNDS = 8
+_UNWIND_S = 0.1
+# Which of two connections asks, in an order that no rotation among a pooler's sessions keeps step with.
+_POOLER_TURNS = (0, 1, 1, 0, 0, 0, 1, 0, 1, 1)
 
 _OUTAGES = (
     # The server is away, restarting, full or read-only, or has ended this transaction.
@@ -149,6 +151,9 @@ class Connections:
                     is_at_work = await connection.fetchval(_IS_AT_WORK, session.pid)
         if not bound.expired():
             bound.reschedule(0)
+        # Amid a batch of rows, asyncpg swallows that cancellation and goes on waiting for the answer.
+        await asyncio.sleep(_UNWIND_S)
+        session.connection.terminate()
 
 
 def require_primary(connection: "Connection") -> None:
@@ -163,8 +168,8 @@ async def refuse_shared_sessions(url: str) -> None:
         if await one.fetchval("SELECT pg_backend_pid()") == one.get_server_pid():
             return
         async with _briefly(url) as other:
-            pids = [await each.fetchval("SELECT pg_backend_pid()") for each in (one, other) * _POOLER_ROUNDS]
-    if pids[0] == pids[1] or pids != pids[:2] * _POOLER_ROUNDS:
+            pairs = {(turn, await (one, other)[turn].fetchval("SELECT pg_backend_pid()")) for turn in _POOLER_TURNS}
+    if not len(pairs) == len({pid for _, pid in pairs}) == 2:
         raise CannotStart(_SHARED_SESSIONS)
 
 

@@ -19,9 +19,8 @@ NAMES = ["a", "b"]
 
 
 @pytest.fixture
-async def members(postgres_url, monkeypatch):
+async def members(postgres_url):
     """Two members who lapse only when a test says so."""
-    monkeypatch.setattr("capbroker_runtime.store.leases._UNTIL", "clock_timestamp() + interval '1 h'")
     async with AsyncExitStack() as stack:
         joined = []
         for _ in range(2):
@@ -29,6 +28,7 @@ async def members(postgres_url, monkeypatch):
             stack.push_async_callback(database.close)
             joined.append(Leases(database, NAMES, evenly=True))
             await joined[-1].join()
+            stack.callback(asyncio.create_task(joined[-1].keep_renewed(lambda: True)).cancel)
         yield joined
 
 
