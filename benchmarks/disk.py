@@ -10,6 +10,8 @@ from benchmarks.options import Options
 from benchmarks.report import Findings, Target, figure, table
 from benchmarks.systems import SERVICES, Stack
 
+_PRAGMAS = "page_count", "freelist_count", "page_size"
+
 
 async def disk(options: Options) -> Findings:
     async with Stack() as stack, stack.door() as door:
@@ -47,10 +49,11 @@ async def _long_lifecycle(door: Door, count: int) -> None:
 
 
 async def _bytes_used(stack: Stack) -> dict[str, int]:
-    """The stores' whole size, with pages that are free or half full, as if the write-ahead log had been applied."""
+    """Of a store, every page that is in use counts whole. Free pages and the write-ahead log are used again."""
     await population.check(stack, live=0)
     used = {}
     for service in SERVICES:
         with closing(sqlite3.connect(stack.store(service))) as store:
-            [(used[service],)] = store.execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")
+            pages, free, size = (store.execute(f"PRAGMA {each}").fetchone()[0] for each in _PRAGMAS)
+            used[service] = (pages - free) * size
     return used | {"streams": stack.streams_bytes()}

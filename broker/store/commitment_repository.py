@@ -22,19 +22,27 @@ from capbroker_runtime.store.database import Database, Row, Statement, persist, 
 from capbroker_schemas.commitment import State
 
 _RECENT, _RECENT_BYTES = 1024, 8192
-_SAVE_RECORD = f"""
-INSERT INTO commitments VALUES ({placeholders(range(16))}) ON CONFLICT (commitment_id) DO UPDATE SET
+_SAVE_COMMITMENT = f"""
+INSERT INTO commitments VALUES ({placeholders(range(15))}) ON CONFLICT (commitment_id) DO UPDATE SET
     state = excluded.state, changed_at = excluded.changed_at, ended_at = excluded.ended_at, due_at = excluded.due_at,
     awaits_envelope = excluded.awaits_envelope, in_step = excluded.in_step, profile = excluded.profile,
     accepted_revision = excluded.accepted_revision, policy_revision = excluded.policy_revision,
-    domain = excluded.domain, record = excluded.record, downgraded = commitments.downgraded OR excluded.downgraded,
+    created_at = excluded.created_at, domain = excluded.domain,
+    downgraded = commitments.downgraded OR excluded.downgraded,
     devices = coalesce(excluded.devices, commitments.devices)
 """
 _FIND_RECORD = """
-SELECT commitment_id, record, compressed FROM commitments LEFT JOIN archive USING (created_at, commitment_id)
+SELECT commitment_id, record, compressed FROM commitments
+LEFT JOIN records USING (created_at, commitment_id) LEFT JOIN archive USING (created_at, commitment_id)
 WHERE commitment_id = ?
 """
-ARCHIVE = "INSERT INTO archive VALUES (?, ?, ?) ON CONFLICT (created_at, commitment_id)"
+_SAVE_RECORD = """
+INSERT INTO records VALUES (?, ?, ?) ON CONFLICT (created_at, commitment_id) DO UPDATE SET record = excluded.record
+"""
+_ARCHIVE = """
+INSERT INTO archive VALUES (?, ?, ?)
+ON CONFLICT (created_at, commitment_id) DO UPDATE SET compressed = excluded.compressed
+"""
 _SAVE_LINK = f"""
 INSERT INTO links VALUES ({placeholders(range(11))}) ON CONFLICT (commitment_id, domain) DO UPDATE SET
     awaits_envelope = excluded.awaits_envelope, ended_at = excluded.ended_at, changed_at = excluded.changed_at,
@@ -113,21 +121,17 @@ class CommitmentRepository:
             created_at, stray_at = (record.created_at, None) if record else (0, batch.now)
             requests.append((created_at, *key, *row, stray_at))
         changed = batch.changed.values()
-        final = {record.commitment_id: archived(record) for record in changed if record.is_final}
+        final = {record.commitment_id: record for record in changed if record.is_final}
         await self._database.write(
             [
-                (
-                    _SAVE_RECORD,
-                    [
-                        _row(each, each.commitment_id in batch.rewritten, each.commitment_id in final)
-                        for each in changed
-                    ],
-                ),
+                (_SAVE_COMMITMENT, [_row(record, record.commitment_id in batch.rewritten) for record in changed]),
                 (_SAVE_LINK, [row for record in changed if record.crosses for row in _links(record)]),
                 (
-                    f"{ARCHIVE} DO UPDATE SET compressed = excluded.compressed",
-                    [*final.values()],
+                    _SAVE_RECORD,
+                    [(*_key(each), json.encode(each).decode()) for each in changed if each.commitment_id not in final],
                 ),
+                (_ARCHIVE, [(*_key(each), compressed(each)) for each in final.values()]),
+                ("DELETE FROM records WHERE created_at = ? AND commitment_id = ?", [*map(_key, final.values())]),
                 ("INSERT INTO editions VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING", [*map(_edition, batch.replaced)]),
                 ("INSERT INTO history VALUES (?, ?, ?, ?)", history),
                 (_SAVE_REQUEST, requests),
@@ -213,7 +217,7 @@ class CommitmentRepository:
         for _, commitment_id in ended:
             self._recent.pop(commitment_id, None)
         if ended or strays:
-            tables = ("commitments", "links", "history", "idempotency", "editions", "archive")
+            tables = ("commitments", "links", "records", "history", "idempotency", "editions", "archive")
             stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ? AND stray_at < ?"
             await self._database.write(
                 [
@@ -231,21 +235,24 @@ class CommitmentRepository:
         return [row[0] for row in rows]
 
 
-def archived(record: Record) -> Row:
+def _key(record: Record) -> tuple[float, str]:
+    return record.created_at, record.commitment_id
+
+
+def compressed(record: Record) -> bytes:
     deflate = zlib.compressobj(level=1, wbits=11, memLevel=4)  # Setting up a larger one would double the time.
-    compressed = deflate.compress(json.encode(replace(record, commitment_id=""))) + deflate.flush()
-    return record.created_at, record.commitment_id, compressed
+    return deflate.compress(json.encode(replace(record, commitment_id=""))) + deflate.flush()
 
 
-def _unarchived(commitment_id: str, compressed: bytes) -> Record:
-    return replace(load(zlib.decompress(compressed)), commitment_id=commitment_id)
+def _unarchived(commitment_id: str, stored: bytes) -> Record:
+    return replace(load(zlib.decompress(stored)), commitment_id=commitment_id)
 
 
 def _edition(record: Record) -> Row:
-    return record.created_at, record.commitment_id, digest_of(record.trajectory), bytes(record.trajectory)
+    return *_key(record), digest_of(record.trajectory), bytes(record.trajectory)
 
 
-def _row(record: Record, is_rewritten: bool, is_archived: bool) -> Row:
+def _row(record: Record, is_rewritten: bool) -> Row:
     link = record.link
     return (
         record.commitment_id,
@@ -257,7 +264,6 @@ def _row(record: Record, is_rewritten: bool, is_archived: bool) -> Row:
         record.due_at,
         record.awaits_envelope,
         *_expected(record, link),
-        "" if is_archived else json.encode(record).decode(),
         partition_of(record.commitment_id),
         is_downgraded(record),
         addresses_of(record.trajectory) if is_rewritten else None,

@@ -5,11 +5,13 @@ from functools import partial
 from broker.model.outline import addresses_of
 from broker.model.packing import Editions, verbatim
 from broker.model.record import load
-from broker.store.commitment_repository import ARCHIVE, CommitmentRepository, archived
+from broker.store.commitment_repository import CommitmentRepository, compressed
 from capbroker_runtime.store.database import Database, Row, Statement, placeholders
 from capbroker_runtime.store.migration import convert_rows
 
 _OWN = "created_at = ? AND commitment_id = ?"
+_KEPT = """commitment_id, domain, created_at, state, changed_at, ended_at, due_at, awaits_envelope, in_step, profile,
+accepted_revision, policy_revision, part, downgraded"""
 # Each table's key, and the rest of its columns with the message last.
 _MESSAGES = {
     "history": (["revision"], ["event"]),
@@ -18,11 +20,11 @@ _MESSAGES = {
 
 
 async def convert(database: Database) -> None:
-    """Records come last: the room that the messages give back is then at hand, and the file does not grow."""
+    """The records come first, since the messages are packed against them."""
+    await convert_rows(database, "commitments", "record", "old_commitments", _records)
     for table, (key, rest) in _MESSAGES.items():
         columns = ", ".join(["created_at", "commitment_id", *key, *rest])
         await convert_rows(database, table, columns, f"old_{table}", partial(_messages, database, table, columns))
-    await convert_rows(database, "commitments", "record", "commitments WHERE devices IS NULL", _records)
 
 
 async def _messages(database: Database, table: str, columns: str, rows: list[Row]) -> list[Statement]:
@@ -47,11 +49,20 @@ async def _messages(database: Database, table: str, columns: str, rows: list[Row
 
 async def _records(rows: list[Row]) -> list[Statement]:
     records = [load(row[0]) for row in rows]
+    # Each row is made from the old one, so nothing is made once that has gone.
+    from_old = "FROM old_commitments WHERE commitment_id = ? ON CONFLICT DO NOTHING"
     return [
-        (f"{ARCHIVE} DO NOTHING", [archived(each) for each in records if each.is_final]),
         (
-            "UPDATE commitments SET devices = ?, record = CASE WHEN ? THEN '' ELSE record END"
-            " WHERE commitment_id = ? AND devices IS NULL",
-            [(addresses_of(each.trajectory), each.is_final, each.commitment_id) for each in records],
+            f"INSERT INTO commitments SELECT {_KEPT}, ? {from_old}",
+            [(addresses_of(each.trajectory), each.commitment_id) for each in records],
         ),
+        (
+            f"INSERT INTO records SELECT created_at, commitment_id, record {from_old}",
+            [(each.commitment_id,) for each in records if not each.is_final],
+        ),
+        (
+            f"INSERT INTO archive SELECT created_at, commitment_id, ? {from_old}",
+            [(compressed(each), each.commitment_id) for each in records if each.is_final],
+        ),
+        ("DELETE FROM old_commitments WHERE commitment_id = ?", [(each.commitment_id,) for each in records]),
     ]

@@ -126,16 +126,47 @@ def _fill_format_2(connection: sqlite3.Connection) -> None:
 _FORMAT_3 = "UPDATE identity SET store_id = store_id"
 
 # Events and verdicts are packed, and `editions` has the trajectories that they show and that have been replaced since.
-# A record that is final moves to `archive`, compressed, and leaves '' behind.
-# `conversion.py` empties the old tables, and fills `devices`.
+# A record moves from `records` to `archive`, compressed, once it is final. Had it shrunk in its place, SQLite would
+# not use the rest of its page again. `conversion.py` empties the old tables.
 _FORMAT_4 = """
-DROP INDEX strays;
 DROP INDEX by_state;
+DROP INDEX live;
+DROP INDEX waiting;
+DROP INDEX due;
+DROP INDEX ended;
+DROP INDEX strays;
+DROP INDEX IF EXISTS live_by_agent;
+ALTER TABLE commitments RENAME TO old_commitments;
 ALTER TABLE history RENAME TO old_history;
 ALTER TABLE idempotency RENAME TO old_idempotency;
-ALTER TABLE commitments ADD COLUMN devices TEXT;
+CREATE TABLE commitments (
+    commitment_id TEXT PRIMARY KEY,
+    domain TEXT NOT NULL,
+    created_at DOUBLE PRECISION NOT NULL,
+    state TEXT NOT NULL,
+    changed_at DOUBLE PRECISION NOT NULL,
+    ended_at DOUBLE PRECISION,
+    due_at DOUBLE PRECISION,
+    awaits_envelope BOOLEAN NOT NULL,
+    in_step BOOLEAN NOT NULL,
+    profile TEXT,
+    accepted_revision BIGINT NOT NULL,
+    policy_revision BIGINT NOT NULL,
+    part INTEGER NOT NULL,
+    downgraded BOOLEAN NOT NULL,
+    devices TEXT
+);
 CREATE INDEX by_state ON commitments (state, created_at, commitment_id, downgraded, domain, devices);
-CREATE INDEX unconverted ON commitments (created_at) WHERE devices IS NULL;
+CREATE INDEX live ON commitments (domain, created_at, commitment_id) WHERE ended_at IS NULL;
+CREATE INDEX waiting ON commitments (domain, created_at, commitment_id) WHERE awaits_envelope;
+CREATE INDEX due ON commitments (due_at, part) WHERE due_at IS NOT NULL;
+CREATE INDEX ended ON commitments (ended_at, part) WHERE ended_at IS NOT NULL;
+CREATE TABLE records (
+    created_at DOUBLE PRECISION NOT NULL,
+    commitment_id TEXT NOT NULL,
+    record TEXT NOT NULL,
+    PRIMARY KEY (created_at, commitment_id)
+);
 CREATE TABLE history (
     created_at DOUBLE PRECISION NOT NULL,
     commitment_id TEXT NOT NULL,

@@ -34,6 +34,8 @@ class Population:
         """Add active commitments, on which both sides agree."""
         ids = [f"active.{number:07}" for number in range(len(self.active), size)]
         broker, adapter = self._rig.broker_store, self._rig.adapter_store
+        await asyncio.to_thread(_copy, broker, "records", _ACTIVE, ids)
+        await asyncio.to_thread(_copy, broker, "history", _ACTIVE, ids, "revision = 3")  # What the verdict showed.
         await asyncio.to_thread(_copy, broker, "commitments", _ACTIVE, ids)
         await asyncio.to_thread(_copy, broker, "idempotency", _ACTIVE, ids, "verb = 'submit'")
         await asyncio.to_thread(_copy, adapter, "bookings", _ACTIVE, ids)
@@ -42,7 +44,8 @@ class Population:
     async def leak(self, count: int) -> None:
         """Add commitments that have ended in the Broker's store, and that the adapter still holds."""
         ids = [f"ended.{number:07}" for number in range(self._leaked, self._leaked + count)]
-        await asyncio.to_thread(_copy, self._rig.broker_store, "commitments", _ENDED, ids)
+        for table in "archive", "commitments":
+            await asyncio.to_thread(_copy, self._rig.broker_store, table, _ENDED, ids)
         await asyncio.to_thread(_copy, self._rig.adapter_store, "bookings", _ACTIVE, ids)
         self._leaked += count
 

@@ -7,7 +7,7 @@ import pytest
 from tests.support.samples import inspection
 from tests.support.waiting import eventually
 
-TABLES = "commitments", "history", "idempotency", "editions", "archive"
+TABLES = "commitments", "records", "history", "idempotency", "editions", "archive"
 
 
 def phases(count, duration_s=10.1234567):

@@ -57,7 +57,8 @@ async def test_a_backup_under_load_shows_one_moment_with_every_verdict_given_bef
     for number in range(5):
         before, copy = set(admitted), stack.directory / "backups" / f"{number}.db"
         await asyncio.to_thread(backup, str(stack.directory / "broker.db"), str(copy))
-        stored = "SELECT commitment_id, record, compressed FROM commitments LEFT JOIN archive USING (commitment_id)"
+        stored = "SELECT commitment_id, record, compressed FROM commitments LEFT JOIN records USING (commitment_id)"
+        stored += " LEFT JOIN archive USING (commitment_id)"
         revisions = {each: load(live or zlib.decompress(final)).revision for each, live, final in rows(copy, stored)}
         assert before <= revisions.keys()
         assert revisions == dict(rows(copy, "SELECT commitment_id, count(*) FROM history GROUP BY 1"))

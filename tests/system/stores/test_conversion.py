@@ -78,10 +78,10 @@ async def test_all_is_the_same_though_it_was_stopped_after_every_step(database, 
     assert {row[0] for row in await database.read("SELECT devices FROM commitments")} == {" 10.45.0.7 "}
 
     # A slower replica repeats each step, after this one has gone on.
-    await write([("UPDATE commitments SET record = 'newer'", [()])])
+    await write([("DELETE FROM records", [()]), ("UPDATE commitments SET state = 'newer'", [()])])
     for statements in steps:
         await write(statements)
-    assert {row[0] for row in await database.read("SELECT record FROM commitments")} == {"newer"}
+    assert await database.read("SELECT 1 FROM records UNION ALL SELECT 1 FROM commitments WHERE state != 'newer'") == []
 
 
 @pytest.mark.parametrize(("name", "engine"), [(OLD[-1], "sqlite")])
