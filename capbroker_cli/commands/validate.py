@@ -13,7 +13,6 @@ from typer import Argument, Option
 from capbroker.planner.demand import Demand
 from capbroker_cli.commands.options import AsJson
 from capbroker_cli.files.loading import File
-from capbroker_cli.files.syntax import Location
 from capbroker_cli.output.outcome import reporting
 from capbroker_cli.output.terminal import plain, show
 from capbroker_schemas.commands import Adaptation, Amendment
@@ -21,6 +20,7 @@ from capbroker_schemas.envelope import Envelope
 from capbroker_schemas.errors import Code
 from capbroker_schemas.limits import MAX_BODY_BYTES
 from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sizes import Location
 from capbroker_schemas.trajectory import Fallback, Phase, Trajectory
 from ia_simulator.scenario import Scenario
 

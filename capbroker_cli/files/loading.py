@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import PurePath
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
 from capbroker.text import STANDARD_INPUT, Unreadable, read_text
-from capbroker_cli.files.syntax import Lines, Location, parse_json, parse_toml
+from capbroker_cli.files import bounds
+from capbroker_cli.files.syntax import Lines, parse_json, parse_toml
 from capbroker_schemas.commands import Adaptation, Amendment
-from capbroker_schemas.decoding import code_of, explain
+from capbroker_schemas.decoding import check_document, explain
+from capbroker_schemas.errors import Code
 from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sizes import Location
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -33,6 +37,7 @@ class File:
         self._lines: Lines = {}
         with self._naming():
             self.text = read_text(path)
+            bounds.check_count(self.text.count("\n"), bounds.MAX_LINES, "lines")
 
     def load(self, model: type[M]) -> M:
         return self._validated(model, self.parse(model), values=True)
@@ -65,9 +70,9 @@ class File:
         # YAML would take much broken JSON for something else, so only its own suffix gives such text a second try.
         if self.suffix == ".json" or self.text.lstrip().startswith(("{", "[", "/")):
             try:
-                return parse_json(self.text)
-            except Unreadable:
-                if self.suffix not in (".yaml", ".yml"):
+                return self._json
+            except Unreadable as fault:
+                if fault.code is Code.TOO_LARGE or self.suffix not in (".yaml", ".yml"):
                     raise
         from capbroker_cli.files.yaml_reader import parse_yaml  # PyYAML is slow to import.
 
@@ -76,12 +81,20 @@ class File:
             schema["anyOf"] = [schema["properties"]["phases"]]
         return parse_yaml(self.text, schema)
 
+    @cached_property  # `validate` parses once to tell the kind, and once to check.
+    def _json(self) -> tuple[Any, Lines]:
+        return parse_json(self.text)
+
     def _validated(self, model: type[M], document: object, *, values: bool) -> M:
+        most = bounds.MAX_JSON_VALUES
         try:
+            check_document(model, document, most, most, whole="its content", where=self.line_of)
             return model.model_validate(document)
+        except Refusal as refusal:
+            raise Refusal(refusal.code, f"{self.name}: {refusal.message}") from None
         except ValidationError as error:
             message = explain(model, error, whole="its content", values=values, where=self.line_of)
-            raise Refusal(code_of(error), f"{self.name}: {message}") from None
+            raise Refusal(Code.INVALID_REQUEST, f"{self.name}: {message}") from None
 
     @contextmanager
     def _naming(self) -> Iterator[None]:

@@ -4,26 +4,35 @@ import json
 import re
 import tomllib
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
-from capbroker.text import Unreadable
+from capbroker.text import Unreadable, line_at
+from capbroker_cli.files import bounds
+from capbroker_schemas.errors import Code
+from capbroker_schemas.sizes import Location
 
-Location = tuple[int | str, ...]
 # The line of each value, by its location as pydantic gives it.
 Lines = dict[Location, int]
 
-# Far above any real input, and far below what would overflow a stack.
-MAX_DEPTH = 64
 # It comes with text that is pasted from a web page, and looks like any other.
 NO_BREAK_SPACE = "holds a no-break space; type a plain space in its place"
 
-_JSON_TOKEN = re.compile(r'("(?:[^"\\]|\\.)*+")(\s*:)?|[][{}\n]|[^\s,\]}]+')
-_TOML_TOKEN = re.compile(
-    r'"""(?:[^\\]|\\.)*?"{3,5}|"(?:[^"\\]|\\.)*+"' r"|'''.*?'{3,5}|'[^']*'|#[^\n]*|[][{}\n]", re.DOTALL
+# Text may be broken here, so a string need not close. To search on for its end would take quadratic time.
+_STRING = r'"(?:[^"\\\n]++|\\.?)*+"?'
+_JSON_VALUE = re.compile(rf'(?:{_STRING}|[^",\[{{]++)*+.?')
+_JSON_TOKEN = re.compile(rf"[\s,]*+(({_STRING})(\s*+:)?|[][{{}}]|[^\s,\]}}]+|\Z)")
+_TOML_TEXT = re.compile(
+    r'"""(?:[^"\\]++|\\.?|"(?!""))*+"{0,5}' r"|'''(?:[^']++|'(?!''))*+'{0,5}" rf"|{_STRING}|'[^'\n]*+'?|#[^\n]*+",
+    re.DOTALL,
 )
+_TOML_TOKEN = re.compile(rf"{_TOML_TEXT.pattern}|[][{{}}]|\n\s*+", re.DOTALL)
+_TOML_LONG_KEY = re.compile(rf"\.(?:[^.,=\n]*+\.){{{bounds.MAX_KEY_PARTS - 1}}}")
 
 
 def parse_json(text: str) -> tuple[Any, Lines]:
+    values = sum(1 for _ in islice(_JSON_VALUE.finditer(text), bounds.MAX_JSON_VALUES + 1))
+    bounds.check_count(values, bounds.MAX_JSON_VALUES, "values")
     try:
         data = json.loads(text)
     except json.JSONDecodeError as error:
@@ -36,12 +45,22 @@ def parse_json(text: str) -> tuple[Any, Lines]:
 
 
 def parse_toml(text: str) -> tuple[dict[str, Any], Lines]:
+    _check_toml_size(text)
     try:
         return tomllib.loads(text), _toml_lines(text)
     except ValueError as error:
         raise _toml_fault(text, str(error)) from None
     except RecursionError:
         raise Unreadable("is nested too deeply") from None
+
+
+def _check_toml_size(text: str) -> None:
+    bounds.check_count(len(text), bounds.MAX_TOML_CHARS, "characters")
+    bare = _TOML_TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    if found := _TOML_LONG_KEY.search(bare):
+        cause = f"has a key of more than {bounds.MAX_KEY_PARTS} dotted parts; if it is text, quote it"
+        raise Unreadable(cause, line_at(bare, found.start()), Code.TOO_LARGE)
+    bounds.check_count(sum(map(bare.count, ",.=[{")), bounds.MAX_TOML_VALUES, "keys and values")
 
 
 def _json_cause(error: json.JSONDecodeError) -> str:
@@ -67,7 +86,7 @@ def _toml_fault(text: str, message: str) -> Unreadable:
             return Unreadable(NO_BREAK_SPACE, line)
         if re.match(r"\s*\[[\w.-]*[*?]", rows[line - 1]):
             cause = 'put a name with * or ? in quotes, as in [agents."robot-*"]'
-        return Unreadable(f"line {line}, column {column}: is not TOML: {cause}")
+        return Unreadable(f"line {line}, column {column}: is not TOML: {cause[:200]}")
     return Unreadable(f"is not TOML: {message}", len(text.rstrip().split("\n")) if cause else None)
 
 
@@ -76,45 +95,51 @@ def _json_lines(text: str) -> Lines:
     lines: Lines = {}
     line = 1
     path: list[int | str] = []
-    for token in _JSON_TOKEN.finditer(text):
-        if token[2]:
-            path[-1] = key = json.loads(token[1])
+    for found in _JSON_TOKEN.finditer(text):
+        token, string, colon = found.groups()
+        line += text.count("\n", found.start(), found.start(1))
+        if colon:
+            path[-1] = key = json.loads(string) if "\\" in string else string[1:-1]
+            bounds.check_key(key, line)
             if tuple(path) in lines:
                 raise Unreadable(f"the key {key[:64]!r} appears twice in one object; remove one", line)
             lines[tuple(path)] = line
-        elif token[0] in ("]", "}"):
+            line += colon.count("\n")
+        elif token in ("]", "}"):
             path.pop()
-        elif token[0] != "\n":
+        elif token:
             if path and isinstance(path[-1], int):
                 path[-1] += 1
             lines.setdefault(tuple(path), line)
-            if token[0] in ("[", "{"):
-                path.append(-1 if token[0] == "[" else "")
-            if len(path) > MAX_DEPTH:
-                raise Unreadable("is nested too deeply", line)
-        line += token[0].count("\n")
+            if token in ("[", "{"):
+                path.append(-1 if token == "[" else "")
+                bounds.check_depth(len(path), line)
     return lines
 
 
 def _toml_lines(text: str) -> Lines:
-    """Of valid TOML. Each statement is parsed again, alone under its table's header, to see what it sets."""
+    """Of valid TOML. Each statement is parsed again, alone, to see what it sets."""
     lines: Lines = {}
     text += "\n"
-    header, start, depth, line = "", 0, 0, 1
+    table: Location = ()
+    start, depth, line = 0, 0, 1
     for token in _TOML_TOKEN.finditer(text):
         depth += (token[0] in ("[", "{")) - (token[0] in ("]", "}"))
-        if token[0] == "\n" and not depth:
-            statement, start = text[start : token.end()], token.end()
-            is_header = statement.lstrip().startswith("[")
-            header = statement if is_header else header
-            for location in _locations(tomllib.loads(header if is_header else header + statement)):
-                lines.setdefault(location, line)
+        if token[0][0] == "\n" and not depth:
+            statement, start = text[start : token.end()].lstrip(" \t"), token.end()
+            is_header = statement.startswith("[")
+            if statement[0] not in "#\n":
+                for location in _locations(tomllib.loads(statement), () if is_header else table, line):
+                    lines.setdefault(location, line)
+                    table = location if is_header else table
             line += statement.count("\n")
     return lines
 
 
-def _locations(table: dict[str, Any], path: Location = ()) -> Iterator[Location]:
+def _locations(table: dict[str, Any], path: Location, line: int) -> Iterator[Location]:
+    bounds.check_depth(len(path), line)
     for name, value in table.items():
+        bounds.check_key(name, line)
         yield (*path, name)
         if isinstance(value, dict):
-            yield from _locations(value, (*path, name))
+            yield from _locations(value, (*path, name), line)

@@ -5,15 +5,17 @@ from difflib import get_close_matches
 from typing import TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, from_json, to_json
 
 from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import NO_CONTROLS, TOKEN, Request
-from capbroker_schemas.limits import MAX_BODY_BYTES
+from capbroker_schemas.limits import MAX_BODY_BYTES, MAX_ENTRIES, MAX_FAULTS, MAX_VALUES
 from capbroker_schemas.refusal import Refusal
+from capbroker_schemas.sizes import Location, TooLarge, check_entries, has_more_values
 
 M = TypeVar("M", bound=BaseModel)
 
+_SHORT_BYTES = 8192
 _PROBLEMS_SHOWN = 5
 _PATTERNS = {
     NO_CONTROLS: "must not hold control characters",
@@ -28,14 +30,21 @@ def decode(model: type[M], body: bytes) -> M:
     return decode_unbounded(model, body)
 
 
-def decode_unbounded(model: type[M], body: bytes) -> M:
+def decode_unbounded(model: type[M], body: bytes, max_values: int = MAX_VALUES) -> M:
     """Read what a service sent, which may be larger than a request, and newer than this release."""
+    # A short body costs little however wrong it is, so its entries are counted only once it has failed.
+    is_short = len(body) <= _SHORT_BYTES
+    if not is_short:
+        body = _counted(model, body, max_values)
     try:
         # A device inside a policy command is a request's model too, but there an unknown field is no typo.
         lenient = not issubclass(model, Request) and model.model_config.get("extra") is None
         return model.model_validate_json(body if body.strip() else b"{}", extra="ignore" if lenient else None)
     except ValidationError as error:
-        raise Refusal(code_of(error), explain(model, error)) from None
+        if is_short:
+            _counted(model, body, max_values)
+        # To quote a value, pydantic copies the whole object for each field that it lacks.
+        raise Refusal(Code.INVALID_REQUEST, explain(model, error, values=is_short)) from None
 
 
 def check_size(body: bytes) -> None:
@@ -43,9 +52,26 @@ def check_size(body: bytes) -> None:
         raise Refusal(Code.TOO_LARGE, f"body: is {len(body)} bytes; send at most {MAX_BODY_BYTES} (256 KiB)")
 
 
+def check_document(
+    model: type[BaseModel],
+    document: object,
+    max_entries: int = MAX_ENTRIES,
+    max_values: int = MAX_VALUES,
+    *,
+    whole: str = "body",
+    where: Callable[[Location], str] = lambda location: "",
+) -> None:
+    """Refuse plain data that has more entries than the model takes, whatever they hold."""
+    try:
+        check_entries(model, document, max_entries, max_values)
+    except TooLarge as excess:
+        message = f"{where(excess.location)}{_path(excess.location) or whole}: {excess.advice}"
+        raise Refusal(Code.TOO_LARGE, message) from None
+
+
 def code_of(error: ValidationError) -> Code:
-    too_large = any(problem["type"] == "too_long" for problem in error.errors())
-    return Code.TOO_LARGE if too_large else Code.INVALID_REQUEST
+    problems = error.errors(include_input=False) if error.error_count() <= MAX_FAULTS else ()
+    return Code.TOO_LARGE if any(each["type"] == "too_long" for each in problems) else Code.INVALID_REQUEST
 
 
 def explain(
@@ -54,14 +80,17 @@ def explain(
     *,
     whole: str = "body",
     values: bool = True,
-    where: Callable[[tuple[int | str, ...]], str] = lambda location: "",
+    where: Callable[[Location], str] = lambda location: "",
 ) -> str:
     """One line for all of the problems. Without `values` it quotes no input, which may be a secret.
 
     `where` gives what goes before a field's name, such as its line in a file.
     """
+    if error.error_count() > MAX_FAULTS:
+        return f"{whole}: has {error.error_count()} faults, too many to list; try a part of it first"
+    problems = error.errors(include_url=False, include_input=values)
     # A misspelt field also counts as a missing one, and the misspelling is what to fix.
-    problems = sorted(error.errors(include_url=False), key=lambda problem: problem["type"] != "extra_forbidden")
+    problems.sort(key=lambda problem: problem["type"] != "extra_forbidden")
     lines = [
         f"{where(each['loc'])}{_path(each['loc']) or whole}: {_advice(model, each, values)}"
         for each in problems[:_PROBLEMS_SHOWN]
@@ -71,7 +100,23 @@ def explain(
     return "; ".join(lines)
 
 
-def _path(location: tuple[int | str, ...]) -> str:
+def _counted(model: type[BaseModel], body: bytes, max_values: int) -> bytes:
+    """The body as it was counted: of a key that is repeated, only the last value was."""
+    is_too_large = has_more_values(body, max_values)
+    try:
+        # Of one that is too large, the beginning is enough to name the field.
+        document = from_json(body[: _SHORT_BYTES * 4], allow_partial=True) if is_too_large else from_json(body)
+    except ValueError:
+        if not is_too_large:
+            return body  # The model's own reading says what is wrong with it.
+        document = None
+    check_document(model, document, max_values=max_values)
+    if is_too_large:
+        raise Refusal(Code.TOO_LARGE, f"body: holds more than {max_values} values; send fewer")
+    return to_json(document)
+
+
+def _path(location: Location) -> str:
     parts = (f"[{part}]" if isinstance(part, int) else f".{repr(part[:64])[1:-1]}" for part in location)
     return "".join(parts).removeprefix(".")
 
@@ -102,7 +147,7 @@ def _advice(model: type[BaseModel], problem: ErrorDetails, values: bool) -> str:
     return f"{advice} (got {repr(problem['input'])[:64]})" if quotable else advice
 
 
-def _fields_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:
+def _fields_at(model: type[BaseModel], location: Location) -> list[str]:
     is_key = False
     for part in location:
         if isinstance(part, str) and not is_key and (field := model.model_fields.get(part)):

@@ -5,6 +5,15 @@ MAX_BODY_BYTES = 256 * 1024
 MAX_PHASES = 256
 MAX_FALLBACKS = 16
 
+# Reading a message takes time for each value, and every other caller waits meanwhile. The first is for an array or
+# object with no limit of its own. The second counts an array or object double, and a page may have four times as many.
+MAX_ENTRIES = 4096
+MAX_VALUES = 60_000
+# A key is repeated in each fault that lies below it.
+MAX_KEY_CHARS = 256
+# Past this many faults, even listing them takes too long.
+MAX_FAULTS = 1024
+
 # A year is longer than any planning window, and keeps the sum of all phases a valid date.
 MAX_DURATION_S = 366 * 86400
 
