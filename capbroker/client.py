@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any, Self
 
 from capbroker.caller import Body, Caller, Events, checked, refusal_of
+from capbroker.nats.connection import BUS_ERRORS
 from capbroker.nats.headers import Headers
 from capbroker.submissions import Submissions
 from capbroker.workflow import Workflow, read_history
@@ -14,6 +15,8 @@ from capbroker_schemas.capacity import AnnouncedChange, AnnouncedChanges, Previe
 from capbroker_schemas.commands import Verb
 from capbroker_schemas.commitment import Commitment, CommitmentPage, Event, State, Verdict
 from capbroker_schemas.envelope import Envelope
+from capbroker_schemas.errors import Code
+from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.sync import SyncReport
 from capbroker_schemas.trajectory import Trajectory
 
@@ -103,7 +106,11 @@ class Client:
         """
         scope = "*.*" if scope is None else checked(scope) if "." in scope else f"{subjects.token(scope, 'agent')}.*"
         async with self._caller.listen(subjects.event(scope, "*")) as events:
-            await self._caller.connection.flush()
+            try:
+                await self._caller.connection.flush()
+            except BUS_ERRORS as error:
+                message = f"NATS did not confirm the subscription ({error}); try again"
+                raise Refusal(Code.UNAVAILABLE, message, retryable=True) from None
             yield _each(events)
 
     async def envelope(self, domain: str = "default") -> Envelope:

@@ -2,8 +2,8 @@
 
 import asyncio
 import atexit
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import datetime
 from threading import RLock
 from typing import Any, Self
@@ -17,7 +17,6 @@ from capbroker.workflow import Workflow as AsyncWorkflow
 from capbroker_schemas.capacity import AnnouncedChange, Preview
 from capbroker_schemas.commitment import Commitment, Event, State, Verdict
 from capbroker_schemas.envelope import Envelope
-from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.sync import SyncReport
 from capbroker_schemas.trajectory import Trajectory
 
@@ -105,14 +104,16 @@ class Client:
 
         What happens while this client is disconnected is missed. `Workflow.events` misses nothing.
         """
-        thread, watching = self._opened(), self._client.watch(scope)
-        events = thread.run(watching.__aenter__())
-        try:
-            with Stream(thread, events, timeout_s) as stream:
-                yield stream
-        finally:
-            with suppress(Refusal):  # The client has closed.
-                thread.run(watching.__aexit__(None, None, None))
+
+        async def watching() -> AsyncIterator[Any]:
+            async with self._client.watch(scope) as events:
+                yield "subscribed"
+                async for event in events:
+                    yield event
+
+        with Stream(self._opened(), watching(), timeout_s) as stream:
+            stream._next(None)
+            yield stream
 
     def envelope(self, domain: str = "default") -> Envelope:
         return self._opened().run(self._client.envelope(domain))

@@ -3,7 +3,6 @@
 import asyncio
 import functools
 import inspect
-import os
 import signal
 import sys
 import threading
@@ -12,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from nats.errors import FlushTimeoutError
 
 import capbroker
 from capbroker import Code, EventType, Refusal, State, sync
@@ -175,7 +175,7 @@ def test_an_iterator_that_is_closed_or_dropped_leaves_no_subscription(client):
 
 
 @blocking
-def test_closing_wakes_every_thread_and_aborts_what_is_queued_or_inside_a_block(client):
+def test_closing_wakes_every_thread_and_aborts_what_is_queued_or_inside_a_block(client, caplog):
     kept = client.submit(inspection(phases=SMALL), agent="robot", key="kept")
     client.set_capacity({"uplink_mbps": 5})
     inside = threading.Event()
@@ -196,6 +196,7 @@ def test_closing_wakes_every_thread_and_aborts_what_is_queued_or_inside_a_block(
         assert [type(each.exception(PATIENCE_S)) for each in waiting] == [Refusal] * 5
     client.close()
     assert client_threads() == []
+    assert [each.message for each in caplog.records if each.name == "asyncio"] == []
     assert code_of(client.envelope) is code_of(kept.start) is code_of(waiting[2].result) is Code.UNAVAILABLE
     with client:
         states = {each.idempotency_key: each.state for each in client.commitments()}
@@ -207,6 +208,16 @@ def test_a_client_that_cannot_connect_says_so_and_leaves_no_thread():
     client = sync.Client(f"nats://127.0.0.1:{free_port()}")
     assert code_of(client.open) is code_of(client.envelope) is Code.UNAVAILABLE
     assert client_threads() == []
+
+
+@blocking
+def test_a_watch_that_nats_does_not_confirm_is_refused(client, monkeypatch):
+    async def flush():
+        raise FlushTimeoutError
+
+    monkeypatch.setattr(client.open()._client._caller.connection, "flush", flush)
+    assert code_of(client.watch().__enter__) is Code.UNAVAILABLE
+    monkeypatch.undo()
 
 
 ROBOT = f"""
@@ -227,7 +238,7 @@ async def test_ctrl_c_aborts_the_job_and_leaves_the_queue_though_nobody_closes_t
         sys.executable, "-Wdefault", "-c", ROBOT, env=environment({"NATS_URL": stack.nats.url}), stderr=-1
     )
     await stack.event("robot.queued", "enforcement")
-    os.kill(robot.pid, signal.SIGINT)
+    robot.send_signal(signal.SIGINT)
     complaint = (await robot.communicate())[1].decode()
     assert (complaint.count("Traceback"), complaint.splitlines()[-1]) == (1, "KeyboardInterrupt"), complaint
     assert {each.idempotency_key: each.reason async for each in stack.client.commitments()} == {
