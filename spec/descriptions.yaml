@@ -468,3 +468,75 @@ Level:
     end: When it ends.
     booked: The amount that is booked, at its fullest.
     capacity: The capacity then.
+HoldersQuery:
+  description: Asks who holds a domain's capacity at one moment.
+  fields:
+    at: That moment. Without it, now.
+    since: With `until`, the time that the chart and each holder's timeline cover.
+    until: The end of that time.
+    status: Lists only the holders with this status.
+    after: The `next` of the page before.
+    limit: The most holders on a page. A page of large holders ends sooner.
+    only_holders: Leaves the summary out, which makes a later page cheaper.
+HoldStatus:
+  description: |-
+    - `promised`: it has what the ledger books for it.
+    - `lent`: it has a better profile than that, and may have to hand the loan back.
+    - `at_risk`: it has less than its promise, or will have as things stand.
+    - `waiting`: its phase has begun, and none of its profiles has room.
+HolderPage:
+  description: A page of those who hold a domain's capacity at one moment.
+  fields:
+    ok: Always true.
+    now: The Network Agent's time of answering.
+    at: The moment that was asked for.
+    known_from: For an earlier moment the answer is incomplete.
+    holders: In the order of their IDs.
+    next: The `after` for the next page, or null on the last.
+    summary: Of all holders, whatever the page and the `status`.
+Holding:
+  description: What a commitment holds over a stretch of time.
+  fields: &holding
+    phase: The phase's name.
+    status: How it stands.
+    profile: The profile that it has, or for a time ahead is promised. Null while it waits.
+    promised: The profile that the ledger books for it.
+    start: When the stretch begins.
+    end: When the stretch ends, or is planned to.
+Holder:
+  description: A commitment, and what it holds at the moment that was asked for.
+  fields:
+    <<: *holding
+    commitment_id: '`<agent>.<key>`.'
+    device: Its device's address.
+    priority: As in its trajectory.
+    wanted: The phase's best declared profile.
+    amounts: By resource, what `profile` needs.
+    at_risk: The trouble that lies ahead of it now. Absent for a stretch that is over.
+    timeline: What it holds between `since` and `until`, in up to 32 stretches.
+DomainSummary:
+  description: How a domain is shared, who queues for it, and what changes are announced.
+  fields:
+    counts: By status, how many holders there are at the moment that was asked for.
+    load: By resource, how it is shared then.
+    chart: By resource, how it is shared at about 240 moments between `since` and `until`.
+    queued: How many wait in the queue now.
+    queue: The first hundred, in their order.
+    changes: The changes of capacity that hold now or lie ahead.
+Load:
+  description: How one resource is shared at a moment.
+  fields:
+    at: That moment.
+    capacity: The capacity then.
+    promised: What is held within promises.
+    lent: What is held beyond promises.
+    at_risk: What the holders at risk hold.
+    waiting: What was promised to those who wait.
+Queued:
+  description: A workflow that waits to be admitted. It holds nothing.
+  fields:
+    commitment_id: '`<agent>.<key>`.'
+    priority: As in its trajectory.
+    profiles: The first eight profiles that it needs.
+    since: When it was submitted.
+    until: When it gives up.

@@ -12,6 +12,7 @@ from capbroker_schemas.commands import BODIES, Empty, HistoryQuery, ListQuery, V
 from capbroker_schemas.commitment import CommitmentPage, Event, HistoryPage, Verdict
 from capbroker_schemas.envelope import Envelope
 from capbroker_schemas.errors import Error
+from capbroker_schemas.holders import HolderPage, HoldersQuery
 from capbroker_schemas.network import CapChange, PolicyCommand, ReservationPage, ReservationQuery, Result
 from capbroker_schemas.sync import SyncReport
 from capbroker_schemas.usage import Usage, UsageQuery
@@ -213,6 +214,25 @@ EXCHANGES = (
         UsageQuery,
         "The console asks how much of the domain is booked over time, to draw it. A Network Agent need not offer this.",
         (Usage, Refused),
+    ),
+    Exchange(
+        "query_holders",
+        subjects.holders(_DOMAIN),
+        "send",
+        NA,
+        HoldersQuery,
+        "The console or an operator asks who holds the capacity at some time. A Network Agent need not offer this.",
+        (HolderPage, Refused),
+    ),
+    Exchange(
+        "preview_capacity",
+        subjects.preview(_DOMAIN),
+        "send",
+        NA,
+        CapacityChange,
+        "A dry run of a change of capacity, whatever its `dry_run` says, for those who may only read. A Network Agent"
+        " need not offer this.",
+        (Preview, Refused),
     ),
     Exchange(
         "list_all",

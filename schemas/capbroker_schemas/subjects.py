@@ -86,3 +86,11 @@ def withdraw(domain: str) -> str:
 
 def usage(domain: str) -> str:
     return f"qos.na.{domain}.usage"
+
+
+def holders(domain: str) -> str:
+    return f"qos.na.{domain}.holders"
+
+
+def preview(domain: str) -> str:
+    return f"qos.na.{domain}.preview"

@@ -147,6 +147,7 @@ async def use_every_operation(stack):
         "api.robot.list",
         "admin.list",
         "na.default.usage",
+        "na.default.preview",
         "api.robot.nobody.history",
         "query.envelope.nowhere",
     ):
@@ -187,6 +188,8 @@ async def use_every_term(stack):
     await until("urgent", lambda found: found.degraded_since)
     queued = asyncio.ensure_future(send("queued", "submit", filming(start_within_s=600)))
     await stack.event("robot.queued", "enforcement")
+    around = {"since": iso(time.time() - 60), "until": iso(time.time() + 60)}
+    assert (await stack.ask("qos.na.default.holders", around))["holders"]
     for each in (await stack.ask("qos.na.default.changes"))["changes"]:
         assert (await stack.ask("qos.na.default.withdraw", {"id": each["id"]}))["ok"]
     assert (await queued).ok
