@@ -9,7 +9,7 @@ from uuid import uuid4
 
 from nats.aio.msg import Msg
 from nats.errors import ConnectionClosedError, NoRespondersError
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 from pydantic_core import PydanticSerializationError, to_json
 
 from capbroker.heartbeats import Heartbeats
@@ -19,6 +19,7 @@ from capbroker_schemas import subjects
 from capbroker_schemas.commitment import Event, Verdict
 from capbroker_schemas.decoding import check_size, decode_unbounded
 from capbroker_schemas.errors import Code
+from capbroker_schemas.limits import MAX_VALUES
 from capbroker_schemas.refusal import Refusal
 
 M = TypeVar("M", bound=BaseModel)
@@ -30,6 +31,8 @@ Events = asyncio.Queue[Event | None]
 # It is short, so that a request which is lost with a killed replica is still answered within 5 s.
 _ATTEMPT_S = 3.0
 _MAX_PAUSE_S = 1.0
+# A page holds several commitments.
+_MAX_REPLY_VALUES = 4 * MAX_VALUES
 _MAX_QUEUED_EVENTS = 65536
 
 
@@ -158,8 +161,8 @@ class Caller:
         except BUS_ERRORS as error:
             return _unavailable(f"no answer on {subject} ({error}); the outcome is unknown, so try again")
         try:
-            return model.model_validate_json(reply, extra="ignore")
-        except ValidationError:
+            return decode_unbounded(model, reply, _MAX_REPLY_VALUES)
+        except Refusal:
             return decode_unbounded(Verdict, reply)
 
     def _changed(self, change: str) -> None:

@@ -3,7 +3,6 @@
 import codecs
 import json
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -108,4 +107,4 @@ def _encoding(data: bytes) -> str:
 
 def _with_newlines(text: str) -> str:
     # A CRLF that was converted twice is still one line ending, and old DOS tools end a file with Ctrl-Z.
-    return re.sub(r"\r\r?\n|\r", "\n", text.removesuffix("\x1a"))
+    return text.removesuffix("\x1a").replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -25,7 +25,7 @@ class Message(BaseModel):
         try:
             return validate(obj, **options)
         except ValidationError as error:
-            if not (nulls := refused_nulls(error)):
+            if not (nulls := refused_nulls(error, obj)):
                 raise
         return read_without(nulls, obj, lambda rest: validate(rest, **options))
 
@@ -36,12 +36,22 @@ class Message(BaseModel):
         try:
             return validate(json_data, **options)
         except ValidationError as error:
-            if not (nulls := refused_nulls(error)):
+            if not _may_hold_null(json_data):
                 raise
-        return read_without(nulls, from_json(json_data) or {}, lambda rest: validate(to_json(rest), **options))
+            try:
+                value = from_json(json_data)
+            except ValueError:
+                raise error from None
+            if not (nulls := refused_nulls(error, value)):
+                raise
+        return read_without(nulls, value or {}, lambda rest: validate(to_json(rest), **options))
 
     def encode(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self)
+
+
+def _may_hold_null(json_data: str | bytes | bytearray) -> bool:
+    return "null" in json_data if isinstance(json_data, str) else b"null" in json_data
 
 
 class Request(Message):
