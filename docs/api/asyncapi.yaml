@@ -405,6 +405,34 @@ operations:
       messages:
       - $ref: '#/channels/inbox/messages/Usage'
       - $ref: '#/channels/inbox/messages/Refused'
+  query_holders:
+    action: send
+    description: The console or an operator asks who holds the capacity at some time. A Network Agent need not offer
+      this.
+    tags:
+    - $ref: '#/components/tags/network-agent'
+    channel:
+      $ref: '#/channels/query_holders'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/HolderPage'
+      - $ref: '#/channels/inbox/messages/Refused'
+  preview_capacity:
+    action: send
+    description: A dry run of a change of capacity, whatever its `dry_run` says, for those who may only read. A
+      Network Agent need not offer this.
+    tags:
+    - $ref: '#/components/tags/network-agent'
+    channel:
+      $ref: '#/channels/preview_capacity'
+    reply:
+      channel:
+        $ref: '#/channels/inbox'
+      messages:
+      - $ref: '#/channels/inbox/messages/Preview'
+      - $ref: '#/channels/inbox/messages/Refused'
   list_all:
     action: receive
     description: List every agent's commitments, in the order of their IDs.
@@ -779,6 +807,22 @@ channels:
     parameters:
       domain:
         $ref: '#/components/parameters/domain'
+  query_holders:
+    address: qos.na.{domain}.holders
+    messages:
+      HoldersQuery:
+        $ref: '#/components/messages/HoldersQuery'
+    parameters:
+      domain:
+        $ref: '#/components/parameters/domain'
+  preview_capacity:
+    address: qos.na.{domain}.preview
+    messages:
+      CapacityChange:
+        $ref: '#/components/messages/CapacityChange'
+    parameters:
+      domain:
+        $ref: '#/components/parameters/domain'
   list_all:
     address: qos.admin.list
     messages:
@@ -813,6 +857,8 @@ channels:
         $ref: '#/components/messages/AnnouncedChanges'
       Usage:
         $ref: '#/components/messages/Usage'
+      HolderPage:
+        $ref: '#/components/messages/HolderPage'
       SyncReport:
         $ref: '#/components/messages/SyncReport'
 components:
@@ -988,6 +1034,14 @@ components:
       name: Usage
       payload:
         $ref: '#/components/schemas/Usage'
+    HoldersQuery:
+      name: HoldersQuery
+      payload:
+        $ref: '#/components/schemas/HoldersQuery'
+    HolderPage:
+      name: HolderPage
+      payload:
+        $ref: '#/components/schemas/HolderPage'
     SyncReport:
       name: SyncReport
       payload:
@@ -1624,6 +1678,48 @@ components:
               const: null
             phone_number:
               const: null
+    DomainSummary:
+      title: DomainSummary
+      description: How a domain is shared, who queues for it, and what changes are announced.
+      type: object
+      properties:
+        counts:
+          description: By status, how many holders there are at the moment that was asked for.
+          type: object
+          additionalProperties:
+            type: integer
+        load:
+          description: By resource, how it is shared then.
+          type: object
+          additionalProperties:
+            $ref: '#/components/schemas/Load'
+        chart:
+          description: By resource, how it is shared at about 240 moments between `since` and `until`.
+          type: object
+          additionalProperties:
+            items:
+              $ref: '#/components/schemas/Load'
+            type: array
+        queued:
+          description: How many wait in the queue now.
+          type: integer
+        queue:
+          description: The first hundred, in their order.
+          type: array
+          items:
+            $ref: '#/components/schemas/Queued'
+        changes:
+          description: The changes of capacity that hold now or lie ahead.
+          type: array
+          items:
+            $ref: '#/components/schemas/AnnouncedChange'
+      required:
+      - counts
+      - load
+      - chart
+      - queued
+      - queue
+      - changes
     Empty:
       title: Empty
       description: Send `{}`, or no body.
@@ -1903,6 +1999,226 @@ components:
           default: 100
           maximum: 1000
           minimum: 1
+    HoldStatus:
+      title: HoldStatus
+      description: '- `promised`: it has what the ledger books for it.
+
+        - `lent`: it has a better profile than that, and may have to hand the loan back.
+
+        - `at_risk`: it has less than its promise, or will have as things stand.
+
+        - `waiting`: its phase has begun, and none of its profiles has room.'
+      type: string
+      enum:
+      - promised
+      - lent
+      - at_risk
+      - waiting
+    Holder:
+      title: Holder
+      description: A commitment, and what it holds at the moment that was asked for.
+      type: object
+      properties:
+        phase:
+          description: The phase's name.
+          type: string
+        status:
+          title: HoldStatus
+          description: How it stands.
+          allOf:
+          - $ref: '#/components/schemas/HoldStatus'
+        profile:
+          description: The profile that it has, or for a time ahead is promised. Null while it waits.
+          type:
+          - string
+          - 'null'
+        promised:
+          description: The profile that the ledger books for it.
+          type: string
+        start:
+          description: When the stretch begins.
+          type: string
+          format: date-time
+        end:
+          description: When the stretch ends, or is planned to.
+          type: string
+          format: date-time
+        commitment_id:
+          description: '`<agent>.<key>`.'
+          type: string
+        device:
+          description: Its device's address.
+          type:
+          - string
+          - 'null'
+        priority:
+          description: As in its trajectory.
+          type: integer
+        wanted:
+          description: The phase's best declared profile.
+          type: string
+        amounts:
+          description: By resource, what `profile` needs.
+          type: object
+          additionalProperties:
+            type: number
+        at_risk:
+          title: OptionalAtRisk
+          description: The trouble that lies ahead of it now. Absent for a stretch that is over.
+          anyOf:
+          - $ref: '#/components/schemas/AtRisk'
+          - type: 'null'
+        timeline:
+          description: What it holds between `since` and `until`, in up to 32 stretches.
+          type:
+          - array
+          - 'null'
+          default: []
+          items:
+            $ref: '#/components/schemas/Holding'
+      required:
+      - phase
+      - status
+      - profile
+      - promised
+      - start
+      - end
+      - commitment_id
+      - device
+      - priority
+      - wanted
+      - amounts
+    HolderPage:
+      title: HolderPage
+      description: A page of those who hold a domain's capacity at one moment.
+      type: object
+      properties:
+        ok:
+          description: Always true.
+          type: boolean
+          const: true
+          default: true
+        now:
+          description: The Network Agent's time of answering.
+          type: string
+          format: date-time
+        at:
+          description: The moment that was asked for.
+          type: string
+          format: date-time
+        known_from:
+          description: For an earlier moment the answer is incomplete.
+          type: string
+          format: date-time
+        holders:
+          description: In the order of their IDs.
+          type: array
+          items:
+            $ref: '#/components/schemas/Holder'
+        next:
+          description: The `after` for the next page, or null on the last.
+          type:
+          - string
+          - 'null'
+        summary:
+          title: OptionalDomainSummary
+          description: Of all holders, whatever the page and the `status`.
+          anyOf:
+          - $ref: '#/components/schemas/DomainSummary'
+          - type: 'null'
+      required:
+      - now
+      - at
+      - known_from
+      - holders
+      - next
+      - ok
+    HoldersQuery:
+      title: HoldersQuery
+      description: Asks who holds a domain's capacity at one moment.
+      type: object
+      additionalProperties: false
+      properties:
+        at:
+          description: That moment. Without it, now.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        since:
+          description: With `until`, the time that the chart and each holder's timeline cover.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        until:
+          description: The end of that time.
+          type:
+          - string
+          - 'null'
+          format: date-time
+        status:
+          title: OptionalHoldStatus
+          description: Lists only the holders with this status.
+          anyOf:
+          - $ref: '#/components/schemas/HoldStatus'
+          - type: 'null'
+        after:
+          description: The `next` of the page before.
+          type:
+          - string
+          - 'null'
+          maxLength: 129
+        limit:
+          description: The most holders on a page. A page of large holders ends sooner.
+          type:
+          - integer
+          - 'null'
+          default: 100
+          maximum: 1000
+          minimum: 1
+        only_holders:
+          description: Leaves the summary out, which makes a later page cheaper.
+          type:
+          - boolean
+          - 'null'
+          default: false
+    Holding:
+      title: Holding
+      description: What a commitment holds over a stretch of time.
+      type: object
+      properties:
+        phase:
+          description: The phase's name.
+          type: string
+        status:
+          title: HoldStatus
+          description: How it stands.
+          allOf:
+          - $ref: '#/components/schemas/HoldStatus'
+        profile:
+          description: The profile that it has, or for a time ahead is promised. Null while it waits.
+          type:
+          - string
+          - 'null'
+        promised:
+          description: The profile that the ledger books for it.
+          type: string
+        start:
+          description: When the stretch begins.
+          type: string
+          format: date-time
+        end:
+          description: When the stretch ends, or is planned to.
+          type: string
+          format: date-time
+      required:
+      - phase
+      - status
+      - profile
+      - promised
+      - start
+      - end
     Level:
       title: Level
       description: One resource over a stretch of time.
@@ -1953,6 +2269,37 @@ components:
           anyOf:
           - $ref: '#/components/schemas/State'
           - type: 'null'
+    Load:
+      title: Load
+      description: How one resource is shared at a moment.
+      type: object
+      properties:
+        at:
+          description: That moment.
+          type: string
+          format: date-time
+        capacity:
+          description: The capacity then.
+          type: number
+        promised:
+          description: What is held within promises.
+          type: number
+        lent:
+          description: What is held beyond promises.
+          type: number
+        at_risk:
+          description: What the holders at risk hold.
+          type: number
+        waiting:
+          description: What was promised to those who wait.
+          type: number
+      required:
+      - at
+      - capacity
+      - promised
+      - lent
+      - at_risk
+      - waiting
     NextPhase:
       title: NextPhase
       description: The body of `phase`.
@@ -2207,6 +2554,36 @@ components:
       - affected
       - total
       - ok
+    Queued:
+      title: Queued
+      description: A workflow that waits to be admitted. It holds nothing.
+      type: object
+      properties:
+        commitment_id:
+          description: '`<agent>.<key>`.'
+          type: string
+        priority:
+          description: As in its trajectory.
+          type: integer
+        profiles:
+          description: The first eight profiles that it needs.
+          type: array
+          items:
+            type: string
+        since:
+          description: When it was submitted.
+          type: string
+          format: date-time
+        until:
+          description: When it gives up.
+          type: string
+          format: date-time
+      required:
+      - commitment_id
+      - priority
+      - profiles
+      - since
+      - until
     Queueing:
       title: Queueing
       description: A request for a place in the queue. The place holds no capacity, and any later command gives
