@@ -42,8 +42,7 @@ class Bridge:
     async def run(self) -> None:
         """Until it is cancelled. The commitments stay as they are, for the next run to take up."""
         async with asyncio.TaskGroup() as tasks:
-            if len({each.profile for each in self._settings.actions.values()}) > 1:
-                tasks.create_task(self._rank_profiles())
+            tasks.create_task(self._read_profiles())
             for follower in self._followers.values():
                 tasks.create_task(follower.run())
 
@@ -72,14 +71,19 @@ class Bridge:
             return self._followers[serial]
         return None
 
-    async def _rank_profiles(self) -> None:
+    async def _read_profiles(self) -> None:
         """The profile of which the domain can carry the fewest flows is the most demanding."""
+        modes = self._settings.driving, *self._settings.actions.values()
+        unchecked = {each.profile for mode in modes for each in (mode, *mode.fallbacks)}
         while True:
             with suppress(Refusal):
                 envelope = await self._client.envelope(self._settings.domain)
                 listed = [each for segment in envelope.segments for each in segment.profiles.items()]
                 self._room.update(sorted((name, support.available) for name, support in listed))
-            await asyncio.sleep(_ENVELOPE_S if self._room else 1)
+                for profile in sorted(unchecked - self._room.keys()):
+                    log.warning("the domain does not list a profile of the settings; is it misspelt?", profile=profile)
+                unchecked.clear()
+            await asyncio.sleep(1 if unchecked else _ENVELOPE_S)
 
     def _complain(self, what: str, source: str, **more: str) -> None:
         if time.monotonic() >= self._quiet_until:

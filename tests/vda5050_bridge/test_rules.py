@@ -63,6 +63,7 @@ CORNER = {"controlPoints": [{"x": 0, "y": 0}, {"x": 0, "y": 9}, {"x": 12, "y": 0
         ({"length": 40}, {"agvPosition": {"x": 9, "y": 0, "mapId": "hall"}}, None, 10),
         ({}, {"mobileRobotPosition": {"x": 9, "y": 0, "mapId": "hall", "localized": False}}, None, 12),
         ({}, {"agvPosition": {"x": 9, "y": 0, "mapId": "yard"}}, None, 12),
+        ({"trajectory": 7}, {"agvPosition": {"x": float("nan")}, "lastNodeSequenceId": -1}, None, 12),
     ],
 )
 def test_a_driving_time_comes_from_the_geometry(edge, state, speed_mps, seconds):

@@ -1,5 +1,7 @@
 """Refusals, outages, restarts, and messages that are repeated, late or malformed."""
 
+import json
+
 import pytest
 
 from tests.support.plant import HD, SD, TELEMETRY, on_virtual_time, phase
@@ -29,6 +31,21 @@ async def test_repeated_late_and_malformed_messages_change_nothing(plant):
                 site.bridge.hear(topic, each)
             await plant.wait()
     assert await site.story() == PLAIN_STORY
+
+
+@pytest.mark.parametrize("field", ["headerId", "timestamp"])
+@on_virtual_time
+async def test_a_late_state_of_the_last_order_is_told_by_either_its_header_or_its_time(plant, field):
+    site = await Site.open(plant)
+    await site.vehicle.take("old", *errand())
+    topic, late = site.vehicle.sent[-1]
+    await site.vehicle.take("o", *errand())
+    newer = {"headerId": 99, "timestamp": "2999-01-01T00:00:00Z"}
+    await site.send(topic, json.dumps(json.loads(late) | {field: newer[field]}).encode())
+    assert [(each.idempotency_key, each.state) for each in await site.commitments()] == [
+        ("o", "active"),
+        ("old", "released"),
+    ]
 
 
 @on_virtual_time
@@ -116,6 +133,18 @@ async def test_a_later_action_that_cannot_be_had_does_not_cost_the_current_one(p
     await site.vehicle.act(p1="RUNNING")
     assert site.in_force == [HD]
     assert any("misspelt" in each.get("reason", "") for each in plant.logged)
+    assert [each["profile"] for each in plant.logged if "profile" in each] == ["misspelt"]
+
+
+@on_virtual_time
+async def test_a_drive_into_a_full_cell_does_not_keep_the_profile_of_the_action_before_it(plant):
+    site = await Site.open(plant, 10)
+    await plant.book("other", phase(HD, 1000), at=100)
+    await site.vehicle.obey("pick", "i", "RUNNING")
+    await site.vehicle.take("o", node("A", 0), node("B", 1e308))
+    assert site.in_force == [HD]
+    await site.vehicle.act(i="FINISHED")
+    assert site.in_force == [TELEMETRY]
 
 
 @pytest.mark.parametrize("terms", [{}, {"start_within_s": 600}])

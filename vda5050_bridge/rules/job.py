@@ -16,7 +16,7 @@ from vda5050_bridge.settings import FleetSettings, Modes
 # Stands for the order's ID where a vehicle that has had no order runs an instant action.
 _NO_ORDER = "no-order"
 # The least that is worth asking for is booked for this long.
-_FOOTHOLD_S = 10
+FOOTHOLD_S = 10
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def job_of(
             return None
         phases = Timetable(settings.driving, found, room).phases(route, state.last_node_id)
         lowest = Modes(profile=(settings.driving.fallbacks or [settings.driving])[-1].profile)
-        foothold = drive(lowest, state.last_node_id, max(route.at, 0), _FOOTHOLD_S)
+        foothold = drive(lowest, state.last_node_id, max(route.at, 0), FOOTHOLD_S)
         is_timed = not labels.read_action(phases[0].name) and route.legs and route.legs[0].is_ordered
         arrives_at = vehicle.state_at + phases[0].duration_s if is_timed else None
         is_taken_up = not is_offer and bool(state.node_states or has_work)

@@ -3,10 +3,20 @@
 Vehicles differ in what they leave out or send as null, so only what cannot be done without is required.
 """
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, AliasChoices, BaseModel, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    AliasChoices,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    WrapValidator,
+    model_validator,
+)
 from pydantic.alias_generators import to_camel
 
 Counter = Annotated[int, Field(ge=0, lt=2**32)]
@@ -23,6 +33,17 @@ class _Part(BaseModel):
 
 def _renamed(in_2: str, in_3: str, default: object = None) -> Any:
     return Field(default, validation_alias=AliasChoices(in_2, in_3))
+
+
+def _or_unknown(given: object, read: Callable[[object], object]) -> object:
+    try:
+        return read(given)
+    except ValidationError:
+        return None
+
+
+# Geometry only refines a guess. A vehicle that has lost its way may send NaN or {}, and the rest still counts.
+_IF_READABLE = WrapValidator(_or_unknown)
 
 
 class Position(_Part):
@@ -49,16 +70,16 @@ class Node(_Part):
     node_id: str
     sequence_id: Counter
     released: bool = True
-    node_position: Position | None = None
+    node_position: Annotated[Position | None, _IF_READABLE] = None
     actions: tuple[Action, ...] = ()
 
 
 class Edge(_Part):
     edge_id: str
     sequence_id: Counter
-    length: float | None = None
-    max_speed: float | None = _renamed("maxSpeed", "maximumSpeed")
-    trajectory: Curve | None = None
+    length: Annotated[float | None, _IF_READABLE] = None
+    max_speed: Annotated[float | None, _IF_READABLE] = _renamed("maxSpeed", "maximumSpeed")
+    trajectory: Annotated[Curve | None, _IF_READABLE] = None
     actions: tuple[Action, ...] = ()
 
 
@@ -102,13 +123,13 @@ class VehicleState(_Headed):
     order_id: str
     order_update_id: Counter = 0
     last_node_id: str = ""
-    last_node_sequence_id: Counter = 0
+    last_node_sequence_id: Annotated[int, Field(lt=2**32)] = 0  # Some send -1 for none.
     node_states: Nodes
     edge_states: tuple[Edge, ...] = ()
     action_states: tuple[ActionState, ...]
     instant_action_states: tuple[ActionState, ...] = ()
     zone_action_states: tuple[ActionState, ...] = ()
-    position: VehiclePosition | None = _renamed("agvPosition", "mobileRobotPosition")
+    position: Annotated[VehiclePosition | None, _IF_READABLE] = _renamed("agvPosition", "mobileRobotPosition")
     paused: bool = False
     operating_mode: str = "AUTOMATIC"
     safety_state: Safety = Safety()

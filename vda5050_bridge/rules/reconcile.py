@@ -14,7 +14,7 @@ from capbroker_schemas.limits import MAX_PHASES
 from vda5050_bridge.names import key_of, split_key
 from vda5050_bridge.rules import labels
 from vda5050_bridge.rules.account import Account
-from vda5050_bridge.rules.job import Job, job_of
+from vda5050_bridge.rules.job import FOOTHOLD_S, Job, job_of
 from vda5050_bridge.rules.phases import lasting
 from vda5050_bridge.rules.vehicle import Vehicle
 from vda5050_bridge.settings import FleetSettings
@@ -126,12 +126,15 @@ class Reconciler:
             so_far_s = declared[0].duration_s if arrives_at is None else arrives_at - start
             wanted[0] = wanted[0] if labels.read_action(slot.phase) else lasting(wanted[0], so_far_s)
         aim = held.commitment_id, *(each.name for each in wanted)
-        # Trouble with a later phase must not keep the vehicle from the profile that it needs now.
-        can_ask_less = not is_in_phase and len(wanted) > 1
-        asks_less = can_ask_less and self._times_refused("adapt", aim) % 2 == 1
         phases = [each.model_copy(update={"name": labels.unused(each.name, finished)}) for each in wanted]
-        body = {"phases": phases[:1] if asks_less else phases}
-        return Request(held.commitment_id, "adapt", aim, body, has_second_best=can_ask_less and not asks_less)
+        # Trouble that lies ahead must not keep the vehicle from the profile that it needs now.
+        choices = [phases]
+        if not is_in_phase and len(phases) > 1:
+            choices.append(phases[:1])
+        if not is_in_phase and phases[0].duration_s > FOOTHOLD_S:
+            choices.append([lasting(phases[0], FOOTHOLD_S)])
+        chosen, *lesser = choices[self._times_refused("adapt", aim) % len(choices) :]
+        return Request(held.commitment_id, "adapt", aim, {"phases": chosen}, has_second_best=bool(lesser))
 
 
 def _outline(phases: Sequence[Phase]) -> list[tuple[str, list[str]]]:

@@ -40,7 +40,9 @@ class Route:
         self.at = ahead[0].sequence_id - 2 if ahead else state.last_node_sequence_id
         self.legs = self._legs(state, ahead)
         # Up to this sequence number, the order may have actions that were not heard of.
-        self.unheard_until = orders[0].nodes[0].sequence_id or -1 if orders else float("inf")
+        self.unheard_until = float("inf")
+        if orders and orders[-1].order_update_id >= state.order_update_id:
+            self.unheard_until = orders[0].nodes[0].sequence_id or -1
 
     def _stitch(self, order: Order) -> None:
         """An update begins at the end of the base, and replaces all that follows."""

@@ -34,6 +34,7 @@ class Vehicle:
     _orders: dict[tuple[str, int], _Heard] = field(default_factory=dict)
     # A `cancelOrder` may still be listed while the next order runs.
     _old_cancels: set[str] = field(default_factory=set)
+    _former_order_id: str | None = None
     _may_have_restarted: bool = False
 
     def hear(self, message: Message, now: float) -> None:
@@ -42,6 +43,8 @@ class Vehicle:
                 self._hear_order(message, now)
             case VehicleState() if not self._is_late(message, now):
                 self._note_ending(message)
+                if self.state and self.state.order_id not in ("", message.order_id):
+                    self._former_order_id = self.state.order_id
                 self.state, self.state_at, self._offline_at, self._may_have_restarted = message, now, None, False
             case Connection(connection_state="ONLINE"):
                 self._may_have_restarted |= self._offline_at is not None
@@ -87,7 +90,8 @@ class Vehicle:
         last = self.state
         if last is None or self._may_have_restarted or now > self.state_at + 2 * STATE_INTERVAL_S:
             return False
-        if state.order_id == last.order_id and state.progress < last.progress:
+        is_behind = state.order_id == last.order_id and state.progress < last.progress
+        if is_behind or state.order_id == self._former_order_id != last.order_id:
             return state.timestamp < last.timestamp or state.header_id <= last.header_id
         return state.timestamp <= last.timestamp and state.header_id < last.header_id
 
