@@ -111,14 +111,13 @@ async def listen(
                 async for message in client.messages:
                     on_message(message.topic.value, message.payload)
         except aiomqtt.MqttError as error:
-            cause = _explained(server, error)
             if not has_worked:
-                raise CannotListen(cause) from None
+                raise CannotListen(_explained(server, error)) from None
             if trouble is None:
                 on_connection(False)
-            if cause != trouble:
-                log.warning("lost MQTT, and will go on trying", cause=cause)
-            trouble = cause
+            if str(error) != trouble:
+                log.warning("lost MQTT, and will go on trying", url=server.url, cause=str(error))
+            trouble = str(error)
         # A failure to take leave of the server takes the place of a cancellation.
         if (task := asyncio.current_task()) and task.cancelling():
             raise asyncio.CancelledError
