@@ -74,7 +74,7 @@ class Bridge:
     async def _read_profiles(self) -> None:
         """The profile of which the domain can carry the fewest flows is the most demanding."""
         modes = self._settings.driving, *self._settings.actions.values()
-        unchecked = {each.profile for mode in modes for each in (mode, *mode.fallbacks)}
+        unchecked = {each.profile for each in modes} | {low.profile for each in modes for low in each.fallbacks}
         while True:
             with suppress(Refusal):
                 envelope = await self._client.envelope(self._settings.domain)
