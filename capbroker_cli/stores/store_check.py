@@ -15,11 +15,6 @@ from na_adapter.store import store_format as adapter_format
 
 _SCHEMAS = {each.application_id: each for each in (broker_format.SCHEMA, adapter_format.SCHEMA)}
 _ANSWER_S = 5.0
-_MAY_USE = """
-SELECT coalesce(
-    has_schema_privilege(to_regnamespace($1), 'CREATE'), has_database_privilege(current_database(), 'CREATE')
-)
-"""
 
 
 async def check_store(location: str) -> str:
@@ -32,11 +27,13 @@ async def _inspect_database(url: str) -> str:
     """Either service's role may be barred from the other's schema, so one that can be used is enough."""
     import asyncpg
 
-    from capbroker_runtime.store.postgres import RIGHTS, Postgres, explain
+    from capbroker_runtime.store.connections import refuse_shared_sessions
+    from capbroker_runtime.store.postgres import MAY_USE, RIGHTS, Postgres, explain
 
     stores = [Postgres(url, schema) for schema in _SCHEMAS.values()]
     shown, usable, barred = stores[0].shown, [], []
     try:
+        await refuse_shared_sessions(url)
         connection = await asyncpg.connect(url, timeout=_ANSWER_S, command_timeout=_ANSWER_S)
         try:
             if await connection.fetchval("SHOW synchronous_commit") == "off":
@@ -45,7 +42,7 @@ async def _inspect_database(url: str) -> str:
                 raise CannotStart(f"{shown}: is read-only; name the primary")
             for store in stores:
                 owner, table, version = store.schema.owner, f"{store.namespace}.format", None
-                if not await connection.fetchval(_MAY_USE, store.namespace):
+                if not await connection.fetchval(MAY_USE, store.namespace):
                     barred.append(f"this role may not set up or use the {owner}'s")
                     continue
                 if await connection.fetchval("SELECT to_regclass($1)", table):

@@ -175,6 +175,12 @@ class Connection:
         state = SimpleNamespace(first_seq=1, last_seq=len(stream.messages))
         return SimpleNamespace(config=stream.config, state=state, created=None)
 
+    async def get_last_msg(self, name: str, subject: str) -> SimpleNamespace:
+        for each in reversed((await self._stream(name)).messages):
+            if each.subject == subject:
+                return SimpleNamespace(headers=each.headers)
+        raise NotFoundError
+
     async def add_stream(self, config: StreamConfig) -> None:
         await self._round_trip()
         self._server.streams.setdefault(config.name or "", Stream(config))
