@@ -19,6 +19,7 @@ from benchmarks.comparison import SYSTEMS, compare
 from benchmarks.delays import delays
 from benchmarks.disk import disk
 from benchmarks.drop import drop
+from benchmarks.elastic import elastic
 from benchmarks.halving import halving
 from benchmarks.isolation import has_moved, move_into_namespace
 from benchmarks.options import Options
@@ -31,7 +32,7 @@ from benchmarks.soak import idle, soak
 from benchmarks.systems import ROOT
 
 PARTS: dict[str, Callable[[Options], Awaitable[Findings]]] = {
-    part.__name__: part for part in (compare, scale, disk, drop, halving, delays, overload, idle, soak)
+    part.__name__: part for part in (compare, scale, disk, drop, halving, elastic, delays, overload, idle, soak)
 }
 _PAGE = ROOT / "docs/performance.md"
 

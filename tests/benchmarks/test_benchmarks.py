@@ -23,6 +23,7 @@ from capbroker_runtime.bus.streams import partition_of
 TINY = {
     "compare": "--systems capbroker,relay --seconds 0.2",
     "scale": "--live 20 --ended 20 --scale-seconds 0.1",
+    "elastic": "--workflows 4 --quiet-seconds 0.5 --seconds 0.2",
     "halving": "--workflows 4 --quiet-seconds 0.2 --idle-seconds 0.2",
     "drop delays disk": "--workflows 5 --delays-seconds 0.2 --lifecycles 5 --phases 4",
     "overload idle soak": "--overload-seconds 0.5 --idle-seconds 0.1 --soak-seconds 0.5",
