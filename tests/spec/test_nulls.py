@@ -98,6 +98,12 @@ def test_a_null_hides_no_mistake(changes, message):
     assert faults(published("Trajectory"), inspection(**changes))
 
 
+def test_the_most_phases_and_fallbacks_may_all_have_nulls():
+    phase = PHASES[0] | {"device": {"ipv4": "10.0.0.1"}, "fallbacks": [{"profile": f"{n}"} for n in range(16)]}
+    sparse = inspection(phases=[phase | {"name": f"{n}"} for n in range(256)])
+    assert read(Trajectory, with_nulls(sparse, SCHEMAS["Trajectory"])) == read(Trajectory, sparse)
+
+
 def test_a_body_of_null_is_no_body():
     assert (decode(Empty, b"null"), decode(Abort, b" null\n")) == (Empty(), Abort())
 
