@@ -12,6 +12,7 @@ from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 from nats.errors import SecureConnWantedError
+from nats.js import JetStreamContext
 
 from capbroker.nats.client import NatsClient
 from capbroker.nats.context import BadContext, Context, resolve, without_secrets
@@ -58,6 +59,8 @@ class Connection(NatsClient):
     msg_class = _Message
     # Why the server turns this connection away, for as long as it does.
     refused: NoAccess | None = None
+    # Another one reaches the JetStream of a domain, such as the hub's from behind a leaf node.
+    jetstream_api = "$JS.API"
 
     def __init__(self) -> None:
         super().__init__()
@@ -66,6 +69,9 @@ class Connection(NatsClient):
     @property
     def has_logged_in(self) -> bool:
         return bool(self._server_info.get("auth_required"))
+
+    def jetstream(self, **options: Any) -> JetStreamContext:
+        return super().jetstream(prefix=self.jetstream_api, **options)
 
     async def request(self, subject: str, *arguments: Any, **options: Any) -> Msg:
         if not self.has_logged_in:
@@ -117,7 +123,9 @@ class Connection(NatsClient):
             for interruption in [each for each, what in self._deniable.items() if what == denial.groups()]:
                 del self._deniable[interruption]
                 interruption.reschedule(0)
-        await super()._process_err(err_msg)
+        if "slow consumer" in err_msg:  # nats-py would close for good, though a new connection starts with no backlog.
+            return self._lose(NatsError(err_msg))
+        return await super()._process_err(err_msg)
 
 
 async def connect(
@@ -133,6 +141,8 @@ async def connect(
     except BadContext as error:
         raise NoAccess(str(error)) from None
     connection = Connection()
+    if access.jetstream_domain:
+        connection.jetstream_api = f"$JS.{access.jetstream_domain}.API"
     last_error: Exception | None = None
 
     async def on_error(error: Exception) -> None:
@@ -148,6 +158,8 @@ async def connect(
         async def callback() -> None:
             if change == "reconnected":
                 connection.refused = None
+            elif connection.is_reconnecting:
+                on_change(connection.why_lost)
             on_change(change)
 
         return callback
@@ -159,7 +171,6 @@ async def connect(
             connect_timeout=2,
             max_reconnect_attempts=1,
             reconnect_time_wait=0.2,  # type: ignore[arg-type]
-            ping_interval=5,  # With the default, a frozen server goes unnoticed for minutes.
             error_cb=on_error,
             disconnected_cb=tell("disconnected"),
             reconnected_cb=tell("reconnected"),

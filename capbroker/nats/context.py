@@ -12,7 +12,7 @@ from capbroker.text import Unreadable, read_text
 
 DEFAULT_URL = "nats://127.0.0.1:4222"
 
-# The `nats` command has the last as a flag alone.
+# The `nats` command has the last two as flags alone.
 _VARIABLES = {
     "user": "NATS_USER",
     "password": "NATS_PASSWORD",
@@ -25,12 +25,13 @@ _VARIABLES = {
     "key": "NATS_KEY",
     "ca": "NATS_CA",
     "inbox_prefix": "NATS_INBOX_PREFIX",
+    "jetstream_domain": "NATS_JS_DOMAIN",
 }
 _IDENTITIES = ("user", "token", "creds", "nkey", "user_jwt")
 _NOBODY = dict.fromkeys((*_IDENTITIES, "password", "user_seed"), "")
 _UNSUPPORTED = ("nsc", "socks_proxy", "windows_cert_store")
 # Else a part of a password with a bare comma or slash would be taken for a host, and looked up as one.
-_SERVER = r"\w+://([^/?#\[\]]*@)?([\w.-]+|\[[\w:.%]+\])(:\d*)?/?"
+_SERVER = r"\w+://([^/?#\[\]]*@)?([\w.-]+|\[[\w:.%]+\])(:\d*)?/?|wss?://([^/?#\[\]]*@)?[^@]+"
 
 
 class BadContext(Exception):
@@ -57,6 +58,7 @@ class Context(BaseModel):
     ca: str = ""
     tls_first: bool = False
     inbox_prefix: str = ""
+    jetstream_domain: str = ""
     nsc: str = ""
     socks_proxy: str = ""
     windows_cert_store: str = ""
@@ -101,7 +103,10 @@ def resolve(url: str | None = None, name: str | None = None) -> Context:
         if not all(re.fullmatch(_SERVER, server) for server in _servers(changes["url"])):
             raise BadContext("the NATS URL is malformed; percent-encode its password, or use NATS_PASSWORD")
         changes |= _NOBODY
-    return context.model_copy(update=changes | {"from_variables": frozenset(given)})
+    context = context.model_copy(update=changes | {"from_variables": frozenset(given)})
+    if not re.fullmatch(r"[^\s.*>]*", context.jetstream_domain):
+        raise BadContext(f"{context.source('jetstream_domain')}: write the domain's name alone, such as hub")
+    return context
 
 
 def without_secrets(url: str) -> str:

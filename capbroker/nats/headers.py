@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from capbroker.nats.client import MALFORMED_HEADER
+from capbroker.nats.reader import MALFORMED_HEADER
 from capbroker_schemas import subjects
 from capbroker_schemas.errors import Code
 from capbroker_schemas.limits import MAX_REQUEST_ID_CHARS

@@ -9,6 +9,7 @@ import ssl
 from base64 import b64decode, b64encode
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -24,6 +25,10 @@ _FILES = ("creds", "nkey")
 
 def login_options(context: Context) -> dict[str, Any]:
     options: dict[str, Any] = {"inbox_prefix": _inbox_prefix(context), "tls_handshake_first": context.tls_first}
+    if context.identity in ("creds", "user_jwt", "nkey"):
+        _require("nkeys", context.source(context.identity))
+    if context.servers[0].startswith(("ws://", "wss://")):
+        _require("wsproto", "a WebSocket URL")
     match context.identity:
         case "user" if context.password:
             options |= {"user": context.user, "password": _secret(context, "password")}
@@ -73,6 +78,12 @@ class _Creds:
         with suppress(BadContext):  # The file may be half written.
             self._jwt, self._seed = self._read()
         return b64encode(nkeys.from_seed(self._seed.encode()).sign(nonce.encode()))
+
+
+def _require(package: str, user: str) -> None:
+    """A robot may have installed the client alone."""
+    if not find_spec(package):
+        raise BadContext(f"{user} needs the package {package}; run `pip install {package}`")
 
 
 def _inbox_prefix(context: Context) -> str:
