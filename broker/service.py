@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 
 from nats.aio.msg import Msg
 
@@ -20,7 +21,14 @@ from broker.store.overview import StoreOverview
 from broker.writer.envelope_watch import EnvelopeWatch
 from broker.writer.owner import Owner
 from capbroker.nats.connection import BUS_ERRORS, CannotStart, Denied
-from capbroker_runtime.bus.streams import ANOTHER_STORE, PARTITIONS, StreamSettings, claim_log, is_log_claimed
+from capbroker_runtime.bus.streams import (
+    ANOTHER_STORE,
+    PARTITIONS,
+    StreamSettings,
+    claim_log,
+    log_owner,
+    update_streams,
+)
 from capbroker_runtime.claim import Claim
 from capbroker_runtime.service import Service
 from capbroker_runtime.store.database import persist
@@ -34,6 +42,7 @@ _CLAIM_S = 5.0
 
 class Broker(Service):
     pools_leases = True
+    log_prefix = "qos.cmd"
     metrics: BrokerMetrics
     lease_of = staticmethod(store_format.lease_of)
 
@@ -45,7 +54,7 @@ class Broker(Service):
         domains: Iterable[str] = (),
         agents: Mapping[str, AgentLimits] | None = None,
     ) -> None:
-        streams = StreamSettings(settings.retention_s, settings.stream_replicas)
+        streams = StreamSettings(settings.retention_s, settings.stream_replicas, settings.stream_max_bytes)
         super().__init__(nats_url, store, store_format.SCHEMA, [str(each) for each in range(PARTITIONS)], streams)
         self.components = Components(settings, EnvelopeValidator(domains), agents=agents or {})
         self.queries = Queries(CommitmentRepository(self.database))
@@ -61,8 +70,17 @@ class Broker(Service):
         last = await self._replicas.passes(new=False)
         return (last.at, last.report) if last.report else None
 
-    async def _objection_to_a_new_store(self) -> CannotStart | None:
-        return CannotStart(ANOTHER_STORE) if await is_log_claimed(self.bus.jetstream) else None
+    async def _check(self) -> None:
+        # In this order, since a replica that starts just now writes the store's ID before it claims the log.
+        owner = await self.bus.past_any_election(partial(log_owner, self.bus.jetstream))
+        store_id, copy_id = await self.database.glance()
+        if owner not in (None, store_id):
+            raise CannotStart(ANOTHER_STORE)
+        await self._work_claim(copy_id).check()
+
+    async def _set_up_streams(self) -> None:
+        await update_streams(self.bus.jetstream, self.bus.streams)
+        await self.bus.ensure_streams()
 
     async def _start(self, resources: AsyncExitStack) -> None:
         store_id = await persist(self.database.store_id)
@@ -96,10 +114,13 @@ class Broker(Service):
         owner = Owner(term, self.components, self.envelopes, self._replicas, self.metrics, self.tracer)
         term.begin(owner.start, owner.alarm.note_late)
 
-    async def _claim_work(self) -> None:
+    def _work_claim(self, copy_id: str) -> Claim:
         """The log cannot tell its store from a backup of it."""
         taken = "another Broker is at work on this NATS, with another copy of this store; stop that one first"
-        claim = Claim(self.bus, "qos.broker.owner", await persist(self.database.copy_id), taken)
+        return Claim(self.bus, "qos.broker.owner", copy_id, taken)
+
+    async def _claim_work(self) -> None:
+        claim = self._work_claim(await persist(self.database.copy_id))
 
         async def receive(message: Msg) -> None:
             self.tasks.spawn(claim.hear(message))
@@ -111,7 +132,10 @@ class Broker(Service):
     async def _claim_log(self, store_id: str) -> None:
         while True:
             try:
-                return await claim_log(self.bus.jetstream, store_id)
+                if await claim_log(self.bus.jetstream, store_id):
+                    # The adapter may have been the first to make the streams anew, and it knows no retention.
+                    await update_streams(self.bus.jetstream, self.bus.streams)
+                return
             except Denied:
                 raise
             except BUS_ERRORS:

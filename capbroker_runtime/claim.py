@@ -37,11 +37,15 @@ class Claim:
         self._own = _Claimed(holder)
         self._taken = CannotStart(refusal)
 
-    async def make(self) -> None:
+    async def check(self) -> None:
+        """Raise if another holder is at work."""
         with suppress(*BUS_ERRORS):
             other = _read(await self._bus.request(self.subject, json.encode(self._own), _ANSWER_S))
             if other is None or other.holder != self._own.holder:
                 raise self._taken
+
+    async def make(self) -> None:
+        await self.check()
         self._own.since = time.time()
 
     async def keep(self) -> None:

@@ -1,17 +1,18 @@
 """What the Broker and the adapter have in common: a bus, a store, terms of ownership, and an orderly start and stop."""
 
-import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import Self
 
 from capbroker.nats.connection import BUS_ERRORS, CannotStart
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.outgoing import Outgoing
-from capbroker_runtime.bus.streams import StreamSettings
+from capbroker_runtime.bus.streams import PROBE, StreamSettings, check_room, refusal_of_streams
 from capbroker_runtime.clock import Clock
 from capbroker_runtime.errors import StoreError
+from capbroker_runtime.health import Health
 from capbroker_runtime.ownership import Ownership
 from capbroker_runtime.store.database import Schema
 from capbroker_runtime.store.engines import database_at, is_postgres
@@ -21,8 +22,6 @@ from capbroker_runtime.telemetry.export import open_tracer
 from capbroker_runtime.telemetry.metrics import Metrics, Vitals
 from capbroker_runtime.term import Term
 
-_HEALTH_TIMEOUT_S = 2.0
-
 
 class Service(ABC):
     """Runs inside `async with`, and answers from the moment that the block is entered."""
@@ -30,6 +29,8 @@ class Service(ABC):
     # True where the leases are equal parts of one job: replicas even them out, and one term covers a replica's all.
     pools_leases: bool
     metrics: Metrics
+    # The subjects under which this service may write to the log.
+    log_prefix = "qos.net"
 
     def __init__(
         self, nats_url: str, store: str, schema: Schema, leases: Collection[str], streams: StreamSettings
@@ -44,6 +45,7 @@ class Service(ABC):
         self.database = database_at(store, schema)
         self.may_have_replicas = is_postgres(store)
         self.ownership = Ownership(self._begin, together=self.pools_leases)
+        self.health = Health(self.bus, self.database, self.ownership, f"{self.log_prefix}.{PROBE}.0.ready", self.tasks)
         self.vitals = Vitals(self.is_healthy, self.ownership.unsent, self.ownership.unread)
 
     @staticmethod
@@ -60,17 +62,15 @@ class Service(ABC):
         """Call the term's `begin` with the owner's work."""
 
     async def __aenter__(self) -> Self:
+        self.clock.make_current()  # First, so that the connection's own tasks see it.
         async with AsyncExitStack() as resources:
-            # Every check comes before the first change, so that a refused start leaves all as it was.
-            await self.bus.open(self._nats_url, f"capbroker {self.database.schema.owner}")
-            resources.push_async_callback(self.bus.close)
+            await self._connect_and_check(resources)
             try:
-                await self.database.open(await self.bus.past_any_election(self._objection_to_a_new_store))
-                resources.push_async_callback(self.database.close)
-                await self.bus.past_any_election(self.bus.ensure_streams)
+                await self.bus.past_any_election(self._set_up_streams)
             except BUS_ERRORS as error:
-                advice = "; stream_replicas needs a cluster of that many nodes" if "replicas" in str(error) else ""
-                raise CannotStart(f"cannot set up the JetStream streams: {error}{advice}") from None
+                raise refusal_of_streams(error) from None
+            await self.database.open()
+            resources.push_async_callback(self.database.close)
 
             name = f"capbroker-{self.database.schema.owner.lower()}"
             self.tracer = await resources.enter_async_context(open_tracer(name))
@@ -92,17 +92,29 @@ class Service(ABC):
         await self.tasks.watch()
 
     async def is_healthy(self) -> bool:
-        """Ask JetStream and the store. A connection's own flags stay true after its read loop has died."""
-        try:
-            async with asyncio.timeout(_HEALTH_TIMEOUT_S):
-                await self.bus.jetstream.account_info()
-                await self.database.position("")
-        except (*BUS_ERRORS, StoreError):
-            return False
-        return True
+        return await self.health.obstacle() is None
 
-    async def _objection_to_a_new_store(self) -> CannotStart | None:
-        return None
+    async def rehearse(self) -> None:
+        """In place of a start: raise what would refuse one, and change nothing."""
+        async with AsyncExitStack() as resources:
+            await self._connect_and_check(resources)
+
+    async def _connect_and_check(self, resources: AsyncExitStack) -> None:
+        """Every check comes before the first change, so that a refused start leaves all as it was."""
+        await self.bus.open(self._nats_url, f"capbroker {self.database.schema.owner}")
+        resources.push_async_callback(self.bus.close)
+        try:
+            await self._check()
+            await self.bus.past_any_election(partial(check_room, self.bus.jetstream, self.bus.streams))
+        except BUS_ERRORS as error:
+            raise refusal_of_streams(error) from None
+
+    async def _check(self) -> None:
+        """Raise `CannotStart` if the store or the settings will not do, or if the work is another's."""
+        await self.database.glance()
+
+    async def _set_up_streams(self) -> None:
+        await self.bus.ensure_streams()
 
     async def _take_ownership(self, resources: AsyncExitStack) -> None:
         resources.push_async_callback(self.ownership.give_up)
@@ -111,7 +123,7 @@ class Service(ABC):
             from capbroker_runtime.store.postgres import Postgres
 
             assert isinstance(self.database, Postgres)
-            leases = Leases(self.database, self._leases, evenly=self.pools_leases)
+            leases = Leases(self.database, self._leases, self.pools_leases, self.metrics.note_store_went_back)
             await self.ownership.share(leases, lambda: self.bus.connection.is_connected, self.tasks.fail)
         else:
             self.ownership.own_all(Tenure(frozenset(self._leases), self.database, lambda: True))

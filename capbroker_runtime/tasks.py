@@ -12,6 +12,10 @@ class Tasks:
         self._failed = asyncio.Event()
         self._failure: BaseException | None = None
 
+    @property
+    def has_failed(self) -> bool:
+        return self._failure is not None
+
     def spawn(self, work: Coroutine[object, object, None]) -> None:
         task = asyncio.create_task(work)
         self._running[task] = None

@@ -24,6 +24,8 @@ class BrokerSettings(Request):
     retention_s: Seconds = DEFAULT_RETENTION_S
     # On how many NATS nodes each stream is kept. If not set, a new one gets one, and one that exists stays as it is.
     stream_replicas: Annotated[int, Field(strict=True, ge=1, le=5)] | None = None
+    # The most that each stream may hold. Some NATS accounts demand a limit. If not set, a stream keeps what it has.
+    stream_max_bytes: Annotated[int, Field(strict=True, ge=2**24, lt=2**60)] | None = None
     max_live_per_agent: Annotated[int, Field(strict=True, ge=1)] | None = None
 
 

@@ -54,25 +54,27 @@ class Host:
 
     async def start_http(self, port: int, address: str = _LOOPBACK, *, console: bool = False) -> str:
         token = read_token(address)
-        public, guarded = health_routes(self._is_ready), [metrics_route(self._scrape)]
+        public, guarded = health_routes(self._needs_restart, self._obstacle), [metrics_route(self._scrape)]
         if console:
             self._console = Console()
             public += page_routes()
             guarded += self._console.data_routes()
         listener = _listen(port, "--http-port", address)
         url = f"http://{f'[{address}]' if ':' in address else address}:{listener.getsockname()[1]}"
-        await self._resources.enter_async_context(serving(listener, application(public, guarded, token)))
+        server = await self._resources.enter_async_context(serving(listener, application(public, guarded, token)))
+        self._watchers.spawn(_watch_http(server))
         return url
 
     async def start_broker(self, nats_url: str, store: str) -> None:
-        broker = Broker(nats_url, store, self._settings.broker, self._settings.domains, self._settings.agents)
+        broker = self._broker(nats_url, store)
         await self._start(broker)
         if self._console:
             self._watchers.spawn(self._console.show(broker))
 
     async def start_adapter(self, nats_url: str, store: str) -> None:
         shared = self._settings.broker
-        await self._start(Adapter(nats_url, store, self._settings.domains, shared.retention_s, shared.stream_replicas))
+        streams = shared.retention_s, shared.stream_replicas
+        await self._start(Adapter(nats_url, store, self._settings.domains, *streams))
 
     async def start_stack(self, data: Path, port: int, mqtt_port: int = 0) -> str:
         """NATS, the adapter, and then the Broker, which so finds an envelope at once. Returns the NATS URL."""
@@ -81,7 +83,8 @@ class Host:
         await _check_stores(data)
         self._lock(data)
         nats = await self._resources.enter_async_context(NatsServer(data / "nats", port, mqtt_port=mqtt_port))
-        self._watchers.spawn(_watch_nats(nats))
+        self._watchers.spawn(nats.keep_writing())
+        await self._broker(nats.url, str(data / _BROKER_STORE)).rehearse()  # Or the adapter would have written by then.
         await self.start_adapter(nats.url, str(data / _ADAPTER_STORE))
         await self.start_broker(nats.url, str(data / _BROKER_STORE))
         return nats.url
@@ -102,6 +105,9 @@ class Host:
         # A commit in SQLite's thread needs the GIL to begin and to end, and every verdict waits for that.
         sys.setswitchinterval(0.0005)
 
+    def _broker(self, nats_url: str, store: str) -> Broker:
+        return Broker(nats_url, store, self._settings.broker, self._settings.domains, self._settings.agents)
+
     async def _start(self, service: Service) -> None:
         self._services.append(await self._resources.enter_async_context(service))
         self._watchers.spawn(service.watch())
@@ -109,8 +115,13 @@ class Host:
     async def _scrape(self) -> bytes:
         return await scrape([service.metrics for service in self._services])
 
-    async def _is_ready(self) -> bool:
-        return self._started and all(await asyncio.gather(*(service.is_healthy() for service in self._services)))
+    async def _obstacle(self) -> str | None:
+        if not self._started:
+            return "the service is starting or stopping"
+        return next(filter(None, await asyncio.gather(*(each.health.obstacle() for each in self._services))), None)
+
+    async def _needs_restart(self) -> bool:
+        return self._watchers.has_failed or any([await each.health.needs_restart() for each in self._services])
 
     def _lock(self, data: Path) -> None:
         """nats-server takes no lock of its own, and two on one directory would corrupt it."""
@@ -139,14 +150,12 @@ def _listen(port: int, option: str, address: str = _LOOPBACK) -> socket.socket:
 
 
 async def _check_stores(data: Path) -> None:
-    """Each service checks its own store, but by then NATS and the other service would have written theirs."""
+    """Each service checks its own store, but by then NATS would have written to its own."""
     for name, schema in (_BROKER_STORE, BROKER_SCHEMA), (_ADAPTER_STORE, ADAPTER_SCHEMA):
         if os.path.exists(data / name):
-            database = database_at(str(data / name), schema)
-            await database.open()
-            await database.close()
+            await database_at(str(data / name), schema).glance()
 
 
-async def _watch_nats(nats: NatsServer) -> None:
-    status = await nats.process.wait()
-    raise CannotStart(f"the embedded nats-server ended with status {status}; see {nats.directory / 'nats-server.log'}")
+async def _watch_http(server: asyncio.Task[None]) -> None:
+    await asyncio.wait([server])
+    raise CannotStart("the HTTP port has stopped serving")

@@ -49,14 +49,17 @@ def read_token(host: str) -> str | None:
     return token or None
 
 
-def health_routes(is_ready: Callable[[], Awaitable[bool]]) -> list[Route]:
-    """`/healthz` says that the process runs. An outage of NATS shows only in `/readyz`, as no restart would mend it."""
+def health_routes(
+    needs_restart: Callable[[], Awaitable[bool]], obstacle: Callable[[], Awaitable[str | None]]
+) -> list[Route]:
+    """An outage of NATS or of a store shows only in `/readyz`, as no restart would mend it."""
 
     async def healthz(request: Request) -> PlainTextResponse:
-        return PlainTextResponse("ok\n")
+        return PlainTextResponse("needs a restart\n", 503) if await needs_restart() else PlainTextResponse("ok\n")
 
     async def readyz(request: Request) -> PlainTextResponse:
-        return PlainTextResponse("ready\n") if await is_ready() else PlainTextResponse("not ready\n", 503)
+        found = await obstacle()
+        return PlainTextResponse(f"not ready: {found}\n", 503) if found else PlainTextResponse("ready\n")
 
     return [Route("/healthz", healthz), Route("/readyz", readyz)]
 
@@ -87,7 +90,7 @@ def application(public: Sequence[Route], guarded: Sequence[Route], token: str | 
 
 
 @asynccontextmanager
-async def serving(listener: socket.socket, app: ASGIApp) -> AsyncIterator[None]:
+async def serving(listener: socket.socket, app: ASGIApp) -> AsyncIterator[asyncio.Task[None]]:
     """Takes over a socket that is bound already, so that a taken port is found before anything starts."""
     config = Config()
     config.bind = [f"fd://{listener.detach()}"]
@@ -96,7 +99,7 @@ async def serving(listener: socket.socket, app: ASGIApp) -> AsyncIterator[None]:
     stop = asyncio.Event()
     server = asyncio.create_task(serve(app, config, shutdown_trigger=stop.wait))  # type: ignore[arg-type]
     try:
-        yield
+        yield server
     finally:
         stop.set()
         await server

@@ -6,9 +6,10 @@ from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import count
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from nats.aio.msg import Msg
+from nats.js.api import DEFAULT_PREFIX
 
 from capbroker.nats.connection import BUS_ERRORS, CannotStart, Connection, Denied, connect
 from capbroker.nats.context import without_secrets
@@ -26,11 +27,21 @@ T = TypeVar("T")
 OnOutcome = Callable[[str | None], None]
 
 
+class Follower(Protocol):
+    """Reads a stream."""
+
+    @property
+    def busy_s(self) -> float: ...
+
+    async def caught_up(self) -> None: ...
+
+
 class Bus:
     connection: Connection
 
     def __init__(self, streams: StreamSettings, on_closed: Callable[[Exception], None]) -> None:
-        self._streams = streams
+        self.streams = streams
+        self.followers: list[Follower] = []
         self._on_closed = on_closed
         self._closing = False
         self._receipts: dict[str, OnOutcome] = {}
@@ -45,11 +56,11 @@ class Bus:
         self.jetstream = self.connection.jetstream()
         try:
             await self._check_server(f"NATS at {without_secrets(url)}")
+            self._inbox = self.connection.new_inbox()
+            await self.connection.subscribe(f"{self._inbox}.*", cb=self._acknowledged)
         except BaseException:
             await self.close()
             raise
-        self._inbox = self.connection.new_inbox()
-        await self.connection.subscribe(f"{self._inbox}.*", cb=self._acknowledged)
 
     async def close(self) -> None:
         self._closing = True
@@ -64,7 +75,7 @@ class Bus:
             self._on_reconnect.remove(callback)
 
     async def ensure_streams(self) -> None:
-        await ensure_streams(self.jetstream, self._streams)
+        await ensure_streams(self.jetstream, self.streams)
 
     async def past_any_election(self, call: Callable[[], Awaitable[T]]) -> T:
         """For a start, which otherwise fails at once. A cluster that is forming or electing will answer shortly."""
@@ -127,7 +138,10 @@ class Bus:
         except Denied:
             raise
         except BUS_ERRORS:
-            raise CannotStart(f"JetStream does not answer on {server}; start nats-server with --jetstream") from None
+            remedy = "start nats-server with --jetstream or, behind a leaf node, name its domain in NATS_JS_DOMAIN"
+            if (api := self.connection.jetstream_api) != DEFAULT_PREFIX:
+                remedy = f"check the domain in {api} (NATS_JS_DOMAIN), and the leaf node's link to that domain"
+            raise CannotStart(f"JetStream does not answer on {server}; {remedy}") from None
 
     async def _acknowledged(self, message: Msg) -> None:
         if not message.data:

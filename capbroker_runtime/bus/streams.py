@@ -28,6 +28,13 @@ PROBE = "$probe"
 
 _DUPLICATE_WINDOW_S = 120.0
 _NAME_IN_USE = 10058
+_NO_STORAGE, _NO_CLUSTER, _NEEDS_MAX_BYTES, _TOO_MANY_BYTES = 10047, 10074, 10113, 10122
+_REMEDIES = {
+    _NO_STORAGE: "lower stream_max_bytes, which each of the four streams reserves",
+    _NO_CLUSTER: "stream_replicas needs a cluster of that many nodes",
+    _NEEDS_MAX_BYTES: "set stream_max_bytes under [broker] in the settings file",
+    _TOO_MANY_BYTES: "lower stream_max_bytes",
+}
 _OWNER = "capbroker.store"
 
 
@@ -36,12 +43,15 @@ class StreamSettings(NamedTuple):
 
     retention_s: float | None = None
     replicas: int | None = None
+    max_bytes: int | None = None
 
 
 def _configs(settings: StreamSettings) -> list[StreamConfig]:
     max_age = max(settings.retention_s or DEFAULT_RETENTION_S, 1.0)
     # The server compresses a block of 8 MiB once the block is full, apart from the publishing.
-    copied = StreamConfig(num_replicas=settings.replicas or 1, compression=StoreCompression.S2)
+    copied = StreamConfig(
+        num_replicas=settings.replicas or 1, compression=StoreCompression.S2, max_bytes=settings.max_bytes
+    )
     kept = replace(copied, max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
     by_commitment = SubjectTransform(
         src="qos.*.*.*.>",
@@ -88,40 +98,66 @@ async def check_streams(jetstream: JetStreamContext) -> None:
         await _existing(jetstream, config)
 
 
+async def check_room(jetstream: JetStreamContext, settings: StreamSettings) -> None:
+    """Refuse an account that would take some of the streams and not all. Changes nothing."""
+    configs = _configs(settings)
+    account = await jetstream.account_info()
+    tier = (account.tiers or {}).get(f"R{settings.replicas or 1}", account)
+    # Counted last, as the other service may be creating them just now.
+    missing = sum([await _existing(jetstream, config) is None for config in configs])
+    if missing and 0 < tier.limits.max_streams < tier.streams + missing:
+        raise CannotStart(f"the NATS account has no room for {missing} more streams; raise its max_streams")
+    if 0 < tier.limits.max_storage < len(configs) * (settings.max_bytes or 0):
+        raise CannotStart(f"the NATS account may store {tier.limits.max_storage} bytes; {_REMEDIES[_NO_STORAGE]}")
+
+
 async def ensure_streams(jetstream: JetStreamContext, settings: StreamSettings) -> None:
-    """Create the streams that are missing, and bring the others to the settings that are given."""
+    """Create the streams that are missing, and leave the others as they are."""
     for config in _configs(settings):
-        found = await _existing(jetstream, config)
-        if found is None:
+        if await _existing(jetstream, config) is None:
             try:
                 await jetstream.add_stream(config)
-                continue
             except APIError as error:
-                if error.err_code != _NAME_IN_USE:
+                if error.err_code != _NAME_IN_USE:  # Else the other service was quicker.
                     raise
-            found = await _existing(jetstream, config)  # The other service was quicker.
-        wanted = found and replace(found, compression=config.compression)
-        if wanted and settings.retention_s and config.max_age and wanted.max_age != config.max_age:
-            wanted = replace(wanted, max_age=config.max_age, duplicate_window=config.duplicate_window)
-        if wanted and settings.replicas:
-            wanted = replace(wanted, num_replicas=settings.replicas)
-        # Only the Broker gives a retention. The adapter's role in deploy/nats may create a stream, but not change one.
-        if wanted != found and settings.retention_s:
-            await jetstream.update_stream(wanted)
 
 
-async def claim_log(jetstream: JetStreamContext, store_id: str) -> None:
-    """Tie the log to one store. Replayed into another, its commands would undo what runs and revive what ended."""
+async def update_streams(jetstream: JetStreamContext, settings: StreamSettings) -> None:
+    """Bring the streams to the settings that are given. This can drop messages, so it is for the log's owner alone."""
+    for config in _configs(settings):
+        if found := await _existing(jetstream, config):
+            wanted = replace(
+                found,
+                compression=config.compression,
+                num_replicas=settings.replicas or found.num_replicas,
+                max_bytes=settings.max_bytes or found.max_bytes,
+            )
+            if settings.retention_s and config.max_age and found.max_age != config.max_age:
+                wanted = replace(wanted, max_age=config.max_age, duplicate_window=config.duplicate_window)
+            if wanted != found:
+                await jetstream.update_stream(wanted)
+
+
+def refusal_of_streams(error: Exception) -> CannotStart:
+    if not isinstance(error, APIError):
+        return CannotStart(f"cannot set up the JetStream streams: {error}")
+    code = _NO_CLUSTER if "replicas" in str(error) or "peers" in str(error) else error.err_code
+    remedy = f"; {_REMEDIES[code]}" if code in _REMEDIES else ""
+    return CannotStart(f"cannot set up the JetStream streams: {error.description or error}{remedy}")
+
+
+async def claim_log(jetstream: JetStreamContext, store_id: str) -> bool:
+    """Tie the log to one store. Replayed into another, its commands would undo what runs and revive what ended.
+
+    Returns whether the log was new.
+    """
     config = (await jetstream.stream_info(LOG)).config
     owner = (config.metadata or {}).get(_OWNER)
     if owner is None:
         await jetstream.update_stream(replace(config, metadata={**(config.metadata or {}), _OWNER: store_id}))
     elif owner != store_id:
         raise CannotStart(ANOTHER_STORE)
-
-
-async def is_log_claimed(jetstream: JetStreamContext) -> bool:
-    return await log_owner(jetstream) is not None
+    return owner is None
 
 
 async def log_owner(jetstream: JetStreamContext) -> str | None:

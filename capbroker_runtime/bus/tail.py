@@ -2,12 +2,13 @@
 
 The consumer on the server is disposable and takes no acknowledgements. After any gap, error or reconnect, a new
 one starts from the last message handled, so nothing is skipped, doubled or reordered. The pull requests are sent
-from capbroker_runtime.store.position import Position
 from here because nats-py's `fetch` mistakes a stored message with a `Status` header for the server's own.
 """
 
 import asyncio
 import json
+import re
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +18,7 @@ from secrets import token_hex
 from msgspec import Struct
 from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
-from nats.js.errors import NotFoundError
+from nats.js.errors import APIError, NotFoundError
 
 from capbroker.nats.connection import BUS_ERRORS, Denied
 from capbroker_runtime.bus.bus import Bus
@@ -29,8 +30,11 @@ from capbroker_schemas.limits import MAX_CLOCK_SKEW_S
 
 _PULL_MESSAGES = 512
 _PULL_S = 5
-_PULL = json.dumps({"batch": _PULL_MESSAGES, "max_bytes": 16 * 2**20, "expires": _PULL_S * 10**9}).encode()
+_PULL_BYTES = 16 * 2**20
+_TOO_MANY = re.compile(r"Exceeded MaxRequestBatch of ([1-9]\d*)")
 _RETRY_S = 0.2
+# A refusal that lasts for so many tries is no election.
+_TRIES_BEFORE_WARNING, _TRIES_BETWEEN_WARNINGS = 10, 300
 
 
 class Delivery(Struct, gc=False):
@@ -61,21 +65,23 @@ class Tail:
         self._consumer: str | None = None
         self._handled = 0  # In the consumer's own numbering, which has no gaps.
         self._backlog = 0
+        self._batch = _PULL_MESSAGES
+        self._refusals = 0
+        self._busy_since: float | None = None
         self._arrived = asyncio.Event()
         self._progress = asyncio.Event()
 
     async def run(self) -> None:
-        while True:
-            try:
-                with self._bus.on_reconnect(self._abandon):
-                    await self._follow()
-            except _Restart as reason:
-                log.debug("reading anew", stream=self._stream, reason=str(reason))
-            except Denied:
-                raise
-            except BUS_ERRORS as error:
-                log.debug("cannot read", stream=self._stream, error=str(error))
-            await asyncio.sleep(_RETRY_S)
+        self._bus.followers.append(self)
+        try:
+            await self._keep_following()
+        finally:
+            self._bus.followers.remove(self)
+
+    @property
+    def busy_s(self) -> float:
+        """For how long the messages in hand have been there."""
+        return 0 if self._busy_since is None else time.monotonic() - self._busy_since
 
     @property
     def is_following(self) -> bool:
@@ -99,6 +105,24 @@ class Tail:
                     if consumer == self._consumer and self._handled >= target:
                         return
             await self._progressed()
+
+    async def _keep_following(self) -> None:
+        while True:
+            try:
+                with self._bus.on_reconnect(self._abandon):
+                    await self._follow()
+            except _Restart as reason:
+                log.debug("reading anew", stream=self._stream, reason=str(reason))
+            except Denied:
+                raise
+            except APIError as error:
+                self._refusals += 1
+                if self._refusals % _TRIES_BETWEEN_WARNINGS == _TRIES_BEFORE_WARNING:
+                    remedy = "check that JetStream runs, and the account's limits on consumers"
+                    log.error("cannot read; retrying", stream=self._stream, reason=str(error), remedy=remedy)
+            except BUS_ERRORS as error:
+                log.debug("cannot read", stream=self._stream, error=str(error))
+            await asyncio.sleep(_RETRY_S)
 
     async def _last_number(self, consumer: str) -> int:
         info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
@@ -127,19 +151,21 @@ class Tail:
 
         consumer = await self._create_consumer()
         subscription = await connection.subscribe(connection.new_inbox(), cb=receive)
-        self._consumer, self._handled = consumer, 0
+        self._consumer, self._handled, self._refusals = consumer, 0, 0
         self._signal_progress()
         try:
             while True:
-                await connection.publish(
-                    f"$JS.API.CONSUMER.MSG.NEXT.{self._stream}.{consumer}", _PULL, subscription.subject
-                )
+                pull = b'{"batch":%d,"max_bytes":%d,"expires":%d}' % (self._batch, _PULL_BYTES, _PULL_S * 10**9)
+                await connection.publish(f"{self._api('CONSUMER.MSG.NEXT')}.{consumer}", pull, subscription.subject)
                 await self._take_pull(waiting)
         finally:
             self._consumer = None
             with suppress(*BUS_ERRORS):
                 await subscription.unsubscribe()
-                await connection.publish(f"$JS.API.CONSUMER.DELETE.{self._stream}.{consumer}")
+                await connection.publish(f"{self._api('CONSUMER.DELETE')}.{consumer}")
+
+    def _api(self, call: str) -> str:
+        return f"{self._bus.connection.jetstream_api}.{call}.{self._stream}"
 
     async def _create_consumer(self) -> str:
         try:
@@ -179,7 +205,7 @@ class Tail:
 
     async def _is_in_its_place(self, position: Position) -> bool:
         """Finding the last message handled proves that this is still the same stream."""
-        subject, query = f"$JS.API.STREAM.MSG.GET.{self._stream}", b'{"seq":%d}' % position.sequence
+        subject, query = self._api("STREAM.MSG.GET"), b'{"seq":%d}' % position.sequence
         answer = json.loads((await self._bus.request(subject, query, _PULL_S)).decode(errors="replace"))
         if "message" not in answer:
             if answer["error"]["code"] != 404:
@@ -189,7 +215,7 @@ class Tail:
 
     async def _take_pull(self, waiting: list[Msg]) -> None:
         """Handle messages as they come, all that are waiting at once, until the pull request is used up."""
-        left = _PULL_MESSAGES
+        left = self._batch
         while left > 0:
             if not waiting and self._consumer:
                 self._arrived.clear()
@@ -202,7 +228,7 @@ class Tail:
             stored = [message for message in messages if message.reply.startswith("$JS.ACK.")]
             await self._deliver(stored)
             left -= len(stored)
-            if any(_ends_pull(message, left) for message in messages if not message.reply):
+            if any(self._ends_pull(message, left) for message in messages if not message.reply):
                 return
 
     async def _deliver(self, messages: list[Msg]) -> None:
@@ -216,20 +242,26 @@ class Tail:
             if not (self._position and self._position.covers(position)):
                 deliveries.append(Delivery(message.subject, message.headers or {}, message.data, position))
         if deliveries:
-            await self._handle(deliveries)
+            self._busy_since = time.monotonic()
+            try:
+                await self._handle(deliveries)
+            finally:
+                self._busy_since = None
             self._position = deliveries[-1].position
         self._handled += len(messages)
         self._signal_progress()
 
-
-def _ends_pull(status: Msg, left: int) -> bool:
-    headers = status.headers or {}
-    description = headers.get("Description", "")
-    if headers.get("Status") == "408" or "MaxBytes" in description:
-        # The loss of a last message leaves no gap, but it shows in the server's count.
-        if headers.get("Nats-Pending-Messages", str(left)) != str(left):
-            raise _Restart("a message was lost on the way")
-        return True
-    if description == "Batch Completed":  # Counting the messages has told us already.
-        return False
-    raise _Restart(description or "the consumer is gone")
+    def _ends_pull(self, status: Msg, left: int) -> bool:
+        headers = status.headers or {}
+        description = headers.get("Description", "")
+        if headers.get("Status") == "408" or "MaxBytes" in description:
+            # The loss of a last message leaves no gap, but it shows in the server's count.
+            if headers.get("Nats-Pending-Messages", str(left)) != str(left):
+                raise _Restart("a message was lost on the way")
+            return True
+        if limit := _TOO_MANY.fullmatch(description):  # The server's max_request_batch.
+            self._batch = int(limit[1])
+            return True
+        if description == "Batch Completed":  # Counting the messages has told us already.
+            return False
+        raise _Restart(description or "the consumer is gone")

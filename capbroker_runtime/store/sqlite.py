@@ -5,12 +5,12 @@ import os
 import re
 import sqlite3
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AsyncExitStack, closing, contextmanager
 from pathlib import Path
 
 import aiosqlite
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from capbroker.nats.connection import CannotStart
 from capbroker.nats.context import without_secrets
@@ -43,29 +43,43 @@ class Sqlite(Database):
         self._writers_turn = asyncio.Lock()
         self._last_commit_s = 0.0
 
+    async def glance(self) -> tuple[str | None, str]:
+        path, store_id = store_path(self._location), None
+        with _refusing(path):
+            if not os.access(nearest := next(each for each in (path, *path.parents) if each.exists()), os.W_OK):
+                raise PermissionError(f"{nearest} cannot be written")
+            if nearest != path and not nearest.is_dir():
+                raise NotADirectoryError(f"{nearest} is no folder")
+            if nearest == path:
+                # On closing, a writer would apply the WAL that a crash left, and a reader would leave an empty WAL.
+                mode = "ro" if os.path.exists(f"{path}-wal") else "rw"
+                with closing(sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True)) as connection:
+                    self.schema.pending(self._version(connection, path), path)
+                    if connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'identity'").fetchone():
+                        [store_id] = connection.execute("SELECT max(store_id) FROM identity").fetchone()
+            if os.path.exists(f"{path}.lock"):
+                with _lock(path):
+                    pass
+            refuse_if_moved(path)
+        return store_id, await self.copy_id()
+
     async def open(self, if_new: CannotStart | None = None) -> None:
         path = store_path(self._location)
         if if_new and not os.path.exists(path):
             raise if_new
-        try:
+        with _refusing(path):
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 sqlite3.connect(path).close()  # Where aiosqlite fails to connect, its thread can outlive the loop.
                 # SQLite is asked first, as it refuses a foreign or newer file before the lock file is made.
                 writer = aiosqlite.connect(path, isolation_level=None, check_same_thread=False)
                 self._writer = await _enter(resources, writer)
-                self.schema.pending(await self._version(path), path)
-                resources.enter_context(FileLock(f"{path}.lock", timeout=1, thread_local=False))
+                self.schema.pending(self._version(self._writer._conn, path), path)
+                resources.enter_context(_lock(path))
                 refuse_if_moved(path)
                 await self._migrate(path)
                 self._reader = await _enter(resources, aiosqlite.connect(path, isolation_level=None))
                 self._resources = resources.pop_all()
-        except Timeout:
-            raise CannotStart(
-                f"the store {path} is in use by another process; stop it, or name another. Replicas need PostgreSQL"
-            ) from None
-        except (sqlite3.Error, OSError) as error:
-            raise CannotStart(f"cannot open the store {path}: {error}") from None
 
     async def close(self) -> None:
         await self._resources.aclose()
@@ -116,8 +130,8 @@ class Sqlite(Database):
         self._writer._conn.commit()
         self._last_commit_s = time.perf_counter() - began
 
-    async def _version(self, path: Path) -> int:
-        [(application_id, version, tables)] = await self._writer.execute_fetchall(
+    def _version(self, connection: sqlite3.Connection, path: Path) -> int:
+        [(application_id, version, tables)] = connection.execute(
             "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master)"
             " FROM pragma_application_id, pragma_user_version"
         )
@@ -127,7 +141,7 @@ class Sqlite(Database):
 
     async def _migrate(self, path: Path) -> None:
         await self._writer.executescript(_PRAGMAS)
-        for reached, migration in self.schema.pending(await self._version(path), path):
+        for reached, migration in self.schema.pending(self._version(self._writer._conn, path), path):
             await self._writer.executescript(
                 f"BEGIN IMMEDIATE; {migration.sql};"
                 f" PRAGMA application_id = {self.schema.application_id}; PRAGMA user_version = {reached};"
@@ -137,6 +151,22 @@ class Sqlite(Database):
             await self._writer.commit()
         # From here on, waiting for another program's lock would stall the event loop.
         await self._writer.executescript("PRAGMA busy_timeout = 0")
+
+
+@contextmanager
+def _refusing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Timeout:
+        raise CannotStart(
+            f"the store {path} is in use by another process; stop it, or name another. Replicas need PostgreSQL"
+        ) from None
+    except (sqlite3.Error, OSError) as error:
+        raise CannotStart(f"cannot open the store {path}: {error}") from None
+
+
+def _lock(path: Path) -> BaseFileLock:
+    return FileLock(f"{path}.lock", timeout=1, thread_local=False)
 
 
 async def _enter(resources: AsyncExitStack, connection: aiosqlite.Connection) -> aiosqlite.Connection:

@@ -4,6 +4,7 @@ import asyncio
 import atexit
 import logging
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 from json import dumps
 from typing import TextIO
@@ -59,7 +60,8 @@ class _Lines:
     def _write(self) -> None:
         lines, self._waiting = self._waiting, []
         if lines:
-            self._writer.msg("\n".join(lines))
+            with suppress(OSError):  # The log's own disk may be full, and that must stop no work.
+                self._writer.msg("\n".join(lines))
 
 
 def configure_logging(level: int = logging.INFO) -> None:

@@ -66,11 +66,12 @@ class Metrics(ABC):
         # A time and not a count: this often happens before the first scrape, where `increase` would miss it.
         meaning = "When the store was last found to have lost commits, or 0."
         gauges.set("capbroker_store_went_back_timestamp_seconds", meaning, self._went_back_at, role=self._role)
-        await asyncio.gather(*map(_if_possible, [self._ready(gauges), self._backlog(gauges), *self._readings(gauges)]))
+        await asyncio.gather(*map(_if_possible, [self._backlog(gauges), *self._readings(gauges)]))
+        await self._ready(gauges)  # Last, or its probe would count as backlog.
 
     async def _ready(self, gauges: Gauges) -> None:
         is_ready = await self._vitals.is_healthy()
-        gauges.set("capbroker_ready", "1 while JetStream and the store answer.", is_ready, role=self._role)
+        gauges.set("capbroker_ready", "1 while a command could get its verdict.", is_ready, role=self._role)
 
     async def _backlog(self, gauges: Gauges) -> None:
         unsent = self._vitals.unsent()
