@@ -7,7 +7,6 @@ from typing import NamedTuple
 from capbroker_runtime.store.database import Database
 from capbroker_schemas.commitment import State
 
-_PART_OF_AN_ID = re.compile(r"[A-Za-z0-9_.-]*")
 # One that crosses domains has none in its own row, and a link for each.
 _IN_DOMAIN = """(domain = ? OR domain = '' AND EXISTS (
     SELECT 1 FROM links WHERE links.commitment_id = commitments.commitment_id AND links.domain = ?
@@ -41,18 +40,23 @@ class StoreOverview:
         limit: int,
         *,
         before: tuple[float, str] | None = None,
-        text: str = "",
+        in_id: Collection[str] = (),
+        in_device: str = "",
         domain: str | None = None,
         only_downgraded: bool = False,
     ) -> list[Entry]:
-        """`text` is any part of the ID, in any case."""
-        if not _PART_OF_AN_ID.fullmatch(text):
+        """An entry has one of `in_id` in its ID, or `in_device` in an address, in any case.
+
+        Each address stands between spaces, so text with a space at both ends finds only a whole address.
+        """
+        texts = [("lower(commitment_id)", each) for each in in_id] + [("devices", in_device)] * bool(in_device)
+        if not all(text.isprintable() for _, text in texts):
             return []
-        pattern = f"%{text.lower().replace('_', '!_')}%"
+        has_text = " OR ".join(f"{column} LIKE ? ESCAPE '!'" for column, _ in texts)
         filters: list[tuple[object, str, tuple[object, ...]]] = [
             (before, "(created_at, commitment_id) < (?, ?)", before or ()),
             (only_downgraded, "downgraded", ()),
-            (text, "lower(commitment_id) LIKE ? ESCAPE '!'", (pattern,)),
+            (texts, f"({has_text})", tuple(_anywhere(text) for _, text in texts)),
             (domain, _IN_DOMAIN, (domain, domain)),
         ]
         where = "".join(f" AND {condition}" for is_set, condition, _ in filters if is_set)
@@ -63,3 +67,7 @@ class StoreOverview:
         of_all = " UNION ALL ".join(f"SELECT * FROM ({of_one}) AS {state}_ones" for state in states)
         rows = await self._database.read(f"{of_all} {order}", [each for s in states for each in (s.value, *values)])
         return [Entry(created_at, commitment_id, bool(downgraded)) for created_at, commitment_id, downgraded in rows]
+
+
+def _anywhere(text: str) -> str:
+    return "%" + re.sub("[!%_]", r"!\g<0>", text.lower()) + "%"

@@ -7,7 +7,7 @@ from typing import Any
 from broker.service import Broker
 from capbroker_cli.console.explanation import explain
 from capbroker_cli.console.listing import read_commitment, summary
-from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, promises
+from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, promises, was_admitted
 from capbroker_cli.output.wording import describe
 from capbroker_schemas import subjects
 from capbroker_schemas.commands import HistoryQuery
@@ -26,15 +26,19 @@ async def biography(broker: Broker, commitment_id: str) -> dict[str, Any]:
     events = await _history(broker, commitment, omitted)
     trajectory = commitment.trajectory
     ended_at = next((_at(each) for each in events if each.commitment and each.commitment.state.ended), None)
+    is_admitted = was_admitted(events)
     return summary(commitment) | {
         "priority": trajectory.priority,
         "recovery": trajectory.recovery,
         "terms": trajectory.model_dump(include=_TERMS),
         "trace_id": commitment.trace_id,
-        "valid_until": commitment.valid_until.timestamp() if _is_bound_by_validity(commitment) else None,
+        "valid_until": commitment.valid_until.timestamp()
+        if is_admitted and _is_bound_by_validity(commitment)
+        else None,
         "ended_at": ended_at,
+        "is_admitted": is_admitted,
         "explanation": explain(events),
-        "phases": _phases(commitment, events, ended_at),
+        "phases": _phases(commitment, events, ended_at, is_admitted),
         "applied": _applied(events),
         "omitted": omitted,
         "events": [_event(each) for each in events],
@@ -56,7 +60,9 @@ async def _history(broker: Broker, commitment: Commitment, after: int | None) ->
     return events
 
 
-def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | None) -> list[dict[str, Any]]:
+def _phases(
+    commitment: Commitment, events: Sequence[Event], ended_at: float | None, is_admitted: bool
+) -> list[dict[str, Any]]:
     """A phase that was entered has its true times. One that lies ahead has those of the schedule."""
     trajectory = commitment.trajectory
     seen = [(_at(each), each.commitment) for each in events if each.commitment]
@@ -75,8 +81,8 @@ def _phases(commitment: Commitment, events: Sequence[Event], ended_at: float | N
                 "domain": domain,
                 "device": device.address,
                 "declared": list(phase.modes),
-                "profile": profiles.get(phase.name),
-                "promised": promised.get(phase.name),
+                "profile": profiles.get(phase.name) if is_admitted else None,
+                "promised": promised.get(phase.name) if is_admitted else None,
                 "start": start,
                 "end": planned[1] if planned else end,
             }

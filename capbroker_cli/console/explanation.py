@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, keeps_its_promise, risk_ahead
+from capbroker_cli.console.situation import is_loss, is_queued, is_waiting, keeps_its_promise, risk_ahead, was_admitted
 from capbroker_schemas.commitment import Commitment, Event, EventType
 
 _NOTES_SHOWN = 3
@@ -56,7 +56,7 @@ def _notes(events: Sequence[Event]) -> Iterator[Note]:
         elif event.type is EventType.AMEND:
             losses = []
         elif event.type in (EventType.COMMIT_FAIL, EventType.RECOVER_FAIL, EventType.TIMEOUT, EventType.ABORT):
-            headline = "Not admitted" if event.type is EventType.COMMIT_FAIL else "Aborted"
+            headline = "Aborted" if was_admitted(events) else "Not admitted"
             yield Note("aborted", event.at.timestamp(), headline, [commitment.reason or "", *_reasons(losses)])
         planned = _planned(commitment)
     if commitment and not commitment.state.ended:

@@ -8,9 +8,11 @@ from pydantic import BaseModel, Field
 from broker.service import Broker
 from broker.store.overview import Entry, StoreOverview
 from capbroker_cli.console.situation import conditions, promises
+from capbroker_cli.output.wording import as_address
 from capbroker_schemas.commitment import Commitment, State, Verdict
 from capbroker_schemas.fields import TOKEN, Token
 from capbroker_schemas.refusal import Refusal
+from vda5050_bridge.names import key_of, original
 
 PAGE = 15
 
@@ -30,11 +32,14 @@ class Filter(BaseModel):
 
 async def listing(broker: Broker, asked: Filter) -> dict[str, Any]:
     created_at, _, commitment_id = (asked.before or "").partition("~")
+    text = asked.q.strip()
+    address = as_address(text)
     entries = await StoreOverview(broker.database).newest(
         asked.states,
         PAGE + 1,
         before=(float(created_at), commitment_id) if asked.before else None,
-        text=asked.q.strip(),
+        in_id={text, key_of(text)} if text else (),
+        in_device=f" {address} " if address else text,
         domain=asked.domain,
         only_downgraded=asked.downgraded,
     )
@@ -56,6 +61,8 @@ def summary(commitment: Commitment) -> dict[str, Any]:
     wanted = {phase.name: phase.profile for phase in commitment.trajectory.phases}
     return {
         "id": commitment.commitment_id,
+        "original": original(commitment.commitment_id),
+        "device": commitment.trajectory.device.address,
         "workflow": commitment.workflow_id,
         "state": commitment.state,
         "reason": commitment.reason,

@@ -1,28 +1,25 @@
 """The top of the console's first page: the domains, the counts, and the State Synchronizer's findings."""
 
 import asyncio
-import time
-from collections.abc import Callable, Coroutine, Hashable
 from contextlib import suppress
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 from pydantic import BaseModel, Field
 
 from broker.service import Broker
 from broker.store.overview import StoreOverview
 from capbroker.nats.connection import BUS_ERRORS
+from capbroker_cli.console.sharing import Readings
+from capbroker_runtime import clock
 from capbroker_schemas import subjects
 from capbroker_schemas.envelope import Envelope
 from capbroker_schemas.refusal import Refusal
 from capbroker_schemas.usage import Usage, UsageQuery
-
-T = TypeVar("T")
+from vda5050_bridge.names import original
 
 _USAGE_TIMEOUT_S = 1.0
 _FOLLOW_S = 1.0
 _FINDINGS_SHOWN = 50
-# An answer is shared for this many times as long as it took, so that watching cannot take much from the work.
-_THRIFT, _SHARED_S = 10, (0.5, 10.0)
 
 
 class Window(BaseModel):
@@ -34,7 +31,7 @@ class Overview:
         self._broker = broker
         self._last_pass: dict[str, Any] | None = None
         self._last_drift: dict[str, Any] | None = None
-        self._shared: dict[Hashable, asyncio.Task[Any]] = {}
+        self._readings = Readings()
 
     async def follow_passes(self) -> None:
         """Drift is repaired at once, and the next pass is clean. So its findings are noted even while nobody looks."""
@@ -42,14 +39,15 @@ class Overview:
             with suppress(Refusal, ValueError):  # A partition is between owners, or its owner is a later release.
                 if last := await self._broker.last_sync():
                     at, report = last
-                    shown = report.model_copy(update={"findings": report.findings[:_FINDINGS_SHOWN]})
-                    self._last_pass = {"at": at, **shown.model_dump()}
+                    shown = report.findings[:_FINDINGS_SHOWN]
+                    findings = [each.model_dump() | {"original": original(each.commitment_id)} for each in shown]
+                    self._last_pass = {"at": at, **report.model_dump(exclude={"findings"}), "findings": findings}
                     self._last_drift = self._last_pass if report.drift else self._last_drift
             await asyncio.sleep(_FOLLOW_S)
 
     async def read(self, window: Window) -> dict[str, Any]:
         broker = self._broker
-        counts = await self._share("counts", StoreOverview(broker.database).counts)
+        counts = await self._readings.share("counts", StoreOverview(broker.database).counts)
         names = broker.components.envelopes.domains
         return {
             "connected": broker.bus.connection.is_connected,
@@ -60,24 +58,9 @@ class Overview:
         }
 
     async def _domain(self, name: str, window_s: int) -> dict[str, Any]:
-        usage = await self._share((name, window_s), lambda: _usage(self._broker, name, window_s))
-        envelope = await self._share((name, "envelope"), lambda: _envelope(self._broker, name))
+        usage = await self._readings.share((name, window_s), lambda: _usage(self._broker, name, window_s))
+        envelope = await self._readings.share((name, "envelope"), lambda: read_envelope(self._broker, name))
         return {"name": name, "usage": usage, "envelope": envelope}
-
-    async def _share(self, key: Hashable, read: Callable[[], Coroutine[Any, Any, T]]) -> T:
-        """However many pages are open, one reading serves them all."""
-        if key not in self._shared:
-            loop = asyncio.get_running_loop()
-            began = loop.time()
-
-            def expire_later(task: object) -> None:
-                shared_s = min(max((loop.time() - began) * _THRIFT, _SHARED_S[0]), _SHARED_S[1])
-                loop.call_later(shared_s, self._shared.pop, key)
-
-            self._shared[key] = asyncio.create_task(read())
-            self._shared[key].add_done_callback(expire_later)
-        found: T = await asyncio.shield(self._shared[key])
-        return found
 
 
 async def _usage(broker: Broker, domain: str, window_s: int) -> dict[str, Any] | None:
@@ -101,11 +84,11 @@ async def _usage(broker: Broker, domain: str, window_s: int) -> dict[str, Any] |
     return {"at": usage.at.timestamp(), "resources": resources}
 
 
-async def _envelope(broker: Broker, domain: str) -> dict[str, Any] | None:
+async def read_envelope(broker: Broker, domain: str) -> dict[str, Any] | None:
     if (published := broker.envelopes.published.get(domain)) is None:
         return None
     envelope = Envelope.model_validate_json(published)
-    at = max(time.time(), envelope.issued_at.timestamp())
+    at = max(clock.now(), envelope.issued_at.timestamp())
     current = (each.profiles for each in envelope.segments if each.start.timestamp() <= at < each.end.timestamp())
     return {
         "id": envelope.envelope_id,

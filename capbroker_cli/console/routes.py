@@ -1,6 +1,6 @@
 """The console's routes. Its JSON is the page's own, and no contract."""
 
-import time
+import asyncio
 from collections.abc import Awaitable, Callable
 from importlib.resources import files
 from pathlib import PurePath
@@ -14,8 +14,11 @@ from starlette.routing import Route
 
 from broker.service import Broker
 from capbroker_cli.console.biography import biography
+from capbroker_cli.console.domain import Domains, Trial, View
 from capbroker_cli.console.listing import Filter, listing
 from capbroker_cli.console.overview import Overview, Window
+from capbroker_cli.console.refusals import Refusals, Search
+from capbroker_runtime import clock
 from capbroker_runtime.errors import StoreError
 from capbroker_schemas.refusal import Refusal
 
@@ -44,13 +47,19 @@ class Console:
     async def show(self, broker: Broker) -> None:
         """Never returns."""
         self._broker, self._overview = broker, Overview(broker)
-        await self._overview.follow_passes()
+        self._domains, self._refusals = Domains(broker), Refusals(broker)
+        async with asyncio.TaskGroup() as following:
+            following.create_task(self._refusals.follow())
+            await self._overview.follow_passes()
 
     def data_routes(self) -> list[Route]:
         return [
             self._route("overview", lambda broker, asked: self._overview.read(Window.model_validate(asked))),
             self._route("commitments", lambda broker, asked: listing(broker, Filter.model_validate(asked))),
             self._route("commitments/{id}", lambda broker, asked: biography(broker, asked["id"])),
+            self._route("domains/{name}", lambda broker, asked: self._domains.read(View.model_validate(asked))),
+            self._route("domains/{name}/preview", lambda broker, asked: self._domains.preview(Trial.of(asked))),
+            self._route("refusals", lambda broker, asked: self._refusals.read(Search.model_validate(asked))),
         ]
 
     def _route(self, path: str, read: Callable[[Broker, dict[str, Any]], Awaitable[dict[str, Any]]]) -> Route:
@@ -61,11 +70,11 @@ class Console:
                 found = await read(self._broker, {**request.query_params, **request.path_params})
             except ValidationError as error:
                 first = error.errors()[0]
-                return PlainTextResponse(f"{first['loc'][0]}: {first['msg']}\n", 400)
+                return PlainTextResponse(f"{'.'.join(map(str, first['loc']))}: {first['msg']}\n", 400)
             except Refusal as refusal:
                 return PlainTextResponse(f"{refusal.message}\n", 404)
             except StoreError:
                 return PlainTextResponse("The Broker's store is failing\n", 503)
-            return Response(json.encode({"now": time.time(), **found}), media_type="application/json")
+            return Response(json.encode({"now": clock.now(), **found}), media_type="application/json")
 
         return Route(f"/api/{path}", answer)

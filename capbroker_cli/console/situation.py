@@ -1,5 +1,7 @@
 """What is true of a live commitment now, beyond its state."""
 
+from collections.abc import Iterable
+
 from capbroker_schemas.commitment import AtRisk, Commitment, Event, EventType, State
 
 
@@ -15,6 +17,12 @@ def conditions(commitment: Commitment) -> list[str]:
 
 def is_queued(commitment: Commitment) -> bool:
     return commitment.state is State.PENDING and bool(commitment.trajectory.start_within_s)
+
+
+def was_admitted(events: Iterable[Event]) -> bool:
+    """Until then a schedule is only what was asked for."""
+    seen = (each.commitment for each in events if each.commitment)
+    return any(each.phase or each.state not in (State.PENDING, State.ABORTED) for each in seen)
 
 
 def is_waiting(commitment: Commitment) -> bool:

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from capbroker import Commitment, Envelope, Event, EventType, Preview, State, Support, SyncReport, Verdict
 from capbroker_cli.output.terminal import plain
-from capbroker_cli.output.wording import describe, enforcement, options, queue_window
+from capbroker_cli.output.wording import describe, enforcement, named, options, queue_window
 from capbroker_schemas.capacity import AnnouncedChanges
 from capbroker_schemas.commitment import CommitmentPage, HistoryPage
 
@@ -28,7 +28,7 @@ def verdict(answer: Verdict) -> RenderableType:
         return "ok"
     places = dict.fromkeys(f"{device.address} in domain {domain}" for domain, device in commitment.trajectory.places())
     facts = {
-        "commitment": commitment.commitment_id,
+        "commitment": named(commitment.commitment_id),
         "duplicate": "yes, so nothing was changed" if answer.duplicate else None,
         "state": state(commitment),
         "reason": commitment.reason,
@@ -43,16 +43,18 @@ def verdict(answer: Verdict) -> RenderableType:
     summary = table(None, rows + [(plain("warning", "bold yellow"), each) for each in answer.warnings])
     if commitment.state.ended:
         return summary
-    headers = ["Phase", "Profile", "Start", "End", *(["Domain"] if commitment.schedule[0].domain else [])]
+    profile = "Asks for" if commitment.state is State.PENDING else "Profile"
+    headers = ["Phase", profile, "Start", "End", *(["Domain"] if commitment.schedule[0].domain else [])]
     slots = (
-        [slot.phase, slot.profile, _time(slot.start), _time(slot.end), slot.domain] for slot in commitment.schedule
+        [slot.phase, slot.profile, local_time(slot.start), local_time(slot.end), slot.domain]
+        for slot in commitment.schedule
     )
     return Group(summary, "", table(headers, (cells[: len(headers)] for cells in slots)))
 
 
 def commitments(page: CommitmentPage) -> RenderableType:
     rows = [
-        (each.commitment_id, each.workflow_id, _standing(each), each.phase or "-", enforcement(each))
+        (named(each.commitment_id), each.workflow_id, _standing(each), each.phase or "-", enforcement(each))
         for each in page.commitments
     ]
     return table(["Commitment", "Workflow", "State", "Phase", "Network"], rows) if rows else "No commitments."
@@ -64,7 +66,7 @@ def history(page: HistoryPage) -> RenderableType:
 
 
 def event_line(event: Event) -> Text:
-    commitment_id = event.commitment.commitment_id if event.commitment else "-"
+    commitment_id = named(event.commitment.commitment_id) if event.commitment else "-"
     start = plain(f"{_clock(event.at)}  {commitment_id}  {event.type:<12}  ")
     after = state(event.commitment)
     after.pad_right(12 - len(after))
@@ -74,13 +76,15 @@ def event_line(event: Event) -> Text:
 def envelope(latest: Envelope) -> RenderableType:
     rows = [
         (
-            _time(segment.start),
-            _time(segment.end),
+            local_time(segment.start),
+            local_time(segment.end),
             ", ".join(f"{name}: {_room(support)}" for name, support in segment.profiles.items()) or "no profile",
         )
         for segment in latest.segments
     ]
-    title = plain(f"Envelope {latest.envelope_id} of domain {latest.domain}, valid until {_time(latest.valid_until)}")
+    title = plain(
+        f"Envelope {latest.envelope_id} of domain {latest.domain}, valid until {local_time(latest.valid_until)}"
+    )
     return Group(title, "", table(["From", "To", "Further flows that fit"], rows))
 
 
@@ -88,7 +92,10 @@ def preview(answer: Preview) -> RenderableType:
     title = f"Commitments that this would affect: {answer.total or 'none'}. Nothing was changed."
     if not answer.affected:
         return title
-    rows = ((each.commitment_id, each.phase, _time(each.from_), each.profile or "nothing") for each in answer.affected)
+    rows = (
+        (named(each.commitment_id), each.phase, local_time(each.from_), each.profile or "nothing")
+        for each in answer.affected
+    )
     more = [f"and {answer.total - len(answer.affected)} more"] if answer.total > len(answer.affected) else []
     return Group(title, "", table(["Commitment", "Phase", "From", "Left with"], rows), *more)
 
@@ -98,8 +105,8 @@ def changes(answer: AnnouncedChanges) -> RenderableType:
         (
             each.id,
             " ".join(f"{name}={amount:.15g}" for name, amount in each.amounts.items()),
-            _time(each.start_at),
-            _time(each.end_at) if each.end_at else "until changed",
+            local_time(each.start_at),
+            local_time(each.end_at) if each.end_at else "until changed",
             each.source or "-",
         )
         for each in answer.changes
@@ -112,7 +119,7 @@ def sync(report: SyncReport) -> RenderableType:
     if report.unreachable:
         parts.append(plain(f"Not compared, as no Network Agent answered: {', '.join(report.unreachable)}", "yellow"))
     if report.findings:
-        rows = ((each.commitment_id, each.domain, each.kind, each.action) for each in report.findings)
+        rows = ((named(each.commitment_id), each.domain, each.kind, each.action) for each in report.findings)
         parts += ["", table(["Commitment", "Domain", "Finding", "Action"], rows)]
     return Group(*parts)
 
@@ -134,21 +141,21 @@ def _outlook(commitment: Commitment) -> dict[str, str | None]:
     risk, paused_until, degraded_since = commitment.at_risk, commitment.paused_until, commitment.degraded_since
     return {
         "queued": f"waits for room, {queue_window(commitment.trajectory)}" if _is_queued(commitment) else None,
-        "paused": f"ends at {_time(paused_until)} unless it is resumed" if paused_until else None,
-        "degraded": f"since {_time(degraded_since)}" if degraded_since else None,
-        "at risk": f"{risk.phase}, from {_time(risk.from_)}: {risk.reason}" if risk else None,
+        "paused": f"ends at {local_time(paused_until)} unless it is resumed" if paused_until else None,
+        "degraded": f"since {local_time(degraded_since)}" if degraded_since else None,
+        "at risk": f"{risk.phase}, from {local_time(risk.from_)}: {risk.reason}" if risk else None,
         "options": options(commitment.options or {}),
-        "deadline": f"must recover by {_time(commitment.deadline)}" if commitment.deadline else None,
+        "deadline": f"must recover by {local_time(commitment.deadline)}" if commitment.deadline else None,
     }
 
 
 def _validity(commitment: Commitment) -> str | None:
-    """`valid_until` does not bind one that is queued, paused or kept alive by heartbeats."""
-    if commitment.state.ended or commitment.paused_until or _is_queued(commitment):
+    """`valid_until` does not bind one that is pending, paused or kept alive by heartbeats."""
+    if commitment.state.ended or commitment.paused_until or commitment.state is State.PENDING:
         return None
     if commitment.phase and (heartbeat_s := commitment.trajectory.heartbeat_s):
         return f"it goes unheard for {heartbeat_s:.10g} s"
-    return _time(commitment.valid_until)
+    return local_time(commitment.valid_until)
 
 
 def _is_queued(commitment: Commitment) -> bool:
@@ -166,11 +173,11 @@ def _detail(event: Event) -> str:
     commitment, parts = event.commitment, [describe(event)]
     if commitment and not commitment.state.ended and event.type is not EventType.REJECTED:
         if commitment.at_risk:
-            parts.append(f"{commitment.at_risk.phase} is at risk from {_time(commitment.at_risk.from_)}")
+            parts.append(f"{commitment.at_risk.phase} is at risk from {local_time(commitment.at_risk.from_)}")
         if commitment.deadline:
-            parts.append(f"must recover by {_time(commitment.deadline)}")
+            parts.append(f"must recover by {local_time(commitment.deadline)}")
         if commitment.paused_until:
-            parts.append(f"paused until {_time(commitment.paused_until)} at most")
+            parts.append(f"paused until {local_time(commitment.paused_until)} at most")
     return "; ".join(parts)
 
 
@@ -178,7 +185,7 @@ def _room(support: Support) -> str:
     return f"{support.available}" + (f" ({support.confidence:.0%} sure)" if support.confidence < 1 else "")
 
 
-def _time(moment: datetime) -> str:
+def local_time(moment: datetime) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
 
 

@@ -1,8 +1,10 @@
 """Events and refusals, in words for people."""
 
 from collections.abc import Iterable, Mapping
+from ipaddress import ip_address
 
 from capbroker import Commitment, Detail, Enforcement, Error, Event, EventType, Trajectory
+from vda5050_bridge.names import original
 
 
 def describe(event: Event) -> str:
@@ -43,6 +45,20 @@ def refusal(error: Error) -> str:
     if error.earliest_start:  # In full, so that it can be given as a start.
         parts.append(f"As declared, it fits from {error.earliest_start.astimezone().isoformat()}")
     return ". ".join(parts)
+
+
+def named(commitment_id: str) -> str:
+    """With the vehicle and the order as a VDA 5050 fleet knows them."""
+    known_as = original(commitment_id)
+    return f"{commitment_id} ({known_as})" if known_as else commitment_id
+
+
+def as_address(text: str) -> str | None:
+    """An IP address in the spelling that a commitment has, or None for any other text."""
+    try:
+        return str(ip_address(text))
+    except ValueError:
+        return None
 
 
 def options(by_phase: Mapping[str, list[str]]) -> str:

@@ -1,22 +1,23 @@
 // One commitment: why it has what it has, its phases in time, and its history.
 
 import { h } from "./dom.js";
-import { ago, axis, badge, clock, domains, duration, network, number, scale, table, tags } from "./parts.js";
+import { ago, axis, badge, clock, domainLink, domains, duration, network, number, scale, table, tags } from "./parts.js";
 
 export async function commitmentView(ask, id, back) {
   const commitment = await ask(`commitments/${encodeURIComponent(id)}`);
   return {
-    title: commitment.id,
+    title: commitment.original ?? commitment.id,
     content: [summary(commitment, back), explanation(commitment), phaseSection(commitment), historySection(commitment)],
   };
 }
 
 function summary(commitment, back) {
-  const { id, state, workflow, phase, priority, recovery, terms, trace_id, valid_until, ended_at } = commitment;
+  const { id, original, state, workflow, phase, priority, recovery, terms, trace_id, valid_until, ended_at } = commitment;
   const seconds = (value) => `${number(value)} s`;
   const facts = [
+    original && ["ID", h("code", id)],
     ["Workflow", workflow],
-    [commitment.domains.length > 1 ? "Domains" : "Domain", domains(commitment)],
+    [commitment.domains.length > 1 ? "Domains" : "Domain", domains(commitment, domainLink)],
     ["Phase", phase ?? "not started"],
     ["Network", network(commitment)],
     ["Priority", number(priority)],
@@ -31,11 +32,11 @@ function summary(commitment, back) {
   ].filter(Boolean);
   return h("div.summary",
     h("a.back", { href: back }, "← Overview"),
-    h("div.title", h("h1", id), badge(state), tags(commitment)),
+    h("div.title", h("h1", original ?? id), badge(state), tags(commitment)),
     h("dl.facts", facts.map(([name, value]) => h("div", h("dt", name), h("dd", value)))));
 }
 
-function explanation({ explanation: notes, omitted, ended_at, now }) {
+function explanation({ explanation: notes, omitted, ended_at, is_admitted, now }) {
   const note = ({ kind, at, headline, causes, sequel, deadline, begins }) =>
     h("li", { "data-kind": kind },
       h("div.heading", h("h3", headline), h("span.muted", `${clock(at)}, ${ago(at, now)}`)),
@@ -45,13 +46,14 @@ function explanation({ explanation: notes, omitted, ended_at, now }) {
   return h("section", { id: "why" },
     notes.length
       ? h("ol.card.flush.notes", notes.map(note))
-      : h("p.card.muted", `No downgrade${omitted ? " in the events below" : ended_at ? "" : " so far"}.`));
+      : h("p.card.muted", !is_admitted ? "Waits for the network to admit it." : `No downgrade${omitted ? " in the events below" : ended_at ? "" : " so far"}.`));
 }
 
 function phaseSection(commitment) {
   const isCrossing = commitment.domains.length > 1;
+  const isAdmitted = commitment.is_admitted;
   const isElastic = commitment.terms.elastic;
-  const columns = ["Phase", "Status", isCrossing && "Domain", "Device", "Wanted", isElastic ? "Promised" : "Agreed", "Fallbacks", "Start", "Length"];
+  const columns = ["Phase", "Status", isCrossing && "Domain", "Device", "Wanted", isAdmitted && (isElastic ? "Promised" : "Agreed"), "Fallbacks", "Start", "Length"];
   const row = ({ name, status, domain, device, declared: [wanted, ...fallbacks], profile, promised, start, end }) => ({
     cells: [
       h("b", name),
@@ -59,14 +61,14 @@ function phaseSection(commitment) {
       isCrossing && domain,
       device,
       wanted,
-      commitment.state === "pending" ? "" : promised ?? h(profile === wanted ? "span" : "span.less", profile ?? ""),
+      isAdmitted && (promised ?? h(profile === wanted ? "span" : "span.less", profile ?? "")),
       h("span.muted", fallbacks.join(", ") || "none"),
       start ? clock(start) : "",
       start && end ? duration(end - start) : "",
     ].filter((cell) => cell !== false),
   });
   return h("section", { id: "phases" },
-    h("div.heading", h("h2", "Phases")),
+    h("div.heading", h("h2", "Phases"), !isAdmitted && h("span.muted", `As asked for. ${commitment.ended_at ? "It was never admitted" : "It is not admitted yet"}.`)),
     h("div.card.flush", timeline(commitment, isCrossing), table("phases", columns.filter(Boolean), commitment.phases.map(row))));
 }
 

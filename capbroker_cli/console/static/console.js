@@ -1,8 +1,10 @@
 // Polls the Broker for the view that the address names, and draws it. All of a view's state is in the address.
 
 import { commitmentView } from "./commitment.js";
-import { h, patch } from "./dom.js";
-import { overviewView, withFilter } from "./overview.js";
+import { h, patch, visible } from "./dom.js";
+import { domainView } from "./domain-page.js";
+import { overviewView } from "./overview.js";
+import { currentQuery, readTime, withQuery } from "./parts.js";
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 10000;
@@ -15,7 +17,7 @@ let timer;
 let latest = 0;
 let shown = null;
 let tookMs = 0;
-// Where a commitment's page leads back to, so that the filters are kept.
+// Where the other pages lead back to, so that the filters are kept.
 let overview = "#/";
 
 class Refused extends Error {
@@ -32,19 +34,19 @@ async function ask(path, query = {}) {
     headers: token ? { Authorization: `Bearer ${token}` } : {},
     signal: AbortSignal.timeout(TIMEOUT_MS),
   });
-  if (!response.ok) throw new Refused(response.status, await response.text());
+  if (!response.ok) throw new Refused(response.status, (await response.text()).trim());
   return response.json();
 }
 
 async function refresh() {
   clearTimeout(timer);
   const [mine, began] = [++latest, performance.now()];
-  const [path, query] = location.hash.slice(1).split("?");
-  const id = path.match(/^\/c\/(.+)/)?.[1];
-  if (!id) overview = location.hash || "#/";
+  const [path, query] = [location.hash.slice(1).split("?")[0], currentQuery()];
+  const [, kind, name] = path.match(/^\/([cd])\/(.+)/) ?? [];
+  if (!kind) overview = location.hash || "#/";
   let view;
   try {
-    view = await (id ? commitmentView(ask, id, overview) : overviewView(ask, new URLSearchParams(query)));
+    view = await (kind === "c" ? commitmentView(ask, name, overview) : kind ? domainView(ask, name, query, overview) : overviewView(ask, query));
   } catch (error) {
     view = failureView(error);
   }
@@ -55,7 +57,7 @@ async function refresh() {
   if (view.content || shown !== path) patch(page, view.content ?? []);
   if (shown !== path) scrollTo(0, 0);
   shown = path;
-  document.title = [view.title, "Capability Broker"].filter(Boolean).join(" · ");
+  document.title = visible([view.title, "Capability Broker"].filter(Boolean).join(" · "));
   const tookBeforeMs = tookMs;
   tookMs = performance.now() - began;
   const pauseMs = Math.min(TIMEOUT_MS, Math.max(POLL_MS, THRIFT * Math.min(tookMs, tookBeforeMs)));
@@ -80,15 +82,23 @@ function tokenForm() {
     sessionStorage.getItem("token") && h("p.wrong", { role: "alert" }, "That token was not accepted."));
 }
 
+/** A stamp makes the address a new one each time that the form is sent. */
+function valuesOf(form) {
+  const read = ({ name, value, dataset }) => [name, value && "time" in dataset ? String(readTime(value)) : value];
+  const stamp = form.dataset.stamp ? [[form.dataset.stamp, Date.now()]] : [];
+  return Object.fromEntries([...[...form.querySelectorAll("input")].map(read), ...stamp]);
+}
+
 page.addEventListener("submit", (event) => {
   event.preventDefault();
-  sessionStorage.setItem("token", event.target.elements.token.value.trim());
+  const form = event.target;
+  if (form.matches(".unlock")) sessionStorage.setItem("token", form.elements.token.value.trim());
+  else history.pushState(null, "", withQuery(currentQuery(), valuesOf(form)));
   refresh();
 });
 page.addEventListener("input", ({ target }) => {
   if (!target.dataset.filter) return;
-  const query = new URLSearchParams(location.hash.split("?")[1]);
-  history.replaceState(null, "", withFilter(query, { [target.dataset.filter]: target.value }));
+  history.replaceState(null, "", withQuery(currentQuery(), { [target.dataset.filter]: target.value }));
   refresh();
 });
 addEventListener("hashchange", refresh);

@@ -1,6 +1,12 @@
 // Builds the page from elements and text nodes. No string is ever read as markup, so users' text stays text.
 
 const SVG = new Set(["svg", "path"]);
+// These would reorder or break the text around them, and cannot be seen themselves.
+const CONTROLS = /[\p{Bidi_Control}\p{Cc}\p{Zl}\p{Zp}]/gu;
+const READ_BY_PEOPLE = new Set(["title", "aria-label"]);
+
+/** With each control character spelt out, as on the command line. */
+export const visible = (text) => text.replace(CONTROLS, (each) => `\\u${each.codePointAt(0).toString(16).padStart(4, "0")}`);
 
 /** `h("a.button", {href}, "Older")`. A child or an attribute that is null, undefined or false is left out. */
 export function h(selector, ...children) {
@@ -8,10 +14,10 @@ export function h(selector, ...children) {
   const element = SVG.has(tag) ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   const attributes = children[0]?.constructor === Object ? children.shift() : {};
   for (const [name, value] of Object.entries(attributes)) {
-    if (isPresent(value)) setAttribute(element, name, value);
+    if (isPresent(value)) setAttribute(element, name, READ_BY_PEOPLE.has(name) ? visible(value) : value);
   }
   element.classList.add(...classes);
-  element.append(...children.flat(Infinity).filter(isPresent));
+  element.append(...children.flat(Infinity).filter(isPresent).map((each) => (typeof each === "string" ? visible(each) : each)));
   return element;
 }
 
@@ -28,13 +34,15 @@ export function patch(parent, wanted) {
 }
 
 function patchElement(old, node) {
+  // What is typed into a form stays until the form is sent.
+  const keepsTyped = node.hasAttribute("data-keep") && ["name", "value"].every((each) => old.getAttribute(each) === node.getAttribute(each));
   for (const name of old.getAttributeNames()) {
     if (!node.hasAttribute(name)) old.removeAttribute(name);
   }
   for (const { name, value } of node.attributes) {
     if (old.getAttribute(name) !== value) setAttribute(old, name, value);
   }
-  const typed = node.matches("input, select") && old !== document.activeElement ? node.value : null;
+  const typed = node.matches("input, select") && old !== document.activeElement && !keepsTyped ? node.value : null;
   patch(old, [...node.childNodes]);
   if (typed !== null && old.type !== "password") old.value = typed;
 }

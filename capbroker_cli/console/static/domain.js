@@ -1,16 +1,15 @@
 // A domain's card: the envelope's freshness, and for each resource what is booked against capacity.
 
 import { h } from "./dom.js";
-import { ago, axis, clock, duration, number, scale } from "./parts.js";
+import { ago, axis, clock, domainLink, duration, number, scale } from "./parts.js";
 
 export function domainCard({ name, envelope, usage }, now, window_s) {
   const isFresh = envelope && now < envelope.valid_until;
   const [start, end] = [-window_s / 2, window_s / 2].map((offset) => (usage?.at ?? now) + offset);
   return h("article.card.domain", { "data-domain": name },
     h("header",
-      h("h3", name),
-      h("span.muted", { title: envelope && `${envelope.id}, valid until ${clock(envelope.valid_until)}` }, freshness(envelope, now)),
-      h("span.badge", { "data-tone": isFresh ? "good" : "bad" }, isFresh ? "fresh" : "stale")),
+      h("h3", domainLink(name)),
+      freshness(envelope, now)),
     usage
       ? h("div.charts", usage.resources.map((resource) => chart(resource, start, usage.at, end)), axis(start, end, 6))
       : h("p.empty", "Its Network Agent is away, or does not say what is booked."),
@@ -19,7 +18,15 @@ export function domainCard({ name, envelope, usage }, now, window_s) {
       envelope.room.length === 0 && h("span", "no profile")));
 }
 
-function freshness(envelope, now) {
+export function freshness(envelope, now) {
+  const isFresh = envelope && now < envelope.valid_until;
+  return [
+    h("span.muted", { title: envelope && `${envelope.id}, valid until ${clock(envelope.valid_until)}` }, age(envelope, now)),
+    h("span.badge", { "data-tone": isFresh ? "good" : "bad" }, isFresh ? "fresh" : "stale"),
+  ];
+}
+
+function age(envelope, now) {
   if (!envelope) return "no envelope yet";
   if (now >= envelope.valid_until) return `envelope expired ${ago(envelope.valid_until, now)}`;
   return `envelope ${duration(now - envelope.issued_at)} old, ${duration(envelope.valid_until - now)} left`;

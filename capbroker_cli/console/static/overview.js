@@ -1,11 +1,10 @@
-// The first page: domains, commitments and the State Synchronizer.
+// The first page: domains, commitments, refusals and the State Synchronizer.
 
 import { h } from "./dom.js";
 import { domainCard } from "./domain.js";
-import { ago, badge, clock, commitmentLink, domains, network, number, table, tags } from "./parts.js";
+import { ago, badge, choice, clock, commitmentLink, domains, network, number, table, tags, windowOf, windows, withQuery } from "./parts.js";
+import { askForRefusals, refusalSection } from "./refusals.js";
 
-const WINDOWS = new Map([["120", "2 min"], ["600", "10 min"], ["3600", "1 h"], ["86400", "24 h"]]);
-const DEFAULT_WINDOW = "600";
 const LIVE = ["pending", "committed", "active", "recovering"];
 const FINDINGS = {
   missing: "the network did not hold it",
@@ -16,39 +15,25 @@ const FINDINGS = {
 const ACTIONS = { resent: "sent again", cap_change: "announced as lost", released: "released", reported: "left as it is" };
 
 export async function overviewView(ask, query) {
-  const window_s = query.get("window") ?? DEFAULT_WINDOW;
+  const window_s = windowOf(query);
   const filter = Object.fromEntries(["state", "q", "domain", "downgraded"].map((name) => [name, query.get(name)]));
-  const [overview, list] = await Promise.all([
+  const [overview, list, refusals] = await Promise.all([
     ask("overview", { window_s }),
     ask("commitments", { ...filter, before: query.getAll("before").at(-1) }),
+    askForRefusals(ask, query, { q: filter.q, domain: filter.domain }),
   ]);
   return {
     trouble: overview.connected ? null : "The Broker has lost NATS",
-    content: [domainSection(overview, query, window_s), listSection(overview, list, query), syncSection(overview)],
+    content: [domainSection(overview, query, window_s), listSection(overview, list, query), refusalSection(refusals, query), syncSection(overview)],
   };
 }
 
-/** The address with some filters changed. That leads back to the first page of the list. */
-export function withFilter(query, changes, trail = []) {
-  const changed = new URLSearchParams(query);
-  for (const [name, value] of Object.entries(changes)) value ? changed.set(name, value) : changed.delete(name);
-  changed.delete("before");
-  for (const cursor of trail) changed.append("before", cursor);
-  return `#/?${changed}`;
-}
-
-function choice(href, isChosen, ...content) {
-  return h("a", { href, "aria-current": isChosen && "true" }, content);
-}
-
 function domainSection({ domains, now }, query, window_s) {
-  const windows = [...WINDOWS].map(([each, name]) =>
-    choice(withFilter(query, { window: each }, query.getAll("before")), each === window_s, name));
   return h("section", { id: "domains" },
     h("div.heading",
       h("h2", "Domains"),
       h("span.legend", h("span.booked", "booked"), h("span.ahead", "booked ahead"), h("span.capacity", "capacity")),
-      h("nav.choices", { "aria-label": "Time shown" }, windows)),
+      windows(query)),
     domains.length
       ? h("div.domains", domains.map((domain) => domainCard(domain, now, Number(window_s))))
       : h("p.card.empty", "No Network Agent has published an envelope yet."));
@@ -56,7 +41,7 @@ function domainSection({ domains, now }, query, window_s) {
 
 function listSection(overview, list, query) {
   const isFiltered = ["state", "q", "domain", "downgraded", "before"].some((name) => query.get(name));
-  const columns = ["Commitment", "Workflow", "State", "Domain", "Phase", "Network", "Submitted"];
+  const columns = ["Commitment", "Workflow", "Device", "State", "Domain", "Phase", "Network", "Submitted"];
   return h("section", { id: "commitments" },
     h("div.heading", h("h2", "Commitments")),
     h("div.card.flush",
@@ -74,19 +59,20 @@ function filters({ counts, domains }, query) {
   const option = (name, text) => h("option", { value: name, selected: name === query.get("domain") && "" }, text);
   return h("div.filters",
     h("nav.choices.states", { "aria-label": "State" }, Object.keys(groups).map((group) =>
-      choice(withFilter(query, { state: group === "all" ? null : group }), group === state, group, count(group, "total")))),
+      choice(withQuery(query, { state: group === "all" ? null : group }), group === state, group, count(group, "total")))),
     h("nav.choices.toggle", { "aria-label": "Downgrades" },
-      choice(withFilter(query, { downgraded: downgraded ? null : "1" }), Boolean(downgraded), "downgraded", count(state, "downgraded"))),
-    h("input", { type: "search", "data-filter": "q", value: query.get("q") ?? "", maxlength: 129, placeholder: "Agent or key", "aria-label": "Agent or key" }),
+      choice(withQuery(query, { downgraded: downgraded ? null : "1" }), Boolean(downgraded), "downgraded", count(state, "downgraded"))),
+    h("input", { type: "search", "data-filter": "q", value: query.get("q") ?? "", maxlength: 129, placeholder: "Agent, key or device", "aria-label": "Agent or key, or device" }),
     domains.length > 1 && h("select", { "data-filter": "domain", "aria-label": "Domain" },
       option("", "Any domain"), domains.map(({ name }) => option(name, name))));
 }
 
 function row(commitment, now) {
-  const { id, workflow, state, phase, reason, downgraded, created_at } = commitment;
+  const { workflow, device, state, phase, reason, downgraded, created_at } = commitment;
   const cells = [
-    [commitmentLink(id), tags(commitment), downgraded && h("span.tag", "downgraded")],
+    [commitmentLink(commitment), tags(commitment), downgraded && h("span.tag", "downgraded")],
     h("span.clip", { title: workflow }, workflow),
+    h("span.clip", { title: device }, device),
     badge(state),
     domains(commitment),
     h("span.clip", phase ?? ""),
@@ -98,7 +84,7 @@ function row(commitment, now) {
 
 function pager({ next }, query) {
   const trail = query.getAll("before");
-  const button = (text, to) => (to ? h("a.button", { href: withFilter(query, {}, to) }, text) : h("span.button.off", text));
+  const button = (text, to) => (to ? h("a.button", { href: withQuery(query, {}, to) }, text) : h("span.button.off", text));
   return (next || trail.length > 0) && h("nav.pager", { "aria-label": "Pages" },
     h("span.muted", `Page ${trail.length + 1}`),
     button("Newer", trail.length > 0 && trail.slice(0, -1)),
@@ -122,9 +108,9 @@ function passReport({ at, checked, drift, unreachable }, now) {
 }
 
 function findingsTable({ at, drift, findings }, now) {
-  const row = ({ commitment_id: id, domain, kind, action }) => ({
+  const row = ({ commitment_id: id, original, domain, kind, action }) => ({
     cells: [
-      kind === "orphan" ? h("span.id", id) : commitmentLink(id),
+      commitmentLink({ id, original }, kind !== "orphan"),
       domain,
       `${kind}: ${FINDINGS[kind]}`,
       ACTIONS[action],

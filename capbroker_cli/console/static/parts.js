@@ -10,6 +10,10 @@ const MILLISECONDS = new Intl.DateTimeFormat("en", { ...TIME, second: "2-digit",
 const DAY = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
 const TICKS_S = [1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400];
 
+const WINDOWS = new Map([["120", "2 min"], ["600", "10 min"], ["3600", "1 h"], ["86400", "24 h"]]);
+const DEFAULT_WINDOW = "600";
+const TYPED_TIME = String.raw`\s*(\d{4}-\d\d-\d\d[ T])?([01]?\d|2[0-3]):([0-5]\d)(:[0-5]\d)?\s*`;
+
 export const number = (value) => NUMBER.format(value);
 
 /** In the browser's time zone, with the day unless that is today. */
@@ -17,6 +21,26 @@ export function clock(at, { exact = false } = {}) {
   const date = new Date(at * 1000);
   const day = date.toDateString() === new Date().toDateString() ? "" : `${DAY.format(date)}, `;
   return day + (exact ? MILLISECONDS : SECONDS).format(date);
+}
+
+/** As `readTime` takes it. */
+export function typedTime(at) {
+  const date = new Date(at * 1000);
+  const day = [date.getFullYear(), date.getMonth() + 1, date.getDate()].map((each) => String(each).padStart(2, "0")).join("-");
+  return (date.toDateString() === new Date().toDateString() ? "" : `${day} `) + SECONDS.format(date);
+}
+
+/** A time with no day is today's. */
+export function readTime(text) {
+  const [, day, hours, minutes, seconds] = text.match(TYPED_TIME);
+  const date = day ? new Date(`${day.slice(0, 10)}T00:00`) : new Date();
+  return date.setHours(hours, minutes, seconds?.slice(1) ?? 0, 0) / 1000;
+}
+
+export function timeInput(name, at, attributes) {
+  const title = "Such as 14:05, 14:05:30 or 2030-05-06 14:05";
+  const value = Number(at) ? typedTime(at) : "";
+  return h("input", { name, value, title, pattern: TYPED_TIME, autocomplete: "off", "data-time": "", "data-keep": "", ...attributes });
 }
 
 export function duration(seconds) {
@@ -29,11 +53,41 @@ export const ago = (at, now) => `${duration(now - at)} ago`;
 export const badge = (state) => h("span.badge", { "data-state": state }, state);
 const TONES = { queued: "other", paused: "plain", "waiting for room": "bad" };
 export const tags = ({ conditions }) => conditions.map((each) => h("span.tag", { "data-tone": TONES[each] }, each));
-export const commitmentLink = (id) => h("a.id", { href: `#/c/${encodeURIComponent(id)}` }, id);
+export const domainLink = (name) => h("a", { href: `#/d/${encodeURIComponent(name)}?window=${windowOf(currentQuery())}` }, name);
+
+/** A vehicle of a VDA 5050 fleet goes by its own name and its order's. */
+export function commitmentLink({ id, original }, exists = true) {
+  return h(exists ? "a.id" : "span.id", { href: exists && `#/c/${encodeURIComponent(id)}`, title: original && id }, original ?? id);
+}
+
+export const commitmentCell = (each, exists) => [commitmentLink(each, exists), Boolean(each.workflow) && !each.original && h("span.muted.workflow", each.workflow)];
+
+export const currentQuery = () => new URLSearchParams(location.hash.split("?")[1]);
+
+/** This page's address with some filters changed. That leads back to the first page of its list. */
+export function withQuery(query, changes, trail = []) {
+  const changed = new URLSearchParams(query);
+  changed.delete("before");
+  changed.delete("after");
+  for (const [name, value] of Object.entries(changes)) value ? changed.set(name, value) : changed.delete(name);
+  for (const cursor of trail) changed.append("before", cursor);
+  return `${location.hash.split("?")[0] || "#/"}?${changed}`;
+}
+
+export function choice(href, isChosen, ...content) {
+  return h("a", { href, "aria-current": isChosen && "true" }, content);
+}
+
+export const windowOf = (query) => query.get("window") ?? DEFAULT_WINDOW;
+
+export function windows(query) {
+  return h("nav.choices", { "aria-label": "Time shown" }, [...WINDOWS].map(([each, name]) =>
+    choice(withQuery(query, { window: each }, query.getAll("before")), each === windowOf(query), name)));
+}
 
 /** A commitment's domains in order of first use. The one that it is in stands out. */
-export function domains({ domains, domain }) {
-  return h("span.route", domains.map((each) => h("span", { "data-here": each === domain }, each)));
+export function domains({ domains, domain }, show = (name) => name) {
+  return h("span.route", domains.map((each) => h("span", { "data-here": each === domain }, show(each))));
 }
 
 /** What the network holds, and beside it what was wanted, where the two differ. Only an elastic one has `promised`. */
