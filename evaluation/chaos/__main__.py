@@ -1,66 +1,121 @@
-"""Kill, pause, wipe, fill and lock the real processes under load, then check what became of it."""
+"""Put the real processes through outages under load, then check what became of it.
+
+It exits with 1 if a check fails, and with 2 if this machine cannot make one of the faults.
+"""
 
 import argparse
-import asyncio
 import shutil
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import mkdtemp
+from typing import get_args
 
-from rich.console import Console
-
+from capbroker_cli import running
+from evaluation.chaos import report
+from evaluation.chaos.cluster import Cluster
+from evaluation.chaos.embedded import Embedded
+from evaluation.chaos.load import ARRIVALS_PER_S
+from evaluation.chaos.relayed import Relayed
 from evaluation.chaos.replicated import Replicated
-from evaluation.chaos.report import replicated_checks, replicated_faults, single_faults, tables, too_slow
-from evaluation.chaos.run import run
-from evaluation.chaos.schedule import Fault, replicated_schedule, schedule
-from evaluation.experiments.tables import publish, run_table
+from evaluation.chaos.run import Outcome, run
+from evaluation.chaos.schedule import Fault, Kind, embedded_schedule, relayed_schedule, replicated_schedule, schedule
+from evaluation.chaos.set_up import SetUp
+from evaluation.experiments.tables import DOCS, publish, run_table
 
 _COMMAND = "python -m evaluation.chaos"
-_FAILURES_SHOWN = 20
-_SET_UPS = "single", "replicated"
-_PAGE = Path(__file__).parents[2] / "docs" / "scaling.md"
+_FAILURES_SHOWN = 5
+# Enough for every kind of work to be done, however few the faults.
+_LEAST_S = 20
+_SET_UPS: dict[str, type[SetUp]] = {"single": Cluster, "up": Embedded, "replicated": Replicated, "relayed": Relayed}
+_SCHEDULES = {
+    "single": schedule,
+    "up": embedded_schedule,
+    "replicated": replicated_schedule,
+    "relayed": relayed_schedule,
+}
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog=_COMMAND, description=__doc__)
-    parser.add_argument("--seed", type=int, default=1, help="decides the faults and the load")
-    parser.add_argument("--short", action="store_true", help="few faults of each kind, as in the tests")
-    parser.add_argument("--only", choices=_SET_UPS, help="one of each on SQLite, or replicas on PostgreSQL")
-    parser.add_argument("--update-docs", action="store_true", help="put the replicas' results in docs/scaling.md")
-    arguments = parser.parse_args()
-    return 0 if all(_passes(name, arguments) for name in _SET_UPS if arguments.only in (None, name)) else 1
+    arguments, started = _arguments(), time.monotonic()
+    chosen = {
+        name: faults
+        for name in arguments.only
+        if (faults := [it for it in _SCHEDULES[name](arguments.seed, arguments.short) if it.kind in arguments.kinds])
+    }
+    if not chosen:
+        print("None of those set-ups has any of those kinds of fault.")
+        return 2
+    obstacles = {name: obstacle for name in chosen if (obstacle := _SET_UPS[name].prepare())}
+    outcomes = {name: _run(name, faults, arguments) for name, faults in chosen.items() if name not in obstacles}
 
-
-def _passes(name: str, arguments: argparse.Namespace) -> bool:
-    seed, directory, started = arguments.seed, Path(mkdtemp(prefix="capbroker-chaos-")), time.monotonic()
-    print(f"The {name} set-up, seed {seed}. Its logs are in {directory}, and stay if the run fails.", flush=True)
-    if name == "single":
-        outcome = asyncio.run(run(directory, _announced(schedule(seed, arguments.short)), seed))
-        Console().print(single_faults(outcome), *tables(outcome))
+    tables = _tables(outcomes)
+    if arguments.update_docs and not obstacles and all(each.evidence for each in outcomes.values()):
+        how = run_table(" ".join([_COMMAND, *sys.argv[1:]]), time.monotonic() - started)
+        publish(DOCS / "chaos.md", tables | {"Run": how})
     else:
-        outcome = asyncio.run(run(directory, _announced(replicated_schedule(seed, arguments.short)), seed, Replicated))
-        outcome.breaches["Calls are answered within their limits"] = too_slow(outcome)
-        if arguments.update_docs and outcome.evidence:
-            how = run_table(" ".join([_COMMAND, *sys.argv[1:]]), time.monotonic() - started)
-            publish(_PAGE, {"Faults": replicated_faults(outcome), "Checks": replicated_checks(outcome), "Run": how})
-        else:
-            print(replicated_faults(outcome))
-        Console().print(*tables(outcome))
-    if failures := outcome.failures:
-        print(*failures[:_FAILURES_SHOWN], f"FAILED. See {directory}", sep="\n")
-        return False
-    shutil.rmtree(directory)
+        print(*(f"\n{each}" for each in tables.values() if len(each.splitlines()) > 2), sep="\n")
+        if arguments.update_docs:
+            print("docs/chaos.md is left as it was, since the run is not complete.")
+    for name, obstacle in obstacles.items():
+        print(f"NOT RUN: {', '.join(map(str, chosen[name]))}. {obstacle}")
+    if failed := [name for name, each in outcomes.items() if each.failures]:
+        print(f"FAILED: {', '.join(failed)}.")
+        return 1
+    if obstacles:
+        return 2
     print(f"Every check passed. It took {time.monotonic() - started:.0f} s.")
-    return True
+    return 0
+
+
+def _arguments() -> argparse.Namespace:
+    parser, kinds = argparse.ArgumentParser(prog=_COMMAND, description=__doc__), get_args(Kind)
+    parser.add_argument("--seed", type=int, default=1, help="decides the faults and the load")
+    parser.add_argument("--short", action="store_true", help="few faults of each kind")
+    parser.add_argument("--only", nargs="+", choices=_SET_UPS, default=list(_SET_UPS), help="only these set-ups")
+    parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds, help="only these kinds of fault")
+    parser.add_argument("--rate", type=float, default=ARRIVALS_PER_S, help="the robots that arrive each second")
+    parser.add_argument("--update-docs", action="store_true", help="put the results in docs/chaos.md")
+    arguments = parser.parse_args()
+    if not arguments.rate > 0:
+        parser.error("--rate must be above 0")
+    if arguments.update_docs and (set(arguments.only), set(arguments.kinds)) != (set(_SET_UPS), set(kinds)):
+        parser.error("--update-docs needs every set-up and every kind of fault")
+    return arguments
+
+
+def _run(name: str, faults: list[Fault], arguments: argparse.Namespace) -> Outcome:
+    seed, directory, set_up = arguments.seed, Path(mkdtemp(prefix="capbroker-chaos-")), _SET_UPS[name]
+    print(f"The set-up `{name}`, seed {seed}. Its logs are in {directory}, and stay if it fails.", flush=True)
+    outcome = running.run(run(directory, _announced(faults), seed, set_up, arguments.rate, _LEAST_S))
+    if issubclass(set_up, Replicated):
+        outcome.breaches["Calls are answered within their limits"] = report.too_slow(outcome)
+    for promise, found in outcome.breaches.items():
+        for each in found[:_FAILURES_SHOWN]:
+            print(f"{promise}: {each}", flush=True)
+    if not outcome.failures:
+        shutil.rmtree(directory)
+    return outcome
 
 
 def _announced(faults: list[Fault]) -> Iterator[Fault]:
     for number, fault in enumerate(faults, 1):
-        print(f"{number:>3}/{len(faults)} {fault}", flush=True)
+        print(f"{time.strftime('%X')} {number:>3}/{len(faults)} {fault}", flush=True)
         yield fault
     print("Waiting for the system to come to rest", flush=True)
+
+
+def _tables(outcomes: dict[str, Outcome]) -> dict[str, str]:
+    def recoveries(*names: str) -> report.Recoveries:
+        return [each for name in names if name in outcomes for each in outcomes[name].recoveries]
+
+    return {
+        "Faults without replicas": report.single_faults(recoveries("single", "up")),
+        "Faults with replicas": report.replicated_faults(recoveries("replicated", "relayed")),
+        "Counts": report.loads(outcomes),
+        "Checks": report.checks(outcomes),
+    }
 
 
 if __name__ == "__main__":

@@ -30,17 +30,17 @@ async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidenc
     """If the system never comes to rest, the evidence is taken as it is, and the checks say what is wrong."""
     deadline = time.monotonic() + PATIENCE_S
     wiped = [await _archive(directory) for directory in cluster.wiped]
+    histories: dict[str, list[Json]] = {}
     while True:
-        [(before,)] = await cluster.query("SELECT count(*) FROM history")
+        histories |= await _histories(connection, await _outdated(cluster, histories))
         await asyncio.sleep(_QUIET_S)
         cluster.check_alive()
         reservations, is_late = await _reservations(connection), time.monotonic() > deadline
-        if is_late or await _at_rest(cluster, connection, reservations):
+        if is_late or await _at_rest(cluster, histories, reservations):
             lives = [*wiped, await _streams(connection)]
             states = dict(await cluster.query("SELECT commitment_id, state FROM commitments"))
-            histories = await _histories(connection, states)
             # A deadline or a recovery may have moved a commitment during the reading.
-            if is_late or sum(map(len, histories.values())) == before:
+            if is_late or not await _outdated(cluster, histories):
                 break
     return Evidence(
         load.verdicts,
@@ -54,10 +54,14 @@ async def collect(cluster: SetUp, connection: Connection, load: Load) -> Evidenc
     )
 
 
-async def _at_rest(cluster: SetUp, connection: Connection, reservations: dict[str, Json]) -> bool:
-    ids = [each for (each,) in await cluster.query("SELECT commitment_id FROM commitments WHERE ended_at IS NULL")]
-    live = {each: history[-1]["commitment"] for each, history in (await _histories(connection, ids)).items()}
-    return not await cluster.query("SELECT 1 FROM outbox") and not any(disagreements(live, reservations))
+async def _at_rest(cluster: SetUp, histories: dict[str, list[Json]], reservations: dict[str, Json]) -> bool:
+    last = {each: history[-1]["commitment"] for each, history in histories.items()}
+    return not await cluster.query("SELECT 1 FROM outbox") and not any(disagreements(last, reservations))
+
+
+async def _outdated(cluster: SetUp, histories: dict[str, list[Json]]) -> list[str]:
+    lengths = await cluster.query("SELECT commitment_id, count(*) FROM history GROUP BY commitment_id")
+    return [each for each, length in lengths if len(histories.get(each, ())) != length]
 
 
 async def _histories(connection: Connection, commitment_ids: Iterable[str]) -> dict[str, list[Json]]:

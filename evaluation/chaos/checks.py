@@ -3,12 +3,38 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from capbroker_schemas.commitment import Commitment, Verdict
 from evaluation.chaos.crews import Beat
-from evaluation.chaos.load import Command
+from evaluation.chaos.load import Command, Drop, Read
+from evaluation.chaos.readiness import Look
+from evaluation.chaos.schedule import Kind
 from evaluation.experiments import checker
 from evaluation.experiments.checker import Json
+
+
+class Strike(NamedTuple):
+    """When a fault began, and when it was got over."""
+
+    began: float
+    ended: float
+    kind: Kind
+    victims: tuple[str, ...]
+
+    def meets(self, since: float, until: float) -> bool:
+        return self.began < until and self.ended > since
+
+
+class NetworkCall(NamedTuple):
+    """It took a flow from one profile to another. `in_force` counts the flows on each profile afterwards."""
+
+    began: float
+    ended: float
+    commitment_id: str
+    before: str | None
+    profile: str | None
+    in_force: dict[str, int]
 
 
 @dataclass
@@ -25,9 +51,18 @@ class Evidence:
     policies: list[Json]
     # The IDs of the commands in each life of the log. All but the last ended in a wipe.
     logs: list[list[str]]
-    # The heartbeats that each robot sent, and when each fault began and was got over.
+    # The heartbeats that each robot sent.
     beats: dict[str, list[Beat]] = field(default_factory=dict)
-    faults: list[tuple[float, float]] = field(default_factory=list)
+    faults: list[Strike] = field(default_factory=list)
+    # A repeat of one of these commands is decided anew, since a promotion has lost its Request-Id.
+    forgotten: set[Command] = field(default_factory=set)
+    # When each envelope was published, and when its lifetime was over.
+    envelopes: list[tuple[float, float]] = field(default_factory=list)
+    # In the order of their ends.
+    calls: list[NetworkCall] = field(default_factory=list)
+    drops: list[Drop] = field(default_factory=list)
+    reads: list[Read] = field(default_factory=list)
+    looks: list[Look] = field(default_factory=list)
 
 
 def lost_verdicts(evidence: Evidence) -> Iterator[str]:
@@ -37,7 +72,7 @@ def lost_verdicts(evidence: Evidence) -> Iterator[str]:
             yield f"{command} got no verdict: {verdict.error.message}"
             continue
         shown, earlier = verdict.commitment, first.setdefault(command, verdict)
-        if (earlier.ok, earlier.commitment) != (verdict.ok, shown):
+        if (earlier.ok, earlier.commitment) != (verdict.ok, shown) and command not in evidence.forgotten:
             yield f"{command} got another verdict when it was repeated"
         if shown:
             stored = _stored(evidence, shown.commitment_id, shown.revision)
@@ -113,7 +148,7 @@ def disorder(evidence: Evidence) -> Iterator[str]:
 
 
 def lifecycle_failures(evidence: Evidence) -> Iterator[str]:
-    """The paper's failure classes, less `stale`: the stream keeps too few envelopes to judge that afterwards."""
+    """The paper's failure classes, less `stale`, which `stale_decisions` judges by the true time."""
     history = [event for each in evidence.histories.values() for event in each]
     once = {(each["commitment"]["commitment_id"], each["commitment"]["revision"]): each for each in _changes(evidence)}
     found = checker.check(checker.Evidence(evidence.states, history, list(once.values()), evidence.policies, []))

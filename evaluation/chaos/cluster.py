@@ -20,21 +20,21 @@ from typing import IO, Any
 
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.hosting.nats_server import NatsServer
-from evaluation.chaos.cell import SETTINGS
+from evaluation.chaos.cell import ENVELOPE_TTL_S
+from evaluation.chaos.launched import Launched
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import SERVICES, Fault
 from evaluation.chaos.set_up import Broken, SetUp
-from evaluation.rig.processes import Process
 from evaluation.rig.rig import query
 
 _PILE_UP_S = 0.5
 
 
-class _Service(Process):
+class _Service(Launched):
     """Logs through a pipe, since the limit that fills its store would also hit a log file."""
 
     def __init__(self, directory: Path, name: str, url: str) -> None:
-        super().__init__(directory, name, "--nats", url, "--store", f"{name}.db", "--config", "settings.toml")
+        super().__init__(directory, name, "--nats", url, "--store", f"{name}.db")
         self.store = directory / f"{name}.db"
         with self._log.open("ab") as log:
             self.relay = Popen(["cat"], stdin=PIPE, stdout=log)
@@ -59,24 +59,29 @@ class Cluster(SetUp):
     def __init__(self, directory: Path) -> None:
         super().__init__(directory)
         self.nats = NatsServer(directory / "nats")
-        self.services: dict[str, _Service] = {}
+        self._services: dict[str, _Service] = {}
 
     @property
     def url(self) -> str:
         return self.nats.url
 
     async def _open(self, resources: AsyncExitStack) -> None:
-        (self._directory / "settings.toml").write_text(SETTINGS)
         await resources.enter_async_context(self.nats)
         for name in SERVICES:
-            service = self.services[name] = _Service(self._directory, name, self.nats.url)
+            service = self.services[name] = self._services[name] = _Service(self._directory, name, self.nats.url)
             resources.enter_context(service.relay)
             resources.push_async_callback(service.kill)
         await self._start(SERVICES)
 
     async def ride_out(self, fault: Fault, load: Load) -> float:
         """The seconds from the fault's end until a new robot is admitted."""
-        await self.strike(fault)
+        match fault.kind:
+            case "expiry":
+                await self._let_the_envelope_expire(load)
+            case "clock":
+                await self._step_the_clock(fault, load)
+            case _:
+                await self.strike(fault)
         return await self.admission(load, str(fault))
 
     async def strike(self, fault: Fault) -> None:
@@ -93,10 +98,24 @@ class Cluster(SetUp):
             await asyncio.sleep(fault.lasts_s)
 
     async def query(self, sql: str) -> list[Any]:
-        return query(self.services["broker"].store, sql)
+        return query(self._services["broker"].store, sql)
 
     def statuses(self) -> dict[str, int | None]:
-        return {name: self._process(name).returncode for name in ("nats", *SERVICES)}
+        return {"nats": self.nats.process.returncode} | super().statuses()
+
+    async def _let_the_envelope_expire(self, load: Load) -> None:
+        async with AsyncExitStack() as outage, load.tempting():
+            await outage.enter_async_context(self._killed("adapter"))
+            await asyncio.sleep(ENVELOPE_TTL_S + _PILE_UP_S)
+
+    async def _step_the_clock(self, fault: Fault, load: Load) -> None:
+        """Once the clock is right again, an envelope from the wrong time must not outlive the adapter."""
+        for off_s in fault.step_s, 0:
+            for name in fault.victims:
+                self.services[name].set_clock(off_s)
+            await asyncio.sleep(fault.lasts_s)
+        await self.admission(load, str(fault))
+        await self._let_the_envelope_expire(load)
 
     @asynccontextmanager
     async def _killed(self, *names: str) -> AsyncIterator[None]:
@@ -127,7 +146,7 @@ class Cluster(SetUp):
     @asynccontextmanager
     async def _full(self, name: str) -> AsyncIterator[None]:
         """The kernel refuses each write to a file. SQLite calls that an I/O error, since it is EFBIG and not ENOSPC."""
-        pid, noticed = self._process(name).pid, self.services[name].will_log('"disk I/O error"')
+        pid, noticed = self._process(name).pid, self._services[name].will_log('"disk I/O error"')
         limits = resource.prlimit(pid, resource.RLIMIT_FSIZE)
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (0, limits[1]))
         await self.until(noticed, f"{name} did not report its full store")
@@ -137,7 +156,7 @@ class Cluster(SetUp):
 
     @asynccontextmanager
     async def _locked(self, name: str) -> AsyncIterator[None]:
-        service = self.services[name]
+        service = self._services[name]
         noticed = service.will_log('"database is locked"')
         with closing(sqlite3.connect(service.store, timeout=0, isolation_level=None)) as intruder:
             await self.until(lambda: _takes_lock(intruder), f"the store of {name} could not be locked")

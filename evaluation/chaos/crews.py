@@ -3,10 +3,10 @@
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from itertools import count
+from itertools import count, cycle
 from random import Random
 from typing import NamedTuple
 
@@ -29,9 +29,10 @@ class Beat(NamedTuple):
 
 
 class Crews:
-    def __init__(self, url: str, client: Client, load: Load, seed: int) -> None:
+    def __init__(self, url: str, clients: Sequence[Client], load: Load, seed: int) -> None:
+        """Heartbeats take turns among the `clients`, so that a robot's own link is never why they all go unheard."""
         self._url = url
-        self._client = client
+        self._clients = clients
         self._load = load
         self._random = Random(seed)
         self._numbers = count()
@@ -83,11 +84,11 @@ class Crews:
     async def _teleoperate(self) -> None:
         """One job for the whole run. Beside the `Client`'s own beats, it sends some that go into the evidence."""
         trajectory = _trajectory("telemetry", heartbeat_s=_HEARTBEAT_S, recovery_timeout_s=3600)
-        commitment_id = self._name("teleoperated")
+        commitment_id, clients = self._name("teleoperated"), cycle(self._clients)
         async with asyncio.TaskGroup() as tasks:
             working = tasks.create_task(self._work_to_the_end(commitment_id, trajectory))
             while not working.done():
-                tasks.create_task(self._beat(commitment_id))
+                tasks.create_task(self._beat(next(clients), commitment_id))
                 await asyncio.sleep(_BEAT_S)
 
     async def _work_to_the_end(self, commitment_id: str, trajectory: Json) -> None:
@@ -96,11 +97,11 @@ class Crews:
                 await asyncio.sleep(_BEAT_S)
             await self._load.send(commitment_id, "done")
 
-    async def _beat(self, commitment_id: str) -> None:
+    async def _beat(self, client: Client, commitment_id: str) -> None:
         sent_at, is_answered = time.time(), False
         with suppress(TimeoutError):
             async with asyncio.timeout(_HEARTBEAT_S):
-                is_answered = (await self._client.send(commitment_id, "alive")).ok
+                is_answered = (await client.send(commitment_id, "alive")).ok
         self.beats[commitment_id].append(Beat(sent_at, is_answered))
 
     @asynccontextmanager
@@ -119,7 +120,7 @@ class Crews:
     async def _until(self, commitment_id: str, holds: Callable[[Commitment], bool]) -> bool:
         """False if it ends first."""
         while True:
-            commitment = (await self._client.history(commitment_id))[-1].commitment
+            commitment = (await self._clients[0].history(commitment_id))[-1].commitment
             assert commitment
             if holds(commitment) or commitment.state.ended:
                 return holds(commitment)

@@ -3,7 +3,8 @@
 import asyncio
 import json
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from itertools import count
 from random import Random
 from typing import NamedTuple
@@ -13,14 +14,15 @@ from capbroker.nats.connection import BUS_ERRORS, Connection
 from capbroker_runtime.bus.streams import PARTITIONS, partition_of
 from capbroker_schemas import subjects
 from capbroker_schemas.commitment import Verdict
+from evaluation.chaos.cell import DROPPED
 from evaluation.experiments.checker import Json
 
 # Arrivals do not wait for earlier robots, which a fault stalls for seconds: the next fault must meet work too.
-_ARRIVALS_PER_S = 20
+ARRIVALS_PER_S = 20
 _MAX_AT_WORK = 128
 _LEFT_RUNNING = 20
-# Too little for those that are left running to stay on video-4k.
-_DROPPED = {"uplink_mbps": 400}
+# Outlasts the time that the flows are given to step down.
+_LONG_DROP_S = 5
 _STEPS: list[tuple[str, Json]] = [("start", {}), ("phase", {"phase": "inspect"})]
 
 
@@ -30,18 +32,36 @@ class Command(NamedTuple):
     request_id: str
 
 
+class Drop(NamedTuple):
+    """It began between `asked` and `confirmed`, so it is sure to have held from `confirmed` to `until`."""
+
+    asked: float
+    confirmed: float
+    until: float
+
+
+class Read(NamedTuple):
+    """The revision that a verdict showed, and the one that `get` showed next, which is 0 for none."""
+
+    commitment_id: str
+    told: int
+    read: int
+
+
 class Load:
-    def __init__(self, client: Client, connection: Connection, seed: int) -> None:
+    def __init__(self, client: Client, connection: Connection, seed: int, arrivals_per_s: float) -> None:
         self._client = client
         self._connection = connection
         self._seed = seed
+        self._arrivals_per_s = arrivals_per_s
         self._numbers = count()
         self._running: list[str] = []
         self.stopping = False
         self.verdicts: list[tuple[Command, Verdict]] = []
         # Commands on `qos.cmd` that JetStream has acknowledged.
         self.posted: list[Command] = []
-        self.drops = 0
+        self.drops: list[Drop] = []
+        self.reads: list[Read] = []
         # When the newest robot to be admitted had arrived, by `time.monotonic`.
         self.newest_admitted = 0.0
         self._calls: set[asyncio.Task[Verdict]] = set()
@@ -50,12 +70,12 @@ class Load:
     async def run(self) -> None:
         random, room = Random(self._seed), asyncio.Semaphore(_MAX_AT_WORK)
         async with asyncio.TaskGroup() as robots:
-            robots.create_task(self._drop_capacity(Random(random.random())))
+            robots.create_task(self._keep_dropping(Random(random.random())))
             while not self.stopping:
                 await room.acquire()
                 robot = robots.create_task(self._work(Random(random.random())))
                 robot.add_done_callback(lambda _: room.release())
-                await asyncio.sleep(random.expovariate(_ARRIVALS_PER_S))
+                await asyncio.sleep(random.expovariate(self._arrivals_per_s))
         # Both doors lead into one log, so these verdicts come after every posted command has been read.
         await self.probe()
 
@@ -64,9 +84,18 @@ class Load:
         ids: dict[int, str] = {}
         while len(ids) < PARTITIONS:
             ids.setdefault(partition_of(each := f"probe.job-{next(self._numbers)}"), each)
-        trajectory = _trajectory(Random(0), stays=True)
-        for verb, body in ("submit", trajectory), ("abort", {}):
-            await asyncio.gather(*(self._ask(self._command(each, verb), body) for each in ids.values()))
+        await asyncio.gather(*map(self._submit_and_read, ids.values()))
+        await asyncio.gather(*(self.send(each, "abort") for each in ids.values()))
+
+    @asynccontextmanager
+    async def tempting(self) -> AsyncIterator[None]:
+        """Admit a job first. When the block is over, leave its `start` and a new job's `submit` in the log."""
+        admitted, new = (f"tempter.job-{next(self._numbers)}" for _ in range(2))
+        await self.send(admitted, "submit", small_job())
+        yield
+        await self._post(self._command(admitted, "start"), {})
+        await self._post(self._command(new, "submit"), small_job())
+        await self.send(admitted, "abort")  # It follows them through the log.
 
     async def longest_call_s(self) -> float:
         """Of the `Client` calls since this was last asked, with their retries. It waits for those that are open."""
@@ -74,11 +103,20 @@ class Load:
         longest, self._longest_call_s = self._longest_call_s, 0.0
         return longest
 
+    def note_admission(self, arrived: float) -> None:
+        self.newest_admitted = max(self.newest_admitted, arrived)
+
     async def send(self, commitment_id: str, verb: str, body: Json | None = None) -> bool:
         """Whether it succeeded. A wait in the queue is not timed, since it is no cost of a fault."""
         door = self._call if body and "start_within_s" in body else self._ask
         verdict = await door(self._command(commitment_id, verb), body or {})
         return bool(verdict and verdict.ok)
+
+    async def _submit_and_read(self, commitment_id: str) -> None:
+        verdict = await self._ask(self._command(commitment_id, "submit"), _trajectory(Random(0), stays=True))
+        if verdict and verdict.commitment:
+            read = (await self._client.send(commitment_id, "get")).commitment
+            self.reads.append(Read(commitment_id, verdict.commitment.revision, read.revision if read else 0))
 
     async def _work(self, random: Random) -> None:
         arrived, commitment_id = time.monotonic(), f"robot-{random.randrange(16)}.job-{next(self._numbers)}"
@@ -90,7 +128,7 @@ class Load:
         )
         if not (verdict and verdict.ok):
             return
-        self.newest_admitted = max(self.newest_admitted, arrived)
+        self.note_admission(arrived)
 
         if random.random() < 0.1:
             phases = [each | {"duration_s": 7000} for each in trajectory["phases"]]
@@ -144,16 +182,27 @@ class Load:
                         return None
             await asyncio.sleep(0.2)
 
-    async def _drop_capacity(self, random: Random) -> None:
-        while not self.stopping:
-            await asyncio.sleep(random.uniform(2, 6))
-            duration_s = random.uniform(0.5, 2)
-            await self._client.set_capacity(_DROPPED, duration_s=duration_s)
-            self.drops += 1
+    async def _keep_dropping(self, random: Random) -> None:
+        """The last drop comes after the faults and is long, so that every run has one that nothing excuses."""
+        is_last = False
+        while not is_last:
+            next_at = time.monotonic() + random.uniform(2, 6)
+            while not (is_last := self.stopping) and time.monotonic() < next_at:
+                await asyncio.sleep(0.1)
+            duration_s = _LONG_DROP_S if is_last or random.random() < 0.2 else random.uniform(0.5, 2)
+            asked = time.time()
+            await self._client.set_capacity(DROPPED, duration_s=duration_s)
+            self.drops.append(Drop(asked, time.time(), asked + duration_s))
             await asyncio.sleep(duration_s)
 
     def _command(self, commitment_id: str, verb: str) -> Command:
         return Command(commitment_id, verb, f"{commitment_id}.{next(self._numbers)}")
+
+
+def small_job() -> Json:
+    """It fits even during a drop."""
+    phase = {"name": "work", "profile": "download", "duration_s": 7200}
+    return {"workflow_id": "small", "device": {"ipv4": "10.47.0.1"}, "phases": [phase], "recovery": "auto"}
 
 
 def _trajectory(random: Random, stays: bool) -> Json:

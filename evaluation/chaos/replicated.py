@@ -10,13 +10,13 @@ from typing import Any
 
 from capbroker_runtime.bus.streams import LOG, PARTITIONS
 from evaluation.chaos.cell import SETTINGS
+from evaluation.chaos.launched import Launched
 from evaluation.chaos.load import Load
 from evaluation.chaos.schedule import Fault
 from evaluation.chaos.set_up import Broken, SetUp
 from evaluation.chaos.witness import Witness
 from evaluation.rig.nats_cluster import NatsCluster
 from evaluation.rig.postgres_server import PostgresServer, fetch
-from evaluation.rig.processes import Process
 
 BROKERS = ("broker-1", "broker-2", "broker-3")
 ADAPTERS = ("adapter-1", "adapter-2")
@@ -31,7 +31,6 @@ class Replicated(SetUp):
         super().__init__(directory)
         self.nats = NatsCluster(directory / "nats", durable=True)
         self.postgres = PostgresServer(durable=True)
-        self.services: dict[str, Process] = {}
         self._next_broker = cycle(BROKERS)
 
     @property
@@ -39,15 +38,13 @@ class Replicated(SetUp):
         return self.nats.url
 
     async def _open(self, resources: AsyncExitStack) -> None:
-        (self._directory / "settings.toml").write_text(self.settings)
         await resources.enter_async_context(self.nats)
-        await resources.enter_async_context(self.postgres)
-        resources.callback(lambda: (self._directory / "postgres.log").write_text(self.postgres.log))
+        await self._start_postgres(self.postgres, resources)
         self.witness = Witness(self.postgres.url())
         await self.witness.install()
         for name in (*ADAPTERS, *BROKERS):
-            options = "--nats", self.url, "--store", await self.witness.url_for(name), "--config", "settings.toml"
-            service = Process(self._directory, name.partition("-")[0], *options, name=name)
+            nats, store = await self._addresses(name, resources)
+            service = Launched(self._directory, name.partition("-")[0], "--nats", nats, "--store", store, name=name)
             resources.push_async_callback(service.kill)
             self.services[name] = await service.spawn()
         await self._settled()
@@ -56,6 +53,31 @@ class Replicated(SetUp):
         """The longest `Client` call from just before the fault until its victim has its share again."""
         await load.probe()
         await load.longest_call_s()
+        await self._strike(fault, load)
+        await self._settled()
+        await load.probe()
+        return await load.longest_call_s()
+
+    async def query(self, sql: str) -> list[Any]:
+        return await fetch(f"{self.postgres.url()}?search_path=capbroker_broker", sql)
+
+    def statuses(self) -> dict[str, int | None]:
+        assert self.postgres.process
+        nodes = {name: each.process.returncode for name, each in self.nats.nodes.items()}
+        return super().statuses() | nodes | {"postgres": self.postgres.process.poll()}
+
+    async def own_checks(self) -> dict[str, list[str]]:
+        return {"A former owner commits nothing": await self.witness.trespasses()}
+
+    async def _start_postgres(self, server: PostgresServer, resources: AsyncExitStack) -> None:
+        await resources.enter_async_context(server)
+        resources.callback(lambda: (self._directory / f"postgres-{server.port}.log").write_text(server.log))
+
+    async def _addresses(self, name: str, resources: AsyncExitStack) -> tuple[str, str]:
+        """Where a service finds NATS and its store."""
+        return self.url, await self.witness.url_for(name)
+
+    async def _strike(self, fault: Fault, load: Load) -> None:
         match fault.kind, fault.victims[0]:
             case "kill", "nats":
                 await self._kill_nats_leader(load.probe)
@@ -68,21 +90,6 @@ class Replicated(SetUp):
                 await self._kill(await self._at_work(service), load.probe)
             case _, service:
                 await self._pause(await self._at_work(service), fault.lasts_s, load.probe)
-        await self._settled()
-        await load.probe()
-        return await load.longest_call_s()
-
-    async def query(self, sql: str) -> list[Any]:
-        return await fetch(f"{self.postgres.url()}?search_path=capbroker_broker", sql)
-
-    def statuses(self) -> dict[str, int | None]:
-        assert self.postgres.process
-        children = {name: each.process.returncode for name, each in self.services.items()}
-        nodes = {name: each.process.returncode for name, each in self.nats.nodes.items()}
-        return children | nodes | {"postgres": self.postgres.process.poll()}
-
-    async def own_checks(self) -> dict[str, list[str]]:
-        return {"A former owner commits nothing": await self.witness.trespasses()}
 
     async def _at_work(self, service: str) -> str:
         if service == "broker":

@@ -1,15 +1,20 @@
 """What a run needs of the processes that it harms."""
 
 import asyncio
+import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from inspect import isawaitable
+from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
-from evaluation.chaos.load import Load
+from evaluation.chaos.cell import SETTINGS
+from evaluation.chaos.launched import Launched
+from evaluation.chaos.load import Command, Load
 from evaluation.chaos.schedule import Fault
 
 # Ends a run that hangs, and measures nothing.
@@ -23,15 +28,34 @@ class Broken(Exception):
 class SetUp(ABC):
     """Its supervisor restarts only what it has stopped itself."""
 
+    settings = SETTINGS
+
+    @staticmethod
+    def prepare() -> str | None:
+        """Call it before any run. It returns what keeps this machine from making the set-up's faults, if anything."""
+        return None if sys.platform == "linux" else "The run needs Linux."
+
     def __init__(self, directory: Path) -> None:
         self._directory = directory
+        self.services: dict[str, Launched] = {}
         # A wiped directory is moved out of the server's reach, and so can still be read as evidence.
         self.wiped: list[Path] = []
+        # The commands whose commits a promotion may have lost, and with them their Request-Ids.
+        self.forgotten: set[Command] = set()
 
     @property
     @abstractmethod
     def url(self) -> str:
         """Of NATS."""
+
+    @property
+    def robots_url(self) -> str:
+        return self.url
+
+    @property
+    def node_urls(self) -> list[str]:
+        """Of each part of NATS that a fault can cut off from the rest."""
+        return [self.url]
 
     @abstractmethod
     async def _open(self, resources: AsyncExitStack) -> None:
@@ -45,15 +69,26 @@ class SetUp(ABC):
     async def query(self, sql: str) -> list[Any]:
         """Read the Broker's store."""
 
-    @abstractmethod
     def statuses(self) -> dict[str, int | None]:
         """The exit status of each process that should be running."""
+        return {name: each.process.returncode for name, each in self.services.items()}
+
+    def notes(self, kind: str) -> list[Any]:
+        return [note for each in self.services.values() for note in each.notes(kind)]
+
+    async def is_ready(self) -> bool:
+        return all(await asyncio.gather(*(each.passes("/readyz") for each in self.services.values())))
+
+    async def recovery_from(self, cause: str) -> None:
+        for path, (name, service) in product(("/readyz", "/healthz"), self.services.items()):
+            await self.until(partial(service.passes, path), f"after {cause}, {name}'s {path} did not return to 200")
 
     async def own_checks(self) -> dict[str, list[str]]:
         """The promises that only this set-up makes, each with its breaches."""
         return {}
 
     async def __aenter__(self) -> Self:
+        (self._directory / "settings.toml").write_text(self.settings)
         async with AsyncExitStack() as resources:
             await self._open(resources)
             self._resources = resources.pop_all()

@@ -51,7 +51,7 @@ def starvation(evidence: Evidence) -> Iterator[str]:
             each.submitted > first_since and each.admitted < first.admitted and each.need + first.need > BAY
             for each in visits
         )
-        faults = sum(began < first.admitted and ended > first_since for began, ended in evidence.faults)
+        faults = sum(each.meets(first_since, first.admitted) for each in evidence.faults)
         if passes > faults * _PASSES_PER_FAULT:
             yield f"{first.commitment_id} was first in the queue, and {passes} rivals passed it during {faults} faults"
 

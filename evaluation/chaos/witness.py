@@ -33,18 +33,20 @@ CREATE FUNCTION public.note_write() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
     WHERE service = TG_TABLE_SCHEMA AND lease = to_jsonb(NEW) ->> TG_ARGV[0];
     RETURN NULL;
 END $$;
-CREATE TRIGGER note AFTER UPDATE ON capbroker_broker.leases FOR EACH ROW EXECUTE FUNCTION public.note_holder();
-CREATE TRIGGER note AFTER UPDATE ON capbroker_adapter.leases FOR EACH ROW EXECUTE FUNCTION public.note_holder();
+CREATE TRIGGER note AFTER UPDATE OF owner ON capbroker_broker.leases
+FOR EACH ROW EXECUTE FUNCTION public.note_holder();
+CREATE TRIGGER note AFTER UPDATE OF owner ON capbroker_adapter.leases
+FOR EACH ROW EXECUTE FUNCTION public.note_holder();
 """
 
 
 class Witness:
     def __init__(self, url: str) -> None:
-        self._url = url
+        self.url = url
 
     async def install(self) -> None:
         for schema in (broker_format.SCHEMA, adapter_format.SCHEMA):
-            store = Postgres(self._url, schema)
+            store = Postgres(self.url, schema)
             await store.open()
             await store.close()
         at_commit = [
@@ -52,23 +54,23 @@ class Witness:
             f" FOR EACH ROW EXECUTE FUNCTION public.note_write('{column}');"
             for table, column in _WATCHED.items()
         ]
-        connection = await asyncpg.connect(self._url)
+        connection = await asyncpg.connect(self.url)
         try:
             await connection.execute(_NOTES + "".join(at_commit))
         finally:
             await connection.close()
 
-    async def url_for(self, process: str) -> str:
-        password, url = token_hex(12), urlsplit(self._url)
-        await fetch(self._url, f"CREATE ROLE \"{process}\" SUPERUSER LOGIN PASSWORD '{password}'")
-        return url._replace(netloc=f"{process}:{password}@{url.hostname}:{url.port}").geturl()
+    async def url_for(self, process: str, port: int | None = None) -> str:
+        password, url = token_hex(12), urlsplit(self.url)
+        await fetch(self.url, f"CREATE ROLE \"{process}\" SUPERUSER LOGIN PASSWORD '{password}'")
+        return url._replace(netloc=f"{process}:{password}@{url.hostname}:{port or url.port}").geturl()
 
     async def holders(self) -> dict[str, int]:
         """How many leases each process has taken last."""
-        return dict(await fetch(self._url, "SELECT holder, count(*) FROM holders WHERE holder IS NOT NULL GROUP BY 1"))
+        return dict(await fetch(self.url, "SELECT holder, count(*) FROM holders WHERE holder IS NOT NULL GROUP BY 1"))
 
     async def trespasses(self) -> list[str]:
-        tally = await fetch(self._url, "SELECT writer, lease, holder, count(*) FROM writes GROUP BY 1, 2, 3")
+        tally = await fetch(self.url, "SELECT writer, lease, holder, count(*) FROM writes GROUP BY 1, 2, 3")
         return [
             f"{writer} committed {rows} rows of {lease}, while {holder or 'nobody'} held it"
             for writer, lease, holder, rows in tally

@@ -5,6 +5,7 @@ import os
 import re
 import signal
 import sysconfig
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from subprocess import DEVNULL
@@ -33,6 +34,7 @@ class Process:
         self.directory = directory
         self.arguments = [str(each) for each in arguments]
         self.env = env
+        self.program = [str(CAPBROKER)]
         self._output = directory / f"{name or arguments[0]}.out"
         self._log = self._output.with_suffix(".log")
         self._spawned = False
@@ -67,7 +69,7 @@ class Process:
     async def spawn(self) -> Self:
         """Start without waiting for `ready`."""
         with self._output.open("wb") as output, self._open_log() as log:
-            self.process = await spawn(self.arguments, self.directory, self.env, DEVNULL, output, log)
+            self.process = await spawn(self.arguments, self.directory, self.env, DEVNULL, output, log, self.program)
         self._spawned = True
         return self
 
@@ -113,8 +115,14 @@ def environment(changes: Env = None) -> dict[str, str]:
 
 
 async def spawn(
-    arguments: list[str], cwd: Path | None, env: Env, stdin: int, stdout: int | IO[bytes], stderr: int | IO[bytes]
+    arguments: list[str],
+    cwd: Path | None,
+    env: Env,
+    stdin: int,
+    stdout: int | IO[bytes],
+    stderr: int | IO[bytes],
+    program: Sequence[str | Path] = (CAPBROKER,),
 ) -> asyncio.subprocess.Process:
     return await asyncio.create_subprocess_exec(
-        CAPBROKER, *arguments, cwd=cwd, env=environment(env), stdin=stdin, stdout=stdout, stderr=stderr
+        *program, *arguments, cwd=cwd, env=environment(env), stdin=stdin, stdout=stdout, stderr=stderr
     )

@@ -16,6 +16,8 @@ class Relay:
         self.target = target
         self.port = lasting_port()
         self.accepted = 0
+        # While this is set, each new connection is closed at once.
+        self.refuses = False
         self._open: set[asyncio.StreamWriter] = set()
         self._silent: set[asyncio.StreamWriter] = set()
         self._carriers: set[asyncio.Task[None]] = set()
@@ -40,6 +42,9 @@ class Relay:
             end.transport.abort()
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if self.refuses:
+            writer.transport.abort()
+            return
         self.accepted += 1
         carrier = asyncio.create_task(self._carry(reader, writer))
         self._carriers.add(carrier)

@@ -4,6 +4,7 @@ import sys
 import tempfile
 from collections import Counter
 from dataclasses import replace
+from math import inf
 
 import pytest
 
@@ -12,11 +13,11 @@ from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import moment
 from capbroker_schemas.refusal import Refusal
 from evaluation.chaos import __main__ as command
-from evaluation.chaos import checks, term_checks
-from evaluation.chaos.checks import Evidence
+from evaluation.chaos import checks, outage_checks, term_checks
+from evaluation.chaos.checks import Evidence, Strike
 from evaluation.chaos.cluster import Cluster
 from evaluation.chaos.crews import Beat
-from evaluation.chaos.load import Command
+from evaluation.chaos.load import Command, Drop
 from evaluation.chaos.run import run
 from evaluation.chaos.schedule import PROCESSES, SERVICES, schedule
 
@@ -66,6 +67,8 @@ def forgeries(evidence):
         (checks.disorder, "not in the history", {"events": [*events, history[0] | {"type": "start"}]}),
         (checks.lifecycle_failures, "illegal", stored(history[0], history[1] | {"type": "done"}, *history[2:])),
         (checks.idleness, "left running", {"reservations": {}}),
+        (outage_checks.stale_decisions, "no fresh envelope", {"envelopes": evidence.envelopes[:1]}),
+        (outage_checks.overbooking, "took uplink_mbps", {"drops": [Drop(0, 0, inf)], "faults": []}),
     ]
 
 
@@ -138,7 +141,8 @@ def test_a_job_in_the_bay_may_lose_its_loan_but_not_its_promise(elastic, left_wi
 def test_the_first_in_the_queue_is_starved_by_rivals_that_pass_it(passers, faults, end, is_starved):
     first = job(["bay-wide"], (0, "submit"), (1, "enforcement", {}, {"reason": "it waits in the queue of x"}), (9, end))
     others = [job([each], (4, "submit"), (5, "commit_ack")) for each in passers]
-    assert len(breaches(term_checks.starvation, first, *others, faults=faults)) == is_starved
+    struck = [Strike(*each, "kill", ("broker",)) for each in faults]
+    assert len(breaches(term_checks.starvation, first, *others, faults=struck)) == is_starved
 
 
 @pytest.mark.parametrize(
@@ -187,7 +191,7 @@ def test_a_process_that_exits_by_itself_fails_the_run_and_its_log_is_kept(tmp_pa
 
     monkeypatch.setattr(Cluster, "strike", stop_the_adapter)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(sys, "argv", ["chaos", "--short"])
+    monkeypatch.setattr(sys, "argv", ["chaos", "--short", "--only", "single", "--kinds", "kill"])
     assert command.main() == 1
     assert "adapter exited by itself" in capsys.readouterr().out
     [log] = tmp_path.glob("*/adapter.log")
@@ -197,6 +201,6 @@ def test_a_process_that_exits_by_itself_fails_the_run_and_its_log_is_kept(tmp_pa
 def test_the_schedule_follows_its_seed_and_leaves_out_no_fault():
     assert schedule(1) == schedule(1) != schedule(2)
     wanted = {(kind, each) for kind in ("kill", "pause", "wipe") for each in PROCESSES}
-    wanted |= {(kind, each) for kind in ("full", "locked") for each in SERVICES}
+    wanted |= {(kind, each) for kind in ("full", "locked", "clock") for each in SERVICES}
     assert hits(schedule(1, short=True)).keys() == wanted <= hits(schedule(1)).keys()
     assert sum(hits(schedule(1))["kill", each] for each in PROCESSES) >= 100

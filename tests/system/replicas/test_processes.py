@@ -8,7 +8,7 @@ from broker.store.store_format import SCHEMA
 from capbroker_runtime.store.leases import Leases
 from capbroker_runtime.store.postgres import Postgres
 from evaluation.chaos.replicated import Replicated
-from evaluation.chaos.report import replicated_checks, replicated_faults, too_slow
+from evaluation.chaos.report import checks, replicated_faults, too_slow
 from evaluation.chaos.run import Outcome, run
 from evaluation.chaos.schedule import TRIALS, Fault, replicated_schedule
 from evaluation.chaos.witness import Witness
@@ -21,8 +21,8 @@ async def test_every_promise_holds_through_sigkill_sigstop_and_sigterm(tmp_path)
     struck = [("kill", "broker"), ("kill", "adapter"), ("pause", "broker"), ("restart", "broker")]
     outcome = await run(tmp_path, [Fault(kind, (victim,), 0, 0) for kind, victim in struck], 1, Replicated)
     assert outcome.failures == []
-    assert all(TRIALS[each].title in replicated_faults(outcome) for each in struck)
-    assert "A former owner commits nothing" in replicated_checks(outcome)
+    assert all(TRIALS[each].title in replicated_faults(outcome.recoveries) for each in struck)
+    assert "A former owner commits nothing" in checks({"replicated": outcome})
 
 
 async def test_the_witness_sees_a_commit_that_passes_no_fence():
