@@ -22,7 +22,7 @@ ARRIVALS_PER_S = 20
 _MAX_AT_WORK = 128
 _LEFT_RUNNING = 20
 # Outlasts the time that the flows are given to step down.
-_LONG_DROP_S = 5
+_LONG_DROP_S = 6
 _STEPS: list[tuple[str, Json]] = [("start", {}), ("phase", {"phase": "inspect"})]
 
 
