@@ -22,7 +22,8 @@ def member(document: object, *path: str) -> Any:
 
 def text(document: object, *path: str) -> str:
     found = member(document, *path)
-    return str(found) if isinstance(found, str | int) else ""
+    # JSON can spell half of a surrogate pair, which could be neither stored nor sent on.
+    return str(found).encode(errors="replace").decode() if isinstance(found, str | int) else ""
 
 
 def number(document: object, *path: str) -> float | None:

@@ -29,6 +29,7 @@ from na_adapter.transport.documents import parse
 from na_adapter.transport.tls import server_context
 
 MAX_CALLBACK_BYTES = 64 * 1024
+_MAX_READ_BYTES = 2**20
 _READ_TIMEOUT_S = 10
 _BIND_AGAIN_S = 0.5
 
@@ -137,9 +138,10 @@ def _bound(address: str) -> socket.socket:
 
 
 async def _bounded_body(request: Request) -> bytes | None:
-    """The excess is read and dropped: Hypercorn ends a whole HTTP/2 connection on data for an answered request."""
-    body = b""
+    """Some excess is read and dropped: Hypercorn ends a whole HTTP/2 connection on data for an answered request."""
+    body = bytearray()
     async for chunk in request.stream():
-        if len(body) <= MAX_CALLBACK_BYTES:
-            body += chunk
-    return body if len(body) <= MAX_CALLBACK_BYTES else None
+        body += chunk
+        if len(body) > _MAX_READ_BYTES:
+            break
+    return bytes(body) if len(body) <= MAX_CALLBACK_BYTES else None
