@@ -34,6 +34,7 @@ class File:
     def __init__(self, path: str) -> None:
         self.name = "standard input" if path == STANDARD_INPUT else path
         self.suffix = PurePath(path).suffix.lower()
+        self.text = ""
         self._lines: Lines = {}
         with self._naming():
             self.text = read_text(path)
@@ -101,4 +102,6 @@ class File:
         try:
             yield
         except Unreadable as fault:
-            raise Refusal(fault.code, f"{self.name}: {fault}") from None
+            # As when it was copied from a chat or a web page.
+            hint = "; remove the Markdown fence (```) around it" if self.text.lstrip().startswith("```") else ""
+            raise Refusal(fault.code, f"{self.name}: {fault}{hint}") from None

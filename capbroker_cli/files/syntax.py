@@ -23,7 +23,7 @@ _STRING = r'"(?:[^"\\\n]++|\\.?)*+"?'
 _JSON_VALUE = re.compile(rf'(?:{_STRING}|[^",\[{{]++)*+.?')
 _JSON_TOKEN = re.compile(rf"[\s,]*+(({_STRING})(\s*+:)?|[][{{}}]|[^\s,\]}}]+|\Z)")
 _TOML_TEXT = re.compile(
-    r'"""(?:[^"\\]++|\\.?|"(?!""))*+"{0,5}' r"|'''(?:[^']++|'(?!''))*+'{0,5}" rf"|{_STRING}|'[^'\n]*+'?|#[^\n]*+",
+    r'"""(?:[^"\\]++|\\.?|")*?(?:"{3,5}|\Z)' r"|'''.*?(?:'{3,5}|\Z)" rf"|{_STRING}|'[^'\n]*+'?|#[^\n]*+",
     re.DOTALL,
 )
 _TOML_TOKEN = re.compile(rf"{_TOML_TEXT.pattern}|[][{{}}]|\n\s*+", re.DOTALL)

@@ -100,7 +100,7 @@ class _Tree:
         bounds.check_depth(depth, line)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
-                cause = f"*{event.anchor[:64]} names no anchor that ends before it; if it is text, quote it"
+                cause = f"*{event.anchor:.64} names no anchor that ends before it; if it is text, quote it"
                 raise Unreadable(cause, line)
             node, values, chars = self._anchors[event.anchor]
             self._count(values, chars, line)
@@ -130,7 +130,7 @@ class _Tree:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield self._node(event, depth + 1, in_block=not start.flow_style)
         if start.flow_style and in_block:
-            self._require_indented(start.end_mark.line, event.end_mark.line)
+            self._require_indented(start.end_mark, event.end_mark)
 
     def _scalar(self, event: Any, line: int, in_block: bool) -> Node:
         start, end = event.start_mark, event.end_mark
@@ -196,10 +196,10 @@ class _Tree:
             if self._rows[index].endswith("\\") and self._typed[index] != self._rows[index]:
                 raise Unreadable(_END_BLANKS, index + 1)
         if in_block:
-            self._require_indented(start.line, end.line)
+            self._require_indented(start, end)
 
-    def _require_indented(self, first: int, last: int) -> None:
+    def _require_indented(self, start: Any, end: Any) -> None:
         """A closing bracket may stand at the margin, since so many write it there."""
-        for line, row in enumerate(self._rows[first + 1 : last + 1], first + 2):
+        for line, row in enumerate(self._rows[start.line + 1 : end.line + 1], start.line + 2):
             if row and row[0] not in " #]}":
-                raise Unreadable(f"goes on with the value from line {first + 1}; indent it with spaces", line)
+                raise Unreadable(f"goes on with the value from line {start.line + 1}; indent it with spaces", line)

@@ -87,3 +87,10 @@ def test_yaml_that_the_parser_would_misread_is_refused(text, fault):
 )
 def test_its_harmless_neighbours_are_read(text, value):
     assert parse_yaml(text, {})[0] == {"a": value}
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.yaml", "a.toml"])
+def test_a_markdown_fence_is_named(tmp_path, name):
+    (path := tmp_path / name).write_text("```\n{}\n```\n")
+    with pytest.raises(Refusal, match=r"line 1.*; remove the Markdown fence"):
+        load_settings(str(path)) if name.endswith(".toml") else load(Trajectory, str(path))
