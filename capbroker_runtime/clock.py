@@ -62,7 +62,6 @@ class Clock:
 
     async def resume(self, database: Database) -> None:
         """Go on waiting out a step that the last run was waiting out."""
-        self.make_current()
         if (name := _note_name()) and (note := await persist(partial(database.position, name))):
             held_since = note.sequence / 1e3
             if 0 <= time.monotonic() - held_since < HOLD_S:
