@@ -16,8 +16,8 @@ from benchmarks.systems import Stack
 from capbroker.nats.connection import Connection
 from na_adapter.settings import DomainSettings
 
-_DOMAIN = "cell"
-_MBPS = {profile: needs["uplink_mbps"] for profile, needs in DomainSettings().profiles.items()}
+DOMAIN = "cell"
+MBPS = {profile: needs["uplink_mbps"] for profile, needs in DomainSettings().profiles.items()}
 # Each fallback, and how much longer a phase takes on it.
 _FALLBACKS = {"video-sd": 1.4, "telemetry": 2.0}
 # So many times the usual number of jobs, and the seconds within which that cell must be at rest.
@@ -35,30 +35,35 @@ class Cell:
         self._connection = connection
         self._jobs = jobs
         self._quiet_s = quiet_s
-        self._heard_at, self._events, self._ended = 0.0, 0, 0
+        self._heard_at = 0.0
+        # Of the jobs, since the cell was filled or its capacity last changed.
+        self.events = self.ended = 0
 
-    async def fill(self, door: Door) -> None:
+    async def fill(self, door: Door, mbps_each: float = MBPS["video-hd"], **terms: object) -> None:
         random = Random(1)
 
         async def start_one(_: str) -> None:
-            phases = [_phase(f"p{index}", random.uniform(600, 1200)) for index in range(3)]
+            phases = [phase(f"p{index}", random.uniform(600, 1200)) for index in range(3)]
             commitment_id = new_id("job")
-            await demand(door, commitment_id, "submit", trajectory(phases=phases, domain=_DOMAIN, recovery="auto"))
+            await demand(
+                door, commitment_id, "submit", trajectory(phases=phases, domain=DOMAIN, recovery="auto", **terms)
+            )
             await demand(door, commitment_id, "start")
 
         await self._connection.subscribe("qos.evt.job.>", cb=self._note)
-        await self.carry(_MBPS["video-hd"])
+        await self.carry(mbps_each)
         await repeat(self._jobs, start_one)
         await self._rest()
+        self.events = 0
 
     async def carry(self, mbps_each: float) -> Halving:
         """Change the capacity to that much for each job."""
         began = time.perf_counter()
-        self._events = self._ended = 0
-        await set_uplink(self._connection, _DOMAIN, self._jobs * mbps_each)
+        self.events = self.ended = 0
+        await set_uplink(self._connection, DOMAIN, self._jobs * mbps_each)
         self._heard_at = time.perf_counter()
         await self._rest()
-        return Halving(self._heard_at - began, self._events, self._ended)
+        return Halving(self._heard_at - began, self.events, self.ended)
 
     async def _rest(self) -> None:
         while (left_s := self._heard_at + self._quiet_s - time.perf_counter()) > 0:
@@ -66,8 +71,8 @@ class Cell:
 
     async def _note(self, event: Msg) -> None:
         self._heard_at = time.perf_counter()
-        self._events += 1
-        self._ended += event.subject.endswith((".recover_fail", ".timeout"))
+        self.events += 1
+        self.ended += event.subject.endswith((".recover_fail", ".timeout"))
 
 
 async def halving(options: Options) -> Findings:
@@ -75,12 +80,12 @@ async def halving(options: Options) -> Findings:
     for times, limit_s in _SIZES.items():
         jobs, runs, idle = options.workflows * times, [], 0.0
         for repetition in range(options.repeats):
-            async with Stack(domain=_DOMAIN) as stack, stack.door() as door, connected(stack.nats.url) as connection:
+            async with Stack(domain=DOMAIN) as stack, stack.door() as door, connected(stack.nats.url) as connection:
                 cell = Cell(connection, jobs, options.quiet_seconds)
                 await cell.fill(door)
-                runs.append(await cell.carry(_MBPS["video-hd"] / 2))
+                runs.append(await cell.carry(MBPS["video-hd"] / 2))
                 if repetition == 0:
-                    lowest = await cell.carry(_MBPS["telemetry"])
+                    lowest = await cell.carry(MBPS["telemetry"])
                     before = stack.cpu_s()["adapter"]
                     await asyncio.sleep(options.idle_seconds)
                     idle = 100 * (stack.cpu_s()["adapter"] - before) / options.idle_seconds
@@ -97,6 +102,6 @@ async def halving(options: Options) -> Findings:
     return Findings({"Halving": table(header, rows)}, targets)
 
 
-def _phase(name: str, seconds: float) -> dict[str, Any]:
+def phase(name: str, seconds: float) -> dict[str, Any]:
     fallbacks = [{"profile": profile, "duration_s": seconds * slower} for profile, slower in _FALLBACKS.items()]
     return {"name": name, "profile": "video-hd", "duration_s": seconds, "fallbacks": fallbacks}
