@@ -14,8 +14,8 @@
 Fed its own answer, it gives that answer again, so a cell comes to rest.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from itertools import groupby
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -63,11 +63,7 @@ def allot(demands: Sequence[Demand], capacity: int, fields: Fields) -> Allotment
 
 def _pass(demands: Sequence[Demand], capacity: int, fields: Fields) -> "_Table":
     table = _Table(demands, capacity, fields)
-    order = sorted(range(len(demands)), key=lambda index: _rank(demands[index]))
-    priorities = [
-        [list(group) for _, group in groupby(peers, lambda index: _lateness(demands[index]))]
-        for _, peers in groupby(order, lambda index: demands[index].priority)
-    ]
+    priorities = _ranked(demands)
     # A better mode may need less of some resource. That frees room for those who were passed over, so go round again.
     while table.has_freed_room:
         table.has_freed_room = False
@@ -82,14 +78,15 @@ def _pass(demands: Sequence[Demand], capacity: int, fields: Fields) -> "_Table":
     return table
 
 
-def _rank(demand: Demand) -> tuple[int, int, float]:
-    return -demand.priority, _lateness(demand), demand.started_at
-
-
-def _lateness(demand: Demand) -> int:
-    if demand.is_on_time:
-        return 2 if demand.has_fallen_behind else 0
-    return 1 if demand.is_under_way else 3
+def _ranked(demands: Sequence[Demand]) -> list[list[list[int]]]:
+    """For each priority from the highest down, its classes of lateness, and in each its flows in order of start."""
+    starts = [each.started_at for each in demands]
+    classes: dict[int, tuple[list[int], ...]] = defaultdict(lambda: ([], [], [], []))
+    for index in sorted(range(len(demands)), key=starts.__getitem__):
+        demand = demands[index]
+        lateness = (2 if demand.has_fallen_behind else 0) if demand.is_on_time else (1 if demand.is_under_way else 3)
+        classes[demand.priority][lateness].append(index)
+    return [[peers for peers in classes[priority] if peers] for priority in sorted(classes, reverse=True)]
 
 
 class _Table:
@@ -105,6 +102,8 @@ class _Table:
 
     def give_lowest(self, peers: list[int]) -> None:
         demands, fits = self._demands, self._fields.fits
+        if self._give_all_lowest(peers):
+            return
         peers = sorted(peers, key=lambda index: demands[index].size)
         for index in peers:
             needs, has = demands[index].needs, demands[index].has
@@ -120,13 +119,31 @@ class _Table:
                 self._give_first(index, range(demands[index].promised, len(demands[index].needs))[::-1])
 
     def give_promised(self, peers: list[int]) -> None:
-        self._raise(peers, lambda demand: range(demand.promised, demand.promised + 1))
+        self._raise(self._below_promise(peers), lambda demand: range(demand.promised, demand.promised + 1))
 
     def give_fallbacks(self, peers: list[int]) -> None:
-        self._raise(peers, lambda demand: range(demand.promised + 1, len(demand.needs)))
+        self._raise(self._below_promise(peers), lambda demand: range(demand.promised + 1, len(demand.needs)))
 
     def lend(self, peers: list[int]) -> None:
         self._raise(peers, lambda demand: range(demand.promised))
+
+    def _give_all_lowest(self, peers: list[int]) -> bool:
+        """The usual case, in which the order does not matter: all fit, and none trades one resource for another."""
+        demands, modes, guards, room = self._demands, self.modes, self._fields.guards, self._room
+        for index in peers:
+            needs, has = demands[index].needs, demands[index].has
+            room -= needs[-1]
+            own = guards if has is None else guards + needs[has] - needs[-1]
+            if modes[index] is not None or room & own & guards != guards:
+                return False
+        self._room = room
+        for index in peers:
+            modes[index] = len(demands[index].needs) - 1
+        return True
+
+    def _below_promise(self, peers: list[int]) -> list[int]:
+        demands, modes = self._demands, self.modes
+        return [index for index in peers if (mode := modes[index]) is None or mode > demands[index].promised]
 
     def _raise(self, peers: list[int], offered: Callable[[Demand], range]) -> None:
         """First all keep what they have of the offered modes, as far as it fits. Then all take the best that does."""
@@ -140,7 +157,7 @@ class _Table:
             if (has := demands[index].has) is not None and has < offer.stop:
                 self._give_first(index, offer[max(0, has - offer.start) :])
         for index, offer in better:
-            if demands[index].may_borrow or offer.stop > demands[index].promised:
+            if modes[index] != offer.start and (demands[index].may_borrow or offer.stop > demands[index].promised):
                 self._give_first(index, offer)
 
     def _give_first(self, index: int, modes: Iterable[int]) -> None:
@@ -151,6 +168,6 @@ class _Table:
                 return
             if (room - needs[mode]) & guards == guards:
                 self._room, self.modes[index] = room - needs[mode], mode
-                if present is not None and not self._fields.fits(needs[present], needs[mode]):
+                if present is not None and (guards + needs[mode] - needs[present]) & guards != guards:
                     self.has_freed_room = self.has_traded = True
                 return

@@ -1,8 +1,6 @@
 """The running flows of a domain: what each demands, what the allotment gives it, and what it has in force."""
 
 from collections import deque
-from collections.abc import Mapping
-from functools import cache, partial
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -30,6 +28,17 @@ class Flow(Struct, gc=False):
     stage: Stage
     modes: tuple[str, ...]
     demand: Demand
+    # Worked out ahead, since each allotment of a full cell reads them for every flow.
+    size: float
+    on_time_from: float = 0
+    on_time_until: float = 0
+    finishes_by: float = 0
+
+    def take_times(self) -> None:
+        """Call this whenever the stage, or its promised time, has changed."""
+        stage = self.stage
+        self.on_time_from, self.on_time_until = stage.on_time
+        self.finishes_by = self.on_time_until + min(stage.modes[stage.booked] * _FINISHING_SHARE, _FINISHING_S)
 
     @property
     def allotted(self) -> str | None:
@@ -51,23 +60,19 @@ class Flows:
         # Those that have entered a phase since the last allotment, and when loans were last recalled.
         self._entered: set[str] = set()
         self._recalled_at = deque([-FOREVER] * _RECALLS, _RECALLS)
-        self._shared: dict[tuple[str, ...], tuple[tuple[str, ...], tuple[int, ...]]] = {}
+        self._shared: dict[tuple[str, ...], tuple[tuple[str, ...], tuple[int, ...], float]] = {}
         # What each flow may hold on the network, the sum of that, and since when some hold more than their allotment.
         self._in_force: dict[str, int] = {}
         self._all_in_force = 0
         self._above_since: dict[str, float] = {}
         self._follow_s = lead_s
 
-    @property
-    def is_contended(self) -> bool:
-        return bool(self._below_best)
-
     def enter(self, booking: Booking, stage: Stage, modes: list[str], priority: int, now: float) -> None:
         """State a flow's demand anew. With no `modes` it can take nothing, whatever room there is."""
         ledger, old = self._ledger, self.running.get(booking.commitment_id)
         if (key := tuple(modes)) not in self._shared:
-            self._shared[key] = key, tuple(map(ledger.packed_need, key))
-        names, needs = self._shared[key]
+            self._shared[key] = key, tuple(map(ledger.packed_need, key)), self._share(key[-1]) if key else 0
+        names, needs, size = self._shared[key]
         promise = stage.down_from(stage.promised or stage.profile)
         promised = next((index for index, each in enumerate(names) if each in promise), len(names) - 1)
         since, until = stage.on_time
@@ -84,12 +89,14 @@ class Flows:
         if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
             if self.drop_at and old.stage.outlasts(self.drop_at) != stage.outlasts(self.drop_at):
                 self.allot_soon()
-            old.stage, old.modes = stage, names
+            old.stage, old.modes, old.size = stage, names, size
+            old.take_times()
             if self._below_best:
                 self._allot_at = min(self._allot_at, since if now < since else until if now < until else FOREVER)
             return
         self.leave(booking.commitment_id)
-        flow = self.running[booking.commitment_id] = Flow(booking, stage, names, demand)
+        flow = self.running[booking.commitment_id] = Flow(booking, stage, names, demand, size)
+        flow.take_times()
         if needs:
             self._all_best += needs[0]
             if has != 0:
@@ -102,6 +109,12 @@ class Flows:
             self._all_best -= flow.demand.needs[0] if flow.modes else 0
             self._below_best.pop(commitment_id, None)
             self._above_since.pop(commitment_id, None)
+            self.allot_soon()
+
+    def note_promised_anew(self, commitment_id: str) -> None:
+        if flow := self.running.get(commitment_id):
+            flow.take_times()
+        if self._below_best:
             self.allot_soon()
 
     def allot_soon(self) -> None:
@@ -119,9 +132,11 @@ class Flows:
         else:
             flows, modes = self.under(capacity, now)
             self.drop_at = self._next_drop(capacity, now)
-            edges += (edge for flow in flows for edge in (*flow.stage.on_time, _finishes_by(flow.stage)) if edge > now)
+            edges.append(_next_edge(flows, now))
             if len(flows) >= _CROWD and any(
-                self._is_recalled(flow, mode) for flow, mode in zip(flows, modes, strict=True)
+                self._is_recalled(flow, mode)
+                for flow, mode in zip(flows, modes, strict=True)
+                if mode != flow.demand.has
             ):
                 self._recalled_at.append(now)
             if now < (calm_at := self._recalled_at[0] + _RESTLESS_S):
@@ -142,16 +157,15 @@ class Flows:
     def under(self, capacity: Capacity, now: float) -> tuple[list[Flow], Allotment]:
         """What the flows would be allotted with that capacity."""
         flows = [flow for flow in self.running.values() if flow.modes]
-        size = cache(partial(self._share, capacity.configured) if len(flows) >= _CROWD else lambda profile: 0)
-        is_calm = now >= self._recalled_at[0] + _RESTLESS_S
+        is_crowd, is_calm = len(flows) >= _CROWD, now >= self._recalled_at[0] + _RESTLESS_S
         for flow in flows:
-            demand, (since, until) = flow.demand, flow.stage.on_time
-            has_entered = flow.booking.commitment_id in self._entered
-            was_on_time, demand.is_on_time = demand.is_on_time, since <= now < until
+            demand = flow.demand
+            has_entered = flow.booking.session.commitment_id in self._entered
+            was_on_time, demand.is_on_time = demand.is_on_time, flow.on_time_from <= now < flow.on_time_until
             is_waiting = demand.has is None and not has_entered
             demand.has_fallen_behind = is_waiting and (was_on_time or demand.has_fallen_behind) and demand.is_on_time
-            demand.is_under_way = demand.has is not None and now < _finishes_by(flow.stage)
-            demand.size = size(flow.modes[-1])
+            demand.is_under_way = demand.has is not None and now < flow.finishes_by
+            demand.size = flow.size if is_crowd else 0
             demand.may_borrow = is_calm or has_entered or demand.has is None
         demands, room = [flow.demand for flow in flows], self._least(capacity, now, now)
         if (drop_at := self._next_drop(capacity, now)) is None:
@@ -223,9 +237,9 @@ class Flows:
             or (not fits and now >= since + self._follow_s)
         ]
 
-    def _share(self, configured: Mapping[str, float], profile: str) -> float:
+    def _share(self, profile: str) -> float:
         """Of the resource that it needs most of. In a crowd, it is better to stop one large flow than eight small."""
-        needs = self._ledger.needs(profile).items()
+        needs, configured = self._ledger.needs(profile).items(), self._ledger.capacity.configured
         return max((amount / (configured[resource] or 1) for resource, amount in needs), default=0)
 
     def _is_recalled(self, flow: Flow, mode: int | None) -> bool:
@@ -248,5 +262,11 @@ class Flows:
         return next((each for each in soon if not self._fields.fits(room, self._least(capacity, each, each))), None)
 
 
-def _finishes_by(stage: Stage) -> float:
-    return stage.on_time[1] + min(stage.modes[stage.booked] * _FINISHING_SHARE, _FINISHING_S)
+def _next_edge(flows: list[Flow], now: float) -> float:
+    """When time alone next changes the rank of a flow."""
+    soonest = FOREVER
+    for flow in flows:
+        for edge in flow.on_time_from, flow.on_time_until, flow.finishes_by:
+            if now < edge < soonest:
+                soonest = edge
+    return soonest

@@ -129,8 +129,8 @@ class Lookout:
             for stage in booking.schedule[bool(booking.overrun_s) :]:
                 if stage.promised_time and not overbooking.touches(stage.start, stage.end):
                     stage.promised_time = None
-                    if stage is booking.schedule[0] and self._flows.is_contended:
-                        self._flows.allot_soon()
+                    if stage is booking.schedule[0]:
+                        self._flows.note_promised_anew(commitment_id)
             if not any(stage.promised_time for stage in booking.schedule[bool(booking.overrun_s) :]):
                 del self._moved[commitment_id]
 
