@@ -94,6 +94,11 @@ class BookingRepository:
         rows = await self._database.read("SELECT claims FROM sketches WHERE domain = ?", [self.domain])
         return json.decode(rows[0][0], type=list[Claim]) if rows else []
 
+    def clear_ended(self, bookings: Iterable[Booking]) -> Statement:
+        """Run this before `save`. SQLite reuses the room of a deleted row, but not that of a row which has shrunk."""
+        sql = "DELETE FROM bookings WHERE domain = ? AND commitment_id = ?"
+        return sql, [(self.domain, each.commitment_id) for each in bookings if not each.is_live]
+
     def save(self, bookings: Iterable[Booking], now: float) -> Statement:
         return (
             "INSERT INTO bookings VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (domain, commitment_id) DO UPDATE SET"

@@ -49,6 +49,7 @@ class Journal:
             self._agent.books.past.note(changes.bookings.values(), self._agent.ledger.capacity, clock.now())
             messages = [self._address(commitment_id, message) for commitment_id, message in changes.messages]
             statements = [
+                self._repository.clear_ended(changes.bookings.values()),
                 self._repository.save(changes.bookings.values(), clock.now()),
                 save_positions([self.reader], self.position),
             ]
