@@ -145,11 +145,14 @@ class RemoteDriver(Driver):
             self._publish(session)
 
     async def remove(self, session: Session) -> None:
-        Holdings.of(session).applied = None
+        holdings = Holdings.of(session)
+        holdings.applied = None
         try:
             await self._withdraw(session)
         finally:
             self._publish(session)
+        if not (holdings.resources or holdings.postponed or holdings.vanished_at):
+            session.state.clear()  # Nothing is left to remember, so the store need not keep it.
 
     async def look_up(self, session: Session) -> Report | None:
         holdings = Holdings.of(session)
