@@ -7,11 +7,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import to_builtins
 
+from capbroker_runtime import clock
+from capbroker_runtime.errors import Deposed
+from capbroker_runtime.store.database import Schema
 from capbroker_runtime.store.engines import database_at
 from capbroker_schemas import flow as contract
 from na_adapter.drivers.holdings import Holdings
 from na_adapter.rules import flow
+from na_adapter.rules.booking import Answer, Booking, Stage
 from na_adapter.rules.capacity import UNIT, Capacity, Change
+from na_adapter.rules.session import Session
 from na_adapter.store.booking_repository import BookingRepository
 from na_adapter.store.store_format import SCHEMA, read_changes
 
@@ -67,6 +72,57 @@ async def test_a_booking_of_format_1_is_read_and_written_again_whole(bare):
     # An answer takes what is in force from the session. Offers and refusals are worked out anew, and are not booked.
     answer = without(FORMAT_1["answer"], "profile", "confirmed")
     assert read == without(FORMAT_1, "granted", "refused") | {"session": session, "answer": answer}
+
+
+@pytest.mark.both_engines
+async def test_a_migration_that_is_cut_short_goes_on_and_finds_every_later_booking(bare, monkeypatch):
+    old = database_at(bare.store("adapter"), Schema(SCHEMA.owner, SCHEMA.application_id, SCHEMA.migrations[:3]))
+    await old.open()
+    now, rows = clock.now(), []
+    for number in range(450):
+        start = now + 1000 * (number % 3)
+        booking = Booking(Session(f"robot.{number:03}"), schedule=(Stage("p", "video-sd", start, start + 9, {}),))
+        rows.append(("default", booking.commitment_id, None, 1, None, json.dumps(to_builtins(booking))))
+    await old.write([("INSERT INTO bookings VALUES (?, ?, ?, ?, ?, ?)", rows)])
+    await old.close()
+
+    database = database_at(bare.store("adapter"), SCHEMA)
+    await database.open()
+    repository, write = BookingRepository(database, "default"), database.write
+
+    async def write_and_die(statements):
+        await write(statements)
+        raise Deposed("killed")
+
+    with monkeypatch.context() as patches:
+        patches.setattr(database, "write", write_and_die)
+        with pytest.raises(Deposed):
+            await repository.migrate()
+    await repository.migrate()
+    near = [each.commitment_id async for page in repository.live() for each in page]
+    later, after = [], (0.0, "")
+    while page := await repository.ahead(after, 70):
+        later += [booking.commitment_id for _, booking in page]
+        after = page[-1][0], later[-1]
+    await database.close()
+    assert near + later == [f"robot.{number:03}" for first in range(3) for number in range(first, 450, 3)]
+
+
+@pytest.mark.both_engines
+async def test_a_plain_release_leaves_two_numbers_and_any_other_end_its_whole_booking(bare):
+    def ended(key, answer=None, **session):
+        numbers = {"accepted_revision": 9, "started_at": 1.5, "serial": 12}
+        return Booking(Session(f"robot.{key}", **session), 9, answer or Answer(9, ok=True), **numbers)
+
+    others = [ended("refused", Answer(9, False, "refused", "full")), ended("stray", state={"class": 5})]
+    database = database_at(bare.store("adapter"), SCHEMA)
+    await database.open()
+    repository = BookingRepository(database, "default")
+    await database.write([repository.save([ended("plain", device=flow.Device("10.0.0.1")), *others], now=5)])
+    [(text,)] = await database.read("SELECT booking FROM bookings WHERE commitment_id = 'robot.plain'")
+    found = await repository.find(["robot.plain", "robot.refused", "robot.stray"])
+    await database.close()
+    assert (text, found) == ("[12,1.5]", [ended("plain"), *others])
 
 
 def without(fields, *names):
