@@ -60,10 +60,13 @@ _LISTING_S = 1.0
 
 
 class Domain:
-    def __init__(self, name: str, settings: DomainSettings, term: Term, holder: str) -> None:
+    def __init__(
+        self, name: str, settings: DomainSettings, term: Term, holder: str, on_went_back: Callable[[], None]
+    ) -> None:
         self.name = name
         self._settings = settings
         self._term = term
+        self._on_went_back = on_went_back
         self.meter: UsageMeter | None = None
         self._bus = term.bus
         self._repository = BookingRepository(term.database, name)
@@ -90,6 +93,8 @@ class Domain:
         self.agent = NetworkAgent(ledger, settings.lead_s)
         self.agent.changes.capacity = changes != stored
         self._journal = Journal(self.name, self.agent, self._repository, term.database, term.outbox)
+        if await self._journal.commits.load(term):
+            self._on_went_back()
         self._loader = loader = Loader(self._repository, term.database, ledger)
         try:
             dispatcher = Dispatcher(
@@ -186,7 +191,8 @@ class Domain:
             outlook = self._outlook.at(now)
             envelope = derive_envelope(self._loader.shown, self.name, self._settings, outlook.keys(), now, outlook)
             self._loader.note_published(envelope, len(self.agent.bookings))
-            [failure] = await self._bus.store_all([(subjects.envelope(self.name), envelope.encode(), None)])
+            message = subjects.envelope(self.name), envelope.encode(), self._journal.commits.headers
+            [failure] = await self._bus.store_all([message])
             if failure is None:
                 self._published_at, self._published_version, self._published_outlook = now, version, outlook
             elif self._bus.connection.is_connected:

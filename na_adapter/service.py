@@ -55,6 +55,6 @@ class Adapter(Service):
 
     async def _serve_domain(self, term: Term) -> None:
         [name] = term.names
-        self.domains[name] = Domain(name, self._settings[name], term, self._holder)
+        self.domains[name] = Domain(name, self._settings[name], term, self._holder, self.metrics.note_store_went_back)
         term.resources.callback(self.domains.pop, name)
         await self.domains[name].start(self._listeners, self._retention_s, self.metrics.of_domain(name), self.tracer)

@@ -13,6 +13,7 @@ from capbroker_schemas import subjects
 from capbroker_schemas.network import CapChange, Result
 from na_adapter.rules.network_agent import NetworkAgent
 from na_adapter.store.booking_repository import BookingRepository
+from na_adapter.store.commit_count import CommitCount
 
 
 class Journal:
@@ -26,6 +27,7 @@ class Journal:
         self._outbox = outbox
         self._wanted = asyncio.Event()
         self._next_commit = asyncio.Event()
+        self.commits = CommitCount(domain)
         # Every policy command up to here has been answered.
         self.position: Position | None = None
 
@@ -52,12 +54,14 @@ class Journal:
                 self._repository.clear_ended(changes.bookings.values()),
                 self._repository.save(changes.bookings.values(), clock.now()),
                 save_positions([self.reader], self.position),
+                self.commits.stage(),
             ]
             if changes.capacity:
                 statements.append(self._repository.save_capacity(self._agent.ledger.capacity.changes))
             async with self._outbox.writing:
                 await persist(partial(self._database.write, [*statements, *self._outbox.stage(messages)]))
                 self._outbox.send(messages)
+            self.commits.advance()
             committed.set()
 
     def _address(self, commitment_id: str, message: Result | CapChange) -> Outgoing:
