@@ -67,11 +67,12 @@ class Database(ABC):
         self.schema = schema
 
     @abstractmethod
-    async def open(self, if_new: CannotStart | None = None) -> None:
-        """Open the store, and bring its format up to date. One that is refused stays as it was.
+    async def glance(self) -> tuple[str | None, str]:
+        """Before `open`, and with no write: any `store_id`, and the `copy_id`. Refuses what `open` would."""
 
-        One that does not exist is created, unless there is a refusal to raise `if_new`.
-        """
+    @abstractmethod
+    async def open(self) -> None:
+        """Open or create the store, and bring its format up to date. One that is refused stays as it was."""
 
     @abstractmethod
     async def close(self) -> None: ...

@@ -100,12 +100,10 @@ class Postgres(Database):
         finally:
             await self.close()
 
-    async def open(self, if_new: CannotStart | None = None) -> None:
+    async def open(self) -> None:
         async with self._first_connection() as connection:
             await self._begin_migration(connection)
             if not await connection.fetchval("SELECT to_regnamespace($1)", self.namespace):
-                if if_new:
-                    raise if_new
                 await connection.execute(f"CREATE SCHEMA {self.namespace}")
             await connection.execute(_OWN_TABLES)
             for reached, migration in await self._pending(connection):

@@ -63,10 +63,8 @@ class Sqlite(Database):
             refuse_if_moved(path)
         return store_id, await self.copy_id()
 
-    async def open(self, if_new: CannotStart | None = None) -> None:
+    async def open(self) -> None:
         path = store_path(self._location)
-        if if_new and not os.path.exists(path):
-            raise if_new
         with _refusing(path):
             async with AsyncExitStack() as resources:
                 path.parent.mkdir(parents=True, exist_ok=True)

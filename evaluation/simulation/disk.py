@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from capbroker.nats.connection import CannotStart
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.store.database import Row, Schema, Statement
 from capbroker_runtime.store.sqlite import Sqlite
@@ -53,7 +52,7 @@ class SimulatedDatabase(Sqlite):
         rows = list(await self._reader.execute_fetchall("SELECT store_id FROM identity")) if has_identity else []
         return rows[0][0] if rows else None, await self.copy_id()
 
-    async def open(self, if_new: CannotStart | None = None) -> None:
+    async def open(self) -> None:
         await self._migrate(Path())
 
     async def read(self, sql: str, parameters: Row = ()) -> list[Row]:
