@@ -99,6 +99,8 @@ class Reader:
 
 
 def read_headers(block: bytes) -> dict[str, str]:
+    if len(block) > 2**16:  # More than a stream would store, and slow to read.
+        return {MALFORMED_HEADER: "true"}
     try:
         first, *lines, blank, end = block.decode().split("\r\n")
         found = {}
