@@ -1,4 +1,5 @@
 # Prometheus alert rules. List this file under `rule_files`. The thresholds suit the default settings.
+# docs/operations.md says what to do about each.
 groups:
   - name: capbroker
     rules:
@@ -14,7 +15,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: The {{ $labels.role }} on {{ $labels.instance }} cannot reach NATS or its store.
+          summary: The {{ $labels.role }} on {{ $labels.instance }} cannot give a command its verdict. Its /readyz says why.
 
       - alert: CapbrokerStoreWentBack
         expr: time() - capbroker_store_went_back_timestamp_seconds < 3600

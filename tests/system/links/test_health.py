@@ -1,12 +1,15 @@
 """What `/readyz` and `/healthz` go by."""
 
+import asyncio
+import re
 import sqlite3
 from contextlib import closing
 
 import pytest
 
+from capbroker_runtime import health
 from capbroker_runtime.bus.streams import EVENTS, LOG
-from tests.support.samples import inspection
+from tests.support.samples import ROOT, inspection
 from tests.support.waiting import eventually
 
 
@@ -63,3 +66,25 @@ async def test_a_broker_that_is_stuck_while_nats_and_its_store_work_needs_a_rest
         assert not await stack.broker.is_healthy()
     await finds(stack.broker, "none")
     assert not await stack.broker.health.needs_restart()
+
+
+def test_the_manual_says_what_to_do_about_each_alert_and_obstacle():
+    manual = (ROOT / "docs/operations.md").read_text()
+    alerts = re.findall(r"alert: (\w+)", (ROOT / "deploy/alerts.yaml").read_text())
+    assert re.findall(r"(?m)^\| `(Capbroker\w+)`", manual) == alerts
+    for obstacle in (health._NO_NATS, health._NO_STORE, health._NO_LOG, health._BEHIND):
+        assert f"| `{obstacle}` |" in manual
+
+
+async def test_a_stream_that_cannot_be_read_is_logged_with_its_remedy(stack, monkeypatch, capsys):
+    monkeypatch.setattr("capbroker_runtime.bus.tail._TRIES_BEFORE_WARNING", 1)
+    jetstream = stack.raw.jetstream()
+    await stack.stop_broker()
+    config = (await jetstream.stream_info(LOG)).config
+    await jetstream.delete_stream(LOG)
+    await jetstream.add_stream(config.evolve(max_consumers=1))
+    await jetstream.add_consumer(LOG, durable_name="another")
+    starting = asyncio.create_task(stack.start_broker())
+    await eventually(lambda: "limits on consumers" in "".join(capsys.readouterr()))
+    await jetstream.delete_consumer(LOG, "another")
+    await starting
