@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from capbroker_runtime.errors import StoreError
+from capbroker_runtime.store.database import persist
 from capbroker_runtime.store.tenure import Tenure
 from capbroker_runtime.tasks import Tasks
 from capbroker_runtime.telemetry.logs import log
@@ -13,8 +14,9 @@ from capbroker_runtime.term import Term
 
 if TYPE_CHECKING:
     from capbroker_runtime.store.leases import Leases
+    from capbroker_runtime.store.sqlite import Sqlite
 
-_LOOK_S = 0.1
+_LOOK_S, _LOOK_AT_FILE_S = 0.1, 1.0
 _STORE_S = 2.0
 
 
@@ -37,9 +39,11 @@ class Ownership:
     async def unread(self) -> int:
         return sum([await term.unread() for term in self.terms])
 
-    def own_all(self, tenure: Tenure) -> None:
-        """For a store that no other process can open."""
-        self.terms = [self._begin(tenure._replace(names=names)) for names in self._groups(tenure.names)]
+    async def own_all(self, file: "Sqlite", names: Collection[str], on_fault: Callable[..., None]) -> None:
+        """For a store that no other service can open."""
+        self._tasks = Tasks(on_fault)
+        await self._begin_all(file, names)
+        self._tasks.spawn(self._follow_file(file, names))
 
     async def share(self, leases: "Leases", can_work: Callable[[], bool], on_fault: Callable[..., None]) -> None:
         self._leases, self._tasks = leases, Tasks(on_fault)
@@ -63,6 +67,19 @@ class Ownership:
             with suppress(StoreError, TimeoutError):  # Then they lapse.
                 async with asyncio.timeout(_STORE_S):
                     await self._leases.leave()
+
+    async def _begin_all(self, file: "Sqlite", names: Collection[str]) -> None:
+        await persist(file.accept)
+        self.terms = [self._begin(Tenure(each, file, lambda: True)) for each in self._groups(names)]
+
+    async def _follow_file(self, file: "Sqlite", names: Collection[str]) -> None:
+        """A backup may be restored into the file at any time. New terms find out what the store then lacks."""
+        while True:
+            await asyncio.sleep(_LOOK_AT_FILE_S)
+            if await persist(file.was_rewritten):
+                log.warning("another program has rewritten the store; reading it anew")
+                await self._end(self.terms)
+                await self._begin_all(file, names)
 
     async def _follow(self, leases: "Leases") -> None:
         while True:

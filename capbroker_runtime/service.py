@@ -126,7 +126,10 @@ class Service(ABC):
             leases = Leases(self.database, self._leases, self.pools_leases, self.metrics.note_store_went_back)
             await self.ownership.share(leases, lambda: self.bus.connection.is_connected, self.tasks.fail)
         else:
-            self.ownership.own_all(Tenure(frozenset(self._leases), self.database, lambda: True))
+            from capbroker_runtime.store.sqlite import Sqlite
+
+            assert isinstance(self.database, Sqlite)
+            await self.ownership.own_all(self.database, self._leases, self.tasks.fail)
         await self.ownership.settled()
 
     def _begin(self, tenure: Tenure) -> Term:

@@ -42,6 +42,8 @@ class Sqlite(Database):
         self._resources = AsyncExitStack()
         self._writers_turn = asyncio.Lock()
         self._last_commit_s = 0.0
+        # SQLite changes this number when another program restores a backup into the file, or vacuums it.
+        self._schema_version: int | None = None
 
     async def glance(self) -> tuple[str | None, str]:
         path, store_id = store_path(self._location), None
@@ -103,6 +105,8 @@ class Sqlite(Database):
             connection = self._writer._conn
             try:
                 connection.execute("BEGIN IMMEDIATE")
+                if self._schema_version not in (None, connection.execute("PRAGMA schema_version").fetchone()[0]):
+                    raise StoreError("another program has rewritten the file")
                 for sql, rows in statements:
                     if rows:
                         connection.executemany(sql, rows)
@@ -122,6 +126,16 @@ class Sqlite(Database):
                 await self._writer.executescript(sql)
             except sqlite3.OperationalError as error:
                 raise StoreError(str(error)) from error
+
+    async def accept(self) -> None:
+        """Take the file as it is now. Once it has been rewritten, no write succeeds until this is called again."""
+        sql = "SELECT schema_version, user_version FROM pragma_schema_version, pragma_user_version"
+        [(self._schema_version, version)] = await self.look_up(sql, [()])
+        if version != len(self.schema.migrations):
+            raise CannotStart(f"the store {self._location} now has format {version}; start the service again")
+
+    async def was_rewritten(self) -> bool:
+        return await self.look_up("PRAGMA schema_version", [()]) != [(self._schema_version,)]
 
     def _commit(self) -> None:
         began = time.perf_counter()
