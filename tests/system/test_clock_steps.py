@@ -6,10 +6,13 @@ from collections import defaultdict
 
 import pytest
 
+from broker.store.store_format import SCHEMA
 from capbroker_runtime import clock
-from evaluation.simulation.jetstream import Stream
-from evaluation.simulation.machines import CURRENT, VirtualLoop
+from capbroker_runtime.store.engines import database_at
+from capbroker_runtime.store.leases import Leases
+from evaluation.simulation.machines import CURRENT, EPOCH, VirtualLoop
 from tests.support.plant import FOUR_K, HD, on_virtual_time, phase
+from tests.support.postgres import fetch
 from tests.system.terms.steps import send
 
 HOUR, TTL_S = 3600, 6
@@ -21,20 +24,14 @@ FOLLOWED_S = clock.HOLD_S + 3
 @pytest.fixture
 def step(monkeypatch):
     """Steps the clocks of the machines of these names. A machine's clock outlives its process."""
-    errors, wall_time, store = defaultdict(float), VirtualLoop.wall_time, Stream.store
-
-    def by_the_servers_clock(stream, *message):
-        if is_new := store(stream, *message):
-            last = stream.messages[-1]
-            stream.messages[-1] = last._replace(time_ns=last.time_ns + int(errors["nats"] * 1e9))
-        return is_new
+    errors, wall_time = defaultdict(float), VirtualLoop.wall_time
 
     def step(by_s, *names):
         for name in names:
             errors[name] += by_s
+        monkeypatch.setattr("evaluation.simulation.jetstream.EPOCH", EPOCH + errors["nats"])
 
     monkeypatch.setattr(VirtualLoop, "wall_time", lambda loop: wall_time(loop) + errors[CURRENT.get().name])
-    monkeypatch.setattr(Stream, "store", by_the_servers_clock)
     return step
 
 
@@ -186,3 +183,16 @@ def test_a_suspension_is_no_step(monkeypatch):
     assert steady.now() == pytest.approx(wall(), abs=60)
     monkeypatch.setattr(clock, "_slept_s", lambda: slept_s + HOUR)
     assert steady.now() == pytest.approx(wall() + HOUR, abs=60)
+
+
+async def test_a_lease_that_the_database_renewed_while_its_clock_was_ahead_is_free(postgres_url):
+    await (database := database_at(postgres_url, SCHEMA)).open()
+    try:
+        dead, successor = Leases(database, ["a"], evenly=True), Leases(database, ["a"], evenly=True)
+        await dead.join()
+        assert await dead.take(["a"])
+        await fetch(postgres_url, "UPDATE capbroker_broker.members SET until = until + interval '1 hour'")
+        await successor.join()
+        assert await successor.take(["a"])
+    finally:
+        await database.close()
