@@ -10,6 +10,7 @@ from nats.aio.msg import Msg
 
 from capbroker.nats.connection import BUS_ERRORS, CannotStart
 from capbroker_runtime import clock
+from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.streams import POLICY
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.claim import Claim
@@ -59,6 +60,14 @@ _FIRST_OUTLOOK_S = 2.0
 _LISTING_S = 1.0
 
 
+def claim_to(domain: str, bus: Bus, holder: str) -> Claim:
+    taken = (
+        f"domain {domain!r} is served by another Network Agent, with another store;"
+        " stop that one, or give both the same PostgreSQL store to have a standby"
+    )
+    return Claim(bus, f"qos.na.{domain}.owner", holder, taken)
+
+
 class Domain:
     def __init__(
         self, name: str, settings: DomainSettings, term: Term, holder: str, on_went_back: Callable[[], None]
@@ -70,11 +79,7 @@ class Domain:
         self.meter: UsageMeter | None = None
         self._bus = term.bus
         self._repository = BookingRepository(term.database, name)
-        taken = (
-            f"domain {name!r} is served by another Network Agent, with another store;"
-            " stop that one, or give both the same PostgreSQL store to have a standby"
-        )
-        self._claim = Claim(term.bus, f"qos.na.{name}.owner", holder, taken)
+        self._claim = claim_to(name, term.bus, holder)
         self._published_at = 0.0
         self._published_version = -1
         self._outlook = Outlook(name, settings)

@@ -11,7 +11,7 @@ from capbroker_runtime.store.database import persist
 from capbroker_runtime.term import Term
 from capbroker_schemas.limits import DEFAULT_RETENTION_S
 from na_adapter.checks import check_files
-from na_adapter.domain import Domain
+from na_adapter.domain import Domain, claim_to
 from na_adapter.metrics import AdapterMetrics
 from na_adapter.settings import DomainSettings
 from na_adapter.store import store_format
@@ -30,8 +30,10 @@ class Adapter(Service):
         domains: Mapping[str, DomainSettings],
         retention_s: float = DEFAULT_RETENTION_S,
         stream_replicas: int | None = None,
+        stream_max_bytes: int | None = None,
     ) -> None:
-        super().__init__(nats_url, store, store_format.SCHEMA, list(domains), StreamSettings(replicas=stream_replicas))
+        streams = StreamSettings(replicas=stream_replicas, max_bytes=stream_max_bytes)
+        super().__init__(nats_url, store, store_format.SCHEMA, list(domains), streams)
         self.metrics = AdapterMetrics(
             self.vitals, lambda: {name: (each.agent, each.meter) for name, each in self.domains.items() if each.meter}
         )
@@ -41,13 +43,17 @@ class Adapter(Service):
         # Those that it owns now. For the others it stands by.
         self.domains: dict[str, Domain] = {}
 
-    async def _start(self, resources: AsyncExitStack) -> None:
-        self._holder = await persist(self.database.copy_id)
-        for name, settings in self._settings.items() if self.may_have_replicas else ():
+    async def _check(self) -> None:
+        _, holder = await self.database.glance()
+        for name, settings in self._settings.items():
+            await claim_to(name, self.bus, holder).check()
             try:
                 await check_files(settings)
             except CannotStart as error:
                 raise CannotStart(f"domain {name!r}: {error}") from None
+
+    async def _start(self, resources: AsyncExitStack) -> None:
+        self._holder = await persist(self.database.copy_id)
         await self._take_ownership(resources)
 
     def _begin_term(self, term: Term) -> None:

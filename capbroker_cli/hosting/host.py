@@ -73,7 +73,7 @@ class Host:
 
     async def start_adapter(self, nats_url: str, store: str) -> None:
         shared = self._settings.broker
-        streams = shared.retention_s, shared.stream_replicas
+        streams = shared.retention_s, shared.stream_replicas, shared.stream_max_bytes
         await self._start(Adapter(nats_url, store, self._settings.domains, *streams))
 
     async def start_stack(self, data: Path, port: int, mqtt_port: int = 0) -> str:
