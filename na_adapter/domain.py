@@ -58,6 +58,8 @@ _MIN_ENVELOPE_INTERVAL_S = 1.0
 _FIRST_OUTLOOK_S = 2.0
 # The State Synchronizer waits twice this long for a listing.
 _LISTING_S = 1.0
+# A step of a preview is long, so the commands that it has held up get several turns of the event loop.
+_BETWEEN_TRIAL_STEPS_S = 0.01
 
 
 def claim_to(domain: str, bus: Bus, holder: str) -> Claim:
@@ -87,6 +89,7 @@ class Domain:
         self._published_outlook: dict[str, Forecast] | None = None
         self._one_envelope_at_a_time = asyncio.Lock()
         self._one_census_at_a_time = asyncio.Lock()
+        self._one_preview_at_a_time = asyncio.Lock()
 
     async def start(self, listeners: Listeners, retention_s: float, metrics: NetworkMetrics, tracer: Tracer) -> None:
         term, settings, resources = self._term, self._settings, self._term.resources
@@ -228,10 +231,10 @@ class Domain:
                 answer = await self._withdraw(decode(Withdrawal, message.data).id)
             elif message.subject == subjects.usage(self.name) and self.meter:
                 answer = self.meter.answer(decode(UsageQuery, message.data), clock.now()).encode()
-            elif message.subject == f"qos.na.{self.name}.holders":
+            elif message.subject == subjects.holders(self.name):
                 answer = await self._holders(decode(HoldersQuery, message.data))
-            elif message.subject == f"qos.na.{self.name}.preview":
-                answer = self.agent.preview(decode(CapacityChange, message.data), clock.now()).encode()
+            elif message.subject == subjects.preview(self.name):
+                answer = await self._preview(decode(CapacityChange, message.data))
             else:
                 known = "reservations, capacity, preview, changes, withdraw, usage or holders"
                 raise Refusal(Code.INVALID_REQUEST, f"subject: must end in {known}")
@@ -249,10 +252,17 @@ class Domain:
                 await asyncio.sleep(0)
             return census.answer(self._announced().changes).encode()
 
+    async def _preview(self, change: CapacityChange) -> bytes:
+        async with self._one_preview_at_a_time:
+            trial = self.agent.preview(change, clock.now())
+            for _ in trial.steps():
+                await asyncio.sleep(_BETWEEN_TRIAL_STEPS_S)
+            return trial.answer().encode()
+
     async def _change_capacity(self, change: CapacityChange) -> bytes:
         await self._loader.whole()
         if change.dry_run:
-            return self.agent.preview(change, clock.now()).encode()
+            return await self._preview(change)
         answer = await self._take_effect(partial(self.agent.change_capacity, change))
         log.info("capacity changed", domain=self.name, change=change.model_dump(mode="json"))
         return answer

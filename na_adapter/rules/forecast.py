@@ -14,6 +14,7 @@ from typing import NamedTuple
 from na_adapter.rules.allotment import Demand, allot
 from na_adapter.rules.amounts import FIELD_BITS, Fields, packed
 from na_adapter.rules.booking import Booking, Stage
+from na_adapter.rules.capacity import FOREVER
 from na_adapter.rules.flows import Flow
 from na_adapter.rules.ledger import Ledger
 
@@ -34,8 +35,8 @@ class Shortage(NamedTuple):
 
 
 class Overbooking:
-    def __init__(self, ledger: Ledger, now: float) -> None:
-        self.stretches = ledger.overbooked(now)
+    def __init__(self, ledger: Ledger, now: float, until: float = FOREVER) -> None:
+        self.stretches = ledger.overbooked(now, until)
         self._edges = [edge for stretch in self.stretches for edge in stretch]
 
     def covers(self, time: float) -> bool:

@@ -10,7 +10,7 @@ at once, since the workflow has moved on whatever the network says. After any of
 
 from dataclasses import dataclass, field
 
-from capbroker_schemas.capacity import CapacityChange, Preview
+from capbroker_schemas.capacity import CapacityChange
 from capbroker_schemas.limits import MAX_QUEUED
 from capbroker_schemas.network import Action, Result, Supportable
 from na_adapter.rules import doubts, limits
@@ -23,7 +23,7 @@ from na_adapter.rules.commands import Command
 from na_adapter.rules.flows import Flows
 from na_adapter.rules.ledger import Ledger
 from na_adapter.rules.lookout import Lookout
-from na_adapter.rules.preview import preview
+from na_adapter.rules.preview import Trial
 from na_adapter.rules.queue import Queue
 from na_adapter.rules.session import Refused, Report, Session, Unavailable
 from na_adapter.rules.standings import Changes, Kind, Standings
@@ -249,10 +249,10 @@ class NetworkAgent:
         if (changes := [each.redated(now) for each in capacity.changes]) != list(capacity.changes):
             self._take_capacity(Capacity(capacity.configured, changes), "the clock was set back", now)
 
-    def preview(self, request: CapacityChange, now: float) -> Preview:
+    def preview(self, request: CapacityChange, now: float) -> Trial:
         self.settle(now)
         capacity = self.ledger.capacity.with_change(Change.requested(request, now), now)
-        return preview(self.ledger, capacity, self.bookings, self.flows, now)
+        return Trial(self.ledger, capacity, self.bookings, self.flows, now)
 
     def settle(self, now: float) -> None:
         """Do what the bookings, the capacity and the time now call for. With nothing new, this costs almost nothing."""

@@ -36,7 +36,7 @@ class Span(Struct, frozen=True, gc=False):
     ) -> "Span":
         """The stage's promise."""
         session, booked = booking.session, stage.booked
-        who = session.commitment_id, session.device and session.device.address, booking.priority
+        who = session.commitment_id, session.device.address if session.device else None, booking.priority
         return cls(*who, stage.phase, next(iter(stage.modes)), booked, status, booked, start, end)
 
 

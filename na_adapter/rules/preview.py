@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from copy import copy
-from itertools import chain, pairwise
+from itertools import pairwise
 from math import ceil
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ _MAX_LISTED = 1000
 _OPEN_END_S = 3600.0
 # The allotment is tried at so many moments, or at fewer where the moments times the phases would pass the cost.
 _MOMENTS, _MAX_COST = 16, 20_000
+# With more bookings than this, the time ahead is looked at in slices, so that the adapter can serve others in between.
+_BOOKINGS_A_STEP = 20_000
 
 
 class _Hit(NamedTuple):
@@ -43,27 +45,42 @@ class _Claimant(NamedTuple):
     demand: Demand
 
 
-def preview(ledger: Ledger, capacity: Capacity, bookings: Bookings, flows: Flows, now: float) -> Preview:
-    trial = copy(ledger)  # It shares the promises, which are only read.
-    trial.capacity = capacity
-    hits = chain(
-        _in_force(capacity, flows, now),
-        _promises(ledger, trial, bookings, flows, now),
-        _beyond_promises(ledger, capacity, bookings, flows, now),
-    )
-    # Each commitment's first phase that is hit, from the first such moment, with the least that it is left.
-    found: dict[str, _Hit] = {}
-    for hit in sorted(hits, key=lambda each: each.since):
-        first = found.setdefault(hit.commitment_id, hit)
-        if first is not hit and first.stage.phase == hit.stage.phase and first.left:
-            found[hit.commitment_id] = first._replace(left=hit.left and hit.stage.lower(first.left, hit.left))
+class Trial:
+    """Run through `steps`, and then take the `answer`. Each step stands alone, so the books may move on in between."""
 
-    soonest = sorted(found.values(), key=lambda each: (each.since, each.commitment_id))[:_MAX_LISTED]
-    affected = [
-        Affected(commitment_id=commitment_id, phase=stage.phase, from_=moment(since), profile=left)
-        for commitment_id, stage, since, left in soonest
-    ]
-    return Preview(affected=affected, total=len(found))
+    def __init__(self, ledger: Ledger, capacity: Capacity, bookings: Bookings, flows: Flows, now: float) -> None:
+        # The copies share the promises, which are only read.
+        self._real, self._tried = copy(ledger), copy(ledger)
+        self._tried.capacity = capacity
+        self._bookings, self._flows, self._now = bookings, flows, now
+        self._hits = list(_in_force(capacity, flows, now))
+
+    def steps(self) -> Iterator[None]:
+        real, tried, bookings, flows, now = self._real, self._tried, self._bookings, self._flows, self._now
+        if stretches := tried.overbooked(now):
+            start, end, count = stretches[0][0], stretches[-1][1], ceil(len(bookings) / _BOOKINGS_A_STEP)
+            cuts = (start + (end - start) * index / count for index in range(1, count))
+            for since, until in pairwise([now, *cuts, FOREVER]):
+                yield
+                self._hits += _promises(real, tried, Overbooking(tried, since, until), bookings, flows, now)
+        yield
+        self._hits += _beyond_promises(real, tried.capacity, bookings, flows, now)
+        yield
+
+    def answer(self) -> Preview:
+        """Each commitment's first phase that is hit, from the first such moment, with the least that it is left."""
+        found: dict[str, _Hit] = {}
+        for hit in sorted(self._hits, key=lambda each: each.since):
+            first = found.setdefault(hit.commitment_id, hit)
+            if first is not hit and first.stage.phase == hit.stage.phase and first.left:
+                found[hit.commitment_id] = first._replace(left=hit.left and hit.stage.lower(first.left, hit.left))
+
+        soonest = sorted(found.values(), key=lambda each: (each.since, each.commitment_id))[:_MAX_LISTED]
+        affected = [
+            Affected(commitment_id=commitment_id, phase=stage.phase, from_=moment(since), profile=left)
+            for commitment_id, stage, since, left in soonest
+        ]
+        return Preview(affected=affected, total=len(found))
 
 
 def _in_force(capacity: Capacity, flows: Flows, now: float) -> Iterator[_Hit]:
@@ -72,8 +89,9 @@ def _in_force(capacity: Capacity, flows: Flows, now: float) -> Iterator[_Hit]:
             yield _Hit(flow.booking.commitment_id, flow.stage, now, None if mode is None else flow.modes[mode])
 
 
-def _promises(ledger: Ledger, trial: Ledger, bookings: Bookings, flows: Flows, now: float) -> Iterator[_Hit]:
-    overbooking = Overbooking(trial, now)
+def _promises(
+    ledger: Ledger, trial: Ledger, overbooking: Overbooking, bookings: Bookings, flows: Flows, now: float
+) -> Iterator[_Hit]:
     involved = bookings.touching(overbooking.touches)
     for booking, stage, since, left, resource in forecast(trial, overbooking, involved, flows.running):
         # What is in force now is the allotment's to say.

@@ -5,7 +5,7 @@ import pytest
 from capbroker import Refusal
 from capbroker_schemas.capacity import Preview
 from capbroker_schemas.holders import HolderPage
-from na_adapter.rules import census, past
+from na_adapter.rules import census, past, preview
 from tests.support.plant import FOUR_K, HD, SD, TELEMETRY, on_virtual_time, phase
 from tests.system.terms.steps import about, seconds
 
@@ -150,11 +150,23 @@ async def test_a_preview_foretells_what_a_later_drop_does_to_loans_overruns_and_
     assert set(before.values()) == {FOUR_K}
 
     body = {"uplink_mbps": uplink_mbps, "start_at": plant.time(200), "duration_s": 20}
-    preview = await plant.client._caller.ask(Preview, "qos.na.default.preview", body)
+    foretold = await plant.client._caller.ask(Preview, "qos.na.default.preview", body)
     assert await plant.client.capacity_changes() == []
     await plant.capacity(uplink_mbps, at=200, for_s=20)
     await plant.until(210)
     hit = {f"robot.{key}": plant.flows().get(key) for key, had in before.items() if plant.flows().get(key) != had}
-    assert {each.commitment_id: each.profile for each in preview.affected} == hit
-    assert all(each.from_ == plant.time(200) for each in preview.affected)
+    assert {each.commitment_id: each.profile for each in foretold.affected} == hit
+    assert all(each.from_ == plant.time(200) for each in foretold.affected)
     assert bool(hit) == (uplink_mbps < 90)
+
+
+@on_virtual_time
+async def test_a_preview_in_slices_finds_the_same(plant, monkeypatch):
+    await plant.open(100)
+    for number in range(6):
+        await plant.book(f"k{number}", FILM, at=100 + 400 * number)
+    whole = await plant.client.preview_capacity({"uplink_mbps": 15})
+    monkeypatch.setattr(preview, "_BOOKINGS_A_STEP", 1)
+    sliced = await plant.client.preview_capacity({"uplink_mbps": 15})
+    assert [each.commitment_id for each in sliced.affected] == [each.commitment_id for each in whole.affected]
+    assert (sliced.total, {each.profile for each in sliced.affected}) == (6, {HD, SD})
