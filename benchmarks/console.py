@@ -20,6 +20,7 @@ _PATHS = [
     "/api/commitments?downgraded=1",
     "/api/commitments?q=nobody",
     "/api/commitments/active.original",
+    f"/api/domains/{DOMAIN}",
     "/metrics",
 ]
 _ROUNDS = 5
