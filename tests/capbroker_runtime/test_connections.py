@@ -53,7 +53,7 @@ async def test_a_read_on_a_server_that_was_made_read_only_is_not_believed(relaye
         await store.read("SELECT 1")
 
 
-async def test_of_several_hosts_the_one_that_takes_writes_is_used_and_a_read_only_one_is_refused(postgres_url):
+async def test_a_read_only_server_is_refused_and_of_several_hosts_one_that_is_down_is_passed_over(postgres_url):
     with pytest.raises(CannotStart, match="must lead to the primary"):
         await Postgres(f"{postgres_url}?default_transaction_read_only=on", SCHEMA).open()
     async with opened(postgres_url.replace("@", f"@127.0.0.1:{lasting_port()},")) as store:

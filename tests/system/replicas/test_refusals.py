@@ -32,6 +32,8 @@ async def test_a_second_service_with_another_store_on_one_nats(bare, fleet, serv
     async with Fleet(bare.nats.url, other) as strangers:
         with pytest.raises(CannotStart, match="another"):
             await getattr(strangers, f"add_{service}")()
+    if engine == "postgresql":
+        assert await fetch(other, "SELECT nspname FROM pg_namespace WHERE nspname LIKE 'capbroker%'") == []
     assert (await bare.client.send("robot.job", "submit", filming())).ok
 
 
