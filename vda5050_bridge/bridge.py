@@ -62,7 +62,7 @@ class Bridge:
 
     def note_connection(self, is_up: bool) -> None:
         for follower in self._followers.values():
-            follower.vehicle.listening_since = time.time() + (0 if is_up else _OUTAGE_S)
+            follower.vehicle.listening_since = time.monotonic() + (0 if is_up else _OUTAGE_S)
 
     def _follower_of(self, manufacturer: str, serial: str) -> Follower | None:
         if follower := self._followers.get(f"{manufacturer}.{serial}"):

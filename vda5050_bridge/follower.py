@@ -27,7 +27,7 @@ _CANCEL_AGAIN_S = 5.0
 
 class Follower:
     def __init__(self, name: str, settings: FleetSettings, client: Client, room: Mapping[str, int]) -> None:
-        self.vehicle = Vehicle(settings.away_s, time.time())
+        self.vehicle = Vehicle(settings.away_s, time.monotonic())
         self._name, self._client, self._room = name, client, room
         self._account = Account(agent_of(name))
         self._rules = Reconciler(settings, settings.vehicles[name], self.vehicle, self._account)
@@ -38,7 +38,7 @@ class Follower:
         self._in_doubt: str | None = None
 
     def hear(self, message: Message) -> None:
-        self.vehicle.hear(message, time.time())
+        self.vehicle.hear(message, time.monotonic())
         self._news.set()
 
     async def run(self) -> None:
@@ -59,7 +59,8 @@ class Follower:
     async def _step(self) -> None:
         await self._look()
         self._news.clear()
-        request = self._rules.next_request(self._room, time.time())
+        self._rules.calendar_lead_s = time.time() - time.monotonic()
+        request = self._rules.next_request(self._room, time.monotonic())
         if request is None:
             await self._wait_for_news()
         # The key may be that of an earlier run of the bridge, or of an earlier order of that name.
@@ -106,7 +107,7 @@ class Follower:
                 self._news.clear()
                 if sending.done():
                     return sending.result()
-                wanted = self._rules.wanted_request(self._room, time.time())
+                wanted = self._rules.wanted_request(self._room, time.monotonic())
                 if not wanted or (wanted.commitment_id, wanted.verb) != (request.commitment_id, request.verb):
                     return None
         finally:
@@ -119,7 +120,7 @@ class Follower:
             raise Refusal(verdict.error.code, verdict.error.message, retryable=True)
         if verdict.error:
             log.warning(f"{request.verb} refused", **about, code=verdict.error.code, reason=verdict.error.message)
-            self._rules.refused(request, time.time())
+            self._rules.refused(request, time.monotonic())
             return
         assert verdict.commitment is not None
         self._account.note(verdict.commitment)

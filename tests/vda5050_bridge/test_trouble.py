@@ -1,6 +1,8 @@
 """Refusals, outages, restarts, and messages that are repeated, late or malformed."""
 
 import json
+import time
+from unittest.mock import patch
 
 import pytest
 
@@ -230,3 +232,14 @@ async def test_the_bridges_own_loss_of_mqtt_ends_nothing_for_five_minutes(plant)
     assert site.in_force == [TELEMETRY]
     await plant.wait(62)
     assert site.in_force == []
+
+
+@on_virtual_time
+async def test_a_step_of_the_clock_makes_no_vehicle_seem_away(plant):
+    site = await Site.open(plant)
+    await site.vehicle.take("o", *errand())
+    right = time.time
+    with patch("time.time", lambda: right() + 3600):
+        await plant.wait(5)
+    await site.vehicle.arrive()
+    assert (await site.only()).state == "active"

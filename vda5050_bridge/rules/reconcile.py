@@ -42,6 +42,8 @@ class Reconciler:
         self._settings, self._device, self._vehicle, self._account = settings, device, vehicle, account
         # By verb: the aim that was last refused, how often, and when to try again.
         self._refusals: dict[str, tuple[tuple[str, ...], int, float]] = {}
+        # `now` is monotonic, so that a step of the clock makes no vehicle seem away. The calendar is this much ahead.
+        self.calendar_lead_s = 0.0
 
     def next_request(self, room: Mapping[str, int], now: float) -> Request | None:
         """None if nothing is missing, or if what is missing was refused a moment ago."""
@@ -118,7 +120,7 @@ class Reconciler:
         wanted = job.phases[: MAX_PHASES - len(finished)]
         is_in_phase = _outline(wanted[:1]) == _outline(declared[:1])
         slot, arrives_at = held.schedule[0], None if held.paused_until else job.arrives_at
-        start, end = slot.start.timestamp(), slot.end.timestamp()
+        start, end = (each.timestamp() - self.calendar_lead_s for each in (slot.start, slot.end))
         is_late = arrives_at is not None and arrives_at > end + max(_LATE_S, (end - start) / 2)
         if _outline(wanted) == _outline(declared) and not (is_late and held.state is State.ACTIVE):
             return None
