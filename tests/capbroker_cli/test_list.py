@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from capbroker import Refusal
+from capbroker import Client, Refusal
 from capbroker_cli.commands import holders
 from capbroker_cli.commands.holders import read_holders, read_time
 from tests.capbroker_cli.checks import assert_one_line
@@ -42,8 +42,9 @@ async def test_a_network_agent_that_cannot_say_and_a_mistyped_domain_are_named(s
     await ThirdParty(stack, "yard").start()
     assert_one_line(await cli("list", "--at", "now", "--domain", "yard"), "does not say", "list --domain yard")
     assert_one_line(await cli("list", "--domain", "yrad"), "unknown_domain", "yard")
-    with pytest.raises(Refusal, match="unknown_domain"):
-        await read_holders(stack.client, "yrad", None, lambda *holder: True)
+    async with Client(stack.nats.url, retry=False) as client:
+        with pytest.raises(Refusal, match="unknown_domain"):
+            await read_holders(client, "yrad", None, lambda *holder: True)
 
 
 def test_a_time_is_local_and_todays_unless_it_says_otherwise():
