@@ -42,18 +42,19 @@ async def measure(size: int) -> None:
             await host.start_adapter(rig.url, str(rig.adapter_store))
             host.count_as_ready()
             async with httpx.AsyncClient(base_url=url, trust_env=False, timeout=60) as http:
-                rounds = [await _round(http) for _ in range(_ROUNDS)]
+                rounds = [await _round(http, number) for number in range(_ROUNDS)]
     for path, times in zip(_PATHS, zip(*rounds, strict=True), strict=True):
         wall_ms, cpu_ms = (1000 * median(each) for each in zip(*times, strict=True))
         print(f"{path:<36}{wall_ms:6.0f} ms, and {cpu_ms:.0f} ms of CPU")
 
 
-async def _round(http: httpx.AsyncClient) -> list[tuple[float, float]]:
+async def _round(http: httpx.AsyncClient, number: int) -> list[tuple[float, float]]:
     await asyncio.sleep(_PAUSE_S)
     times = []
     for path in _PATHS:
         wall, cpu = time.perf_counter(), time.process_time()
-        (await http.get(path)).raise_for_status()
+        # A domain's page may be shared for longer than the pause, so each round asks for another.
+        (await http.get(f"{path}?window_s={600 + number}" if "/domains/" in path else path)).raise_for_status()
         times.append((time.perf_counter() - wall, time.process_time() - cpu))
     return times
 
