@@ -9,22 +9,21 @@ from broker.store.commitment_repository import CommitmentRepository, compressed
 from capbroker_runtime.store.database import Database, Row, Statement, placeholders
 from capbroker_runtime.store.migration import convert_rows
 
-_OWN = "created_at = ? AND commitment_id = ?"
 _KEPT = """commitment_id, domain, created_at, state, changed_at, ended_at, due_at, awaits_envelope, in_step, profile,
 accepted_revision, policy_revision, part, downgraded"""
 # Each table's key, and the rest of its columns with the message last.
 _MESSAGES = {
-    "history": (["revision"], ["event"]),
-    "idempotency": (["verb", "request_id"], ["fingerprint", "stray_at", "verdict"]),
+    "history": (["created_at", "commitment_id", "revision"], ["event"]),
+    "idempotency": (["created_at", "commitment_id", "verb", "request_id"], ["fingerprint", "stray_at", "verdict"]),
 }
 
 
 async def convert(database: Database) -> None:
     """The records come first, since the messages are packed against them."""
-    await convert_rows(database, "commitments", "record", "old_commitments", _records)
+    await convert_rows(database, "commitments", "commitment_id, record", "old_commitments", _records, ["commitment_id"])
     for table, (key, rest) in _MESSAGES.items():
-        columns = ", ".join(["created_at", "commitment_id", *key, *rest])
-        await convert_rows(database, table, columns, f"old_{table}", partial(_messages, database, table, columns))
+        columns = ", ".join([*key, *rest])
+        await convert_rows(database, table, columns, f"old_{table}", partial(_messages, database, table, columns), key)
 
 
 async def _messages(database: Database, table: str, columns: str, rows: list[Row]) -> list[Statement]:
@@ -37,18 +36,18 @@ async def _messages(database: Database, table: str, columns: str, rows: list[Row
         return *row[:-1], pack(own, body) if own else verbatim(body)
 
     key = _MESSAGES[table][0]
-    where = " AND ".join([_OWN, *(f"{each} = ?" for each in key)])
+    where = " AND ".join(f"{each} = ?" for each in key)
     return [
         (
             f"INSERT INTO {table} ({columns}) VALUES ({placeholders(rows[0])}) ON CONFLICT DO NOTHING",
             [*map(packed, rows)],
         ),
-        (f"DELETE FROM old_{table} WHERE {where}", [row[: 2 + len(key)] for row in rows]),
+        (f"DELETE FROM old_{table} WHERE {where}", [row[: len(key)] for row in rows]),
     ]
 
 
 async def _records(rows: list[Row]) -> list[Statement]:
-    records = [load(row[0]) for row in rows]
+    records = [load(row[1]) for row in rows]
     # Each row is made from the old one, so nothing is made once that has gone.
     from_old = "FROM old_commitments WHERE commitment_id = ? ON CONFLICT DO NOTHING"
     return [
