@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, closing
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ import asyncpg
 from broker.store import conversion, store_format
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.stores.backups import copy_store, stopped, stores_in
+from capbroker_runtime.store.connections import describe
 from capbroker_runtime.store.database import Row
 from capbroker_runtime.store.engines import is_postgres
 from capbroker_runtime.store.moved import moved_mark, refuse_if_moved
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     Connection = asyncpg.Connection[asyncpg.Record]
 
 _TABLES = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
+# A silent link must not hang the move, so the rows go in parts that each get an answer.
+_ROWS_AT_ONCE, _ANSWER_S = 2000, 60.0
 
 
 async def move_stores(source: Path, url: str) -> dict[Path, int]:
@@ -46,7 +50,7 @@ async def move_stores(source: Path, url: str) -> dict[Path, int]:
                     await database.close()
             copies[store] = resources.enter_context(closing(sqlite3.connect(copy)))
         try:
-            connection = await asyncpg.connect(url)
+            connection = await asyncpg.connect(url, command_timeout=_ANSWER_S)
             resources.callback(connection.terminate)
             await connection.execute("BEGIN")
             moved = {store: await _fill(connection, target, copies[store]) for store, target in targets.items()}
@@ -56,12 +60,13 @@ async def move_stores(source: Path, url: str) -> dict[Path, int]:
         except (OSError, sqlite3.Error, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
             for store in targets:
                 moved_mark(store).unlink(missing_ok=True)
-            raise CannotStart(f"nothing was moved: {error}") from None
+            raise CannotStart(f"nothing was moved: {describe(error)}") from None
         try:
             await connection.execute("COMMIT")
         except (OSError, asyncpg.PostgresError, asyncpg.InterfaceError) as error:
             marks = " and ".join(str(moved_mark(store)) for store in targets)
-            raise CannotStart(f"the commit got no answer ({error}); if the target is empty, remove {marks}") from None
+            message = f"the commit got no answer ({describe(error)}); if the target is empty, remove {marks}"
+            raise CannotStart(message) from None
     return moved
 
 
@@ -92,7 +97,9 @@ async def _copy_table(connection: "Connection", table: str, source: sqlite3.Conn
                 bool(value) if flag and value is not None else value for value, flag in zip(row, is_flag, strict=True)
             ]
 
-    await connection.copy_records_to_table(table, records=rows())
+    unsent = rows()
+    while part := list(islice(unsent, _ROWS_AT_ONCE)):
+        await connection.copy_records_to_table(table, records=part)
     async for row in everything.cursor(prefetch=1000):
         read.add(tuple(row))
     if vars(read) != vars(written):

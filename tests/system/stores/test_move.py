@@ -14,6 +14,7 @@ from capbroker_cli.stores.moving import move_stores
 from capbroker_cli.stores.store_check import check_store
 from capbroker_runtime.store.postgres import Postgres
 from evaluation.rig.ports import lasting_port
+from evaluation.rig.relay import Relay
 from tests.support.postgres import fetch
 from tests.support.samples import filming
 from tests.support.waiting import eventually
@@ -130,3 +131,19 @@ async def test_a_missing_database_or_right_is_refused_with_its_remedy(bare, post
             await Postgres(plain, SCHEMA).open()
         with pytest.raises(CannotStart, match="another role moved"):
             await check_store(plain)
+
+
+async def test_a_link_that_goes_silent_ends_the_move(tmp_path, postgres_url, monkeypatch):
+    fixtures.unpack(fixtures.NAMES[0], tmp_path, monkeypatch)
+    port, copy_table = urlsplit(postgres_url).port, moving._copy_table
+    async with Relay(port) as relay:
+
+        async def fall_silent(*arguments):
+            relay.silence()
+            return await copy_table(*arguments)
+
+        monkeypatch.setattr(moving, "_copy_table", fall_silent)
+        monkeypatch.setattr(moving, "_ANSWER_S", 1)
+        with pytest.raises(CannotStart, match="nothing was moved: PostgreSQL did not answer in time"):
+            await moving.move_stores(tmp_path, postgres_url.replace(f":{port}/", f":{relay.port}/"))
+    assert not list(tmp_path.glob("*.moved*"))
