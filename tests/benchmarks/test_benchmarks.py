@@ -28,7 +28,7 @@ TINY = {
     "drop delays disk": "--workflows 5 --delays-seconds 0.2 --lifecycles 5 --phases 4",
     "overload idle soak": "--overload-seconds 0.5 --idle-seconds 0.1 --soak-seconds 0.5",
 }
-BLANK = "".join(f"<!-- {name} -->\n<!-- end -->\n" for name in ("Targets", "Runs", "Drop", "Idle"))
+BLANK = "".join(f"<!-- {name} -->\n<!-- end -->\n" for name in ("Runs", "Drop", "Idle"))
 
 
 async def bench(arguments):
@@ -91,16 +91,16 @@ async def test_a_peer_that_cannot_run_is_reported_with_the_reason(monkeypatch, t
 
 def test_a_part_rewrites_only_its_own_tables_and_rows():
     def run(page, part, seconds):
-        findings = Findings({part.title(): f"{part} took {seconds}"}, [Target.under(part, seconds, "s", 3, 1)])
-        return updated(page, part, "", findings, 1)
+        return updated(page, part, "", Findings({part.title(): f"{part} took {seconds}"}), seconds)
 
-    page = run(run(run(BLANK, "drop", 7), "idle", 0.5), "drop", 2)
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines() if "under" in line]
-    assert rows == [
-        ["drop", "2.00 s", "under 3 s: met", "under 1 s: **missed**"],
-        ["idle", "0.50 s", "under 3 s: met", "under 1 s: met"],
-    ]
-    assert [line for line in page.splitlines() if "took" in line] == ["drop took 2", "idle took 0.5"]
+    page = run(run(run(BLANK, "drop", 7), "idle", 1), "drop", 2)
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines() if "defaults" in line]
+    assert [(row[0], row[-1]) for row in rows] == [("`drop`", "2 s"), ("`idle`", "1 s")]
+    assert [line for line in page.splitlines() if "took" in line] == ["drop took 2", "idle took 1"]
+
+
+def test_a_target_says_which_of_its_limits_are_met():
+    assert Target.under("drop", 2, "s", 3, 1).row == ["drop", "2.00 s", "under 3 s: met", "under 1 s: **missed**"]
 
 
 def test_the_statistics():
