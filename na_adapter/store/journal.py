@@ -43,6 +43,7 @@ class Journal:
     async def run(self) -> None:
         while True:
             await self._wanted.wait()
+            await asyncio.sleep(0)  # A command that applies a profile takes a turn longer than those that came with it.
             await self._outbox.room()
             self._wanted.clear()
             committed, self._next_commit = self._next_commit, asyncio.Event()
