@@ -61,6 +61,9 @@ class Enforcer:
 
     async def carry_out(self, call: Call) -> None:
         command, booking, session = call.command, call.booking, call.booking.session
+        if command.action is Action.RELEASE:
+            await self._remove(booking)
+            return
         ends = ends_of(command)
         is_same_flow = (session.device, session.server) == ends
         profiles = {profile for stage in call.schedule for profile in stage.modes} & self._agent.ledger.profiles.keys()
@@ -68,8 +71,6 @@ class Enforcer:
             self._check_overlap(call, Session(command.commitment_id, *ends))
         if not (call.applies and is_same_flow):
             await self._remove(booking)
-        if command.action is Action.RELEASE:
-            return
         if carried and not (is_same_flow and call.earlier):  # Compute alone is no flow, and has no rivals.
             self._by_device.discard(session)
             session.device, session.server = ends
@@ -115,9 +116,9 @@ class Enforcer:
         agent, booking, deadline = self._agent, call.booking, time.monotonic() + _ROOM_S
         while True:
             await asyncio.sleep(0)  # So that one allotment serves all commands that came together.
-            agent.settle(clock.now())
+            agent.settle(now := clock.now())
             profile = agent.target(call)
-            if profile is None or agent.flows.has_room(booking, profile, clock.now()):
+            if profile is None or agent.flows.has_room(booking, profile, now):
                 return profile
             if time.monotonic() > deadline:
                 raise Unavailable("other flows have yet to give back the room")

@@ -88,7 +88,7 @@ class Upkeep:
 
     def note_outcome(self, booking: Booking, work: Work, failure: Refused | Unavailable | None) -> None:
         """Report a run of failures: to the agent for a running flow, and to the operator for a release."""
-        commitment_id, session, failures, now = booking.commitment_id, booking.session, self._failures, clock.now()
+        commitment_id, session, failures = booking.commitment_id, booking.session, self._failures
         if failure is None or (work == "apply" and isinstance(failure, Refused)):
             if work == "look" and failures.was_reported(commitment_id, work):
                 self._agent.standings.note_answering(booking)
@@ -96,7 +96,7 @@ class Upkeep:
             if self._is_on_network(session):  # Else it may have made no request.
                 failures.note_answer()
             return
-        has_lasted = failures.has_lasted(commitment_id, work, now)
+        has_lasted = failures.has_lasted(commitment_id, work, now := clock.now())
         if work == "release":
             if has_lasted and failures.is_news(commitment_id, work):
                 reason = f"its release keeps failing, and is tried again: {failure}"

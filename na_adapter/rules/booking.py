@@ -226,4 +226,5 @@ class Booking(Struct, gc=False, omit_defaults=True):
         """The start of a booking that is only a promise for later: it bears on nothing before then. Else None."""
         if self.started or self.place or not self.schedule or self.session.is_open or self.session.state:
             return None
-        return start if (start := span_of(self.schedule)[0]) > now + NEAR_S else None
+        start = min([stage.start for stage in self.schedule])
+        return start if start > now + NEAR_S else None

@@ -37,8 +37,10 @@ class Lookout:
     def note_booked(self, booking: Booking, now: float) -> None:
         self._forecast_at = 0
         self._forecast_not_before = max(self._forecast_not_before, min(now + _LULL_S, self._forecast_by))
-        if any(stage.promised_time for stage in booking.schedule):
-            self._moved[booking.commitment_id] = booking
+        for stage in booking.schedule:
+            if stage.promised_time:
+                self._moved[booking.commitment_id] = booking
+                break
         else:
             self._moved.pop(booking.commitment_id, None)
         if booking.risk or booking.told:

@@ -31,9 +31,9 @@ class Timeline:
             return
         waiting = self._waiting
         if change := waiting.pop(start, 0) + amount:
-            waiting[start] = _shared(change)
+            waiting[start] = change
         if change := waiting.pop(end, 0) - amount:
-            waiting[end] = _shared(change)
+            waiting[end] = change
         if amount > 0:
             self.ceiling += amount
 
@@ -85,7 +85,7 @@ class Timeline:
         if self._waiting:
             waiting, self._waiting = self._waiting, {}
             times = sorted(waiting)
-            changes = [waiting[time] for time in times]
+            changes = [_shared(waiting[time]) for time in times]
             if self._root.times:
                 self._root.take(times, changes)
             else:

@@ -68,12 +68,15 @@ class Journal:
     def _address(self, commitment_id: str, message: Result | CapChange) -> Outgoing:
         booking = self._agent.bookings.get(commitment_id)
         trace_id, traceparent = (booking.session.trace_id, booking.session.traceparent) if booking else (None, None)
-        outgoing = partial(Outgoing, body=message.encode(), trace_id=trace_id, traceparent=traceparent)
+        self._log(commitment_id, trace_id, message)
+        subject = subjects.cap_change if isinstance(message, CapChange) else subjects.result
+        return Outgoing(subject(commitment_id, self._domain), message.encode(), trace_id, traceparent=traceparent)
+
+    def _log(self, commitment_id: str, trace_id: str | None, message: Result | CapChange) -> None:
         ids = {"commitment_id": commitment_id, "trace_id": trace_id, "domain": self._domain}
         if isinstance(message, CapChange):
             log.info("cap_change", **ids, kind=message.kind, reason=message.reason, supportable=message.supportable)
-            return outgoing(subjects.cap_change(commitment_id, self._domain))
-        if message.code == "queued":
+        elif message.code == "queued":
             log.info("queued", **ids, reason=message.reason)
         elif not message.ok:
             log.warning(
@@ -81,4 +84,3 @@ class Journal:
             )
         elif message.profile:
             log.info("applied", **ids, policy_revision=message.policy_revision, profile=message.profile)
-        return outgoing(subjects.result(commitment_id, self._domain))
