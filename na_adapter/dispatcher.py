@@ -25,6 +25,7 @@ from na_adapter.outlook.outlook import Outlook
 from na_adapter.rules.booking import Booking
 from na_adapter.rules.commands import Command, read_command
 from na_adapter.rules.network_agent import NetworkAgent
+from na_adapter.rules.partial_view import can_decide
 from na_adapter.rules.session import Refused, Session, Unavailable
 from na_adapter.settings import DomainSettings
 from na_adapter.store.booking_repository import BookingRepository
@@ -100,7 +101,7 @@ class Dispatcher:
         if booking.is_live:
             self._enforcer.resume(booking)
             self._upkeep.note_end(booking.session)
-            self._agent.pack_if_idle(booking, now)
+            self._agent.books.pack_if_idle(booking, now)
 
     def settle(self) -> None:
         """Let time take its effect, and step down the flows that have not followed their allotment."""
@@ -208,14 +209,14 @@ class Dispatcher:
 
     def _put_away(self, commitment_id: str) -> None:
         if (booking := self._agent.bookings.get(commitment_id)) and booking.is_live:
-            self._agent.pack_if_idle(booking, clock.now())
+            self._agent.books.pack_if_idle(booking, clock.now())
         else:
             self._agent.forget_if_ended(commitment_id)
             self._loader.note_ended(commitment_id)
 
     async def _carry_out(self, job: _Job) -> None:
         command, trace_id = job.command, job.traceparent and job.traceparent[3:35]
-        while not self._agent.can_decide(command, now := clock.now()):
+        while not can_decide(self._agent, command, now := clock.now()):
             await self._loader.progress()
         if call := self._agent.begin(command, now, trace_id):
             (self._leaving.add if command.action is Action.RELEASE else self._leaving.discard)(command.commitment_id)

@@ -20,6 +20,7 @@ class Books:
         self, ledger: Ledger, bookings: Bookings, flows: Flows, standings: Standings, lookout: Lookout
     ) -> None:
         self._ledger = ledger
+        self._bookings = bookings
         self._flows = flows
         self._standings = standings
         self._lookout = lookout
@@ -59,8 +60,16 @@ class Books:
             if not booking.doubts:
                 self._doubting.pop(booking.commitment_id, None)
 
-    def has_doubted(self, commitment_id: str) -> bool:
-        return commitment_id in self._doubting
+    def pack_if_idle(self, booking: Booking, now: float) -> None:
+        """Call this while no work on the booking is in hand."""
+        commitment_id = booking.commitment_id
+        if booking.idle_until(now) and not (
+            (booking.told or booking.risk or booking.has_news)
+            or self._lookout.watches(commitment_id)
+            or self._standings.watches(commitment_id)
+            or commitment_id in self._doubting
+        ):
+            self._bookings.pack(booking)
 
     def restate(self, booking: Booking, now: float) -> None:
         """Bring the flow's demand in line with its booking."""

@@ -15,7 +15,7 @@ from capbroker_schemas.limits import MAX_QUEUED
 from capbroker_schemas.network import Action, Result, Supportable
 from na_adapter.rules import doubts, limits
 from na_adapter.rules.admission import Admission, earliest_start, usable
-from na_adapter.rules.booking import Answer, Booking, Place, Schedule, pieces_of, schedule_of, span_of
+from na_adapter.rules.booking import Answer, Booking, Place, Schedule, pieces_of, schedule_of
 from na_adapter.rules.bookings import Bookings
 from na_adapter.rules.books import Books
 from na_adapter.rules.capacity import FOREVER, Capacity, Change
@@ -98,36 +98,6 @@ class NetworkAgent:
         """Call this once its changes are stored. From then on the store alone remembers the release."""
         if (booking := self.bookings.get(commitment_id)) and not booking.is_live:
             self.bookings.remove(commitment_id)
-
-    def pack_if_idle(self, booking: Booking, now: float) -> None:
-        """Call this while no work on the booking is in hand."""
-        commitment_id = booking.commitment_id
-        if booking.idle_until(now) and not (
-            (booking.told or booking.risk or booking.has_news)
-            or self._lookout.watches(commitment_id)
-            or self.standings.watches(commitment_id)
-            or self.books.has_doubted(commitment_id)
-        ):
-            self.bookings.pack(booking)
-
-    def can_decide(self, command: Command, now: float) -> bool:
-        """Whether `begin` would do with the command just what it would if the ledger were whole."""
-        if self.ledger.is_whole or command.action in (Action.RELEASE, Action.LEAVE):
-            return True
-        booking = self.bookings.get(command.commitment_id) or Booking(Session(command.commitment_id))
-        self.books.book_overruns(now)
-        schedule = schedule_of(command, booking.schedule, now)
-        if any(stage.profile not in self.ledger.profiles for stage in schedule):
-            return False
-        if command.agreed and not (booking.told or booking.risk):
-            return True  # It is booked whatever room there is.
-        if span_of(schedule)[1] > self.ledger.known_until:
-            return False
-        # A refusal says when there would be room, and the queue keeps room for later. Both may lie at any time.
-        return command.agreed or (
-            not (command.queue or self.queue)
-            and self.ledger.fits(self.ledger.beyond(pieces_of(schedule), pieces_of(booking.schedule)), now)
-        )
 
     def begin(self, command: Command, now: float, trace_id: str | None = None) -> Call | None:
         """None if the command could be answered without the network."""

@@ -56,6 +56,7 @@ class Loader:
         count = 0
         while self._ledger.known_until < (FOREVER if count < _AT_ONCE else clock.now() + NEAR_S):
             count += await self._read_page(resume)
+            await asyncio.sleep(0)
         if not self._ledger.is_whole:
             self._stand_in_with(await persist(self._repository.sketch))
 
