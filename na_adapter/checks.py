@@ -1,16 +1,17 @@
 """Tries a domain's settings against its network, changing nothing there."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import aclosing
 from functools import partial
 from types import SimpleNamespace
 from typing import cast
 
+from capbroker.nats.connection import CannotStart
 from na_adapter.api_settings import CallbackSettings
 from na_adapter.drivers import make_driver
 from na_adapter.drivers.base import Driver, Host
 from na_adapter.rules.caution import Caution
-from na_adapter.rules.session import Refused
+from na_adapter.rules.session import Refused, Unavailable
 from na_adapter.settings import DomainSettings, NwdafSettings, PrometheusSettings
 
 # Says what it has found. Raises `CannotStart`, `Refused` or `Unavailable` with what is wrong, or else a `Caution`.
@@ -35,6 +36,34 @@ async def check_files(settings: DomainSettings) -> None:
         from na_adapter.outlook.prometheus import Prometheus
 
         await Prometheus(settings.prometheus).api.aclose()
+
+
+async def check_can_open(settings: DomainSettings, earlier: Iterable[DomainSettings], has_standby: bool) -> None:
+    """Raise what opening the driver would, while the store and the streams are still as they were."""
+    callbacks = settings.network.callbacks if settings.network else None
+    for other in earlier:
+        others = other.network.callbacks if other.network else None
+        if callbacks and others and others.address == callbacks.address and others.tls != callbacks.tls:
+            raise CannotStart(f"callbacks.tls: differs from that of another domain that listens on {others.address}")
+        if shared := _interfaces(settings) & _interfaces(other):
+            raise CannotStart(f"another domain shapes {min(shared)}; give each domain interfaces of its own")
+    if has_standby:
+        return  # It waits for its port, and a standby's gateway may not be up yet.
+    if callbacks:
+        from na_adapter.transport.listener import require_free
+
+        require_free(callbacks.address)
+    if settings.driver == "linux":
+        try:
+            await _check_network(settings)
+        except Caution:
+            pass
+        except (Refused, Unavailable) as error:
+            raise CannotStart(str(error)) from None
+
+
+def _interfaces(settings: DomainSettings) -> set[str]:
+    return {settings.linux.uplink, settings.linux.downlink} if settings.driver == "linux" and settings.linux else set()
 
 
 def checks_of(settings: DomainSettings) -> dict[str, Check]:

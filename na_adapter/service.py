@@ -10,7 +10,7 @@ from capbroker_runtime.service import Service
 from capbroker_runtime.store.database import persist
 from capbroker_runtime.term import Term
 from capbroker_schemas.limits import DEFAULT_RETENTION_S
-from na_adapter.checks import check_files
+from na_adapter.checks import check_can_open, check_files
 from na_adapter.domain import Domain, claim_to
 from na_adapter.metrics import AdapterMetrics
 from na_adapter.settings import DomainSettings
@@ -45,10 +45,11 @@ class Adapter(Service):
 
     async def _check(self) -> None:
         _, holder = await self.database.glance()
-        for name, settings in self._settings.items():
+        for index, (name, settings) in enumerate(self._settings.items()):
             await claim_to(name, self.bus, holder).check()
             try:
                 await check_files(settings)
+                await check_can_open(settings, [*self._settings.values()][:index], self.may_have_replicas)
             except CannotStart as error:
                 raise CannotStart(f"domain {name!r}: {error}") from None
 

@@ -27,9 +27,6 @@ _FRESH_S = 0.5
 # A class that somebody has deleted or changed is left this long for the State Synchronizer to mend. Then it is lost.
 _REPAIR_S = 15.0
 
-# The interfaces of this process's domains. Two on one interface would delete each other's classes.
-_taken: set[str] = set()
-
 # For each of the two resources, the tree that carries it.
 _Trees = dict[str, Tree]
 
@@ -51,11 +48,6 @@ class LinuxDriver(Driver):
         self._read_at = -inf
 
     async def open(self, listeners: Listeners, resources: AsyncExitStack) -> None:
-        for interface in self._interfaces.values():
-            if interface in _taken:
-                raise CannotStart(f"another domain shapes {interface}; give each domain interfaces of its own")
-            _taken.add(interface)
-            resources.callback(_taken.remove, interface)
         try:
             await self._write([each for item in (await self._read_usable()).items() for each in self._trunk(*item)])
         except (Refused, Unavailable) as error:

@@ -103,6 +103,10 @@ def check_listener(settings: CallbackSettings) -> str:
     return f"can listen on {settings.address}; whether the network reaches {settings.url} is not tried"
 
 
+def require_free(address: str) -> None:
+    _bound(address).close()
+
+
 class _Taken(CannotStart):
     pass
 

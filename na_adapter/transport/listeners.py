@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TYPE_CHECKING
 
-from capbroker.nats.connection import CannotStart
 from na_adapter.api_settings import CallbackSettings
 from na_adapter.transport.callbacks import Callbacks
 
@@ -36,8 +35,6 @@ class Listeners:
                 await serving.enter_async_context(listener.serving(address, self._waits_for_port))
                 self._open[address] = listener, serving
             listener, serving = self._open[address]
-            if listener.tls != settings.tls:
-                raise CannotStart(f"callbacks.tls: differs from that of another domain that listens on {address}")
             listener.recipients.append(callbacks)
         try:
             yield

@@ -1,5 +1,6 @@
 """A start that is refused has changed nothing, in NATS or in any store."""
 
+import socket
 import sqlite3
 from contextlib import asynccontextmanager, closing
 
@@ -10,6 +11,8 @@ from capbroker_cli.hosting.host import Host
 from capbroker_cli.hosting.settings import Settings
 from capbroker_cli.stores.backups import back_up
 from capbroker_runtime.bus.streams import EVENTS
+from na_adapter.service import Adapter
+from na_adapter.settings import DomainSettings
 from tests.support.samples import ROOT, inspection
 from tests.system.links.servers import adapter_on, broker_on
 
@@ -70,6 +73,19 @@ async def test_a_first_broker_with_a_wrong_setting(bare, other, store, settings,
     (other / "notes").touch()
     async with refused_untouched(bare, other, reason):
         await broker_on(bare.nats.url, other, store, **settings).__aenter__()
+
+
+@pytest.mark.parametrize("reason", ["cannot listen on", "no-such-link|needs the program"])
+async def test_an_adapter_whose_driver_cannot_open(bare, other, reason):
+    write_old_store(other / "adapter.db")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        url = f"http://127.0.0.1:{taken.getsockname()[1]}"
+        settings = {"driver": "nef", "nef": {"url": url, "callbacks": {"url": url}}}
+        if "link" in reason:
+            settings = {"driver": "linux", "linux": {"uplink": "no-such-link", "downlink": "no-such-link2"}}
+        async with refused_untouched(bare, other, reason):
+            domains = {"default": DomainSettings.model_validate(settings)}
+            await Adapter(bare.nats.url, str(other / "adapter.db"), domains).__aenter__()
 
 
 async def test_up_with_a_broker_store_that_is_not_the_logs(tmp_path):
