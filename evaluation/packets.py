@@ -1,4 +1,4 @@
-"""Draws the README's plot: `capbroker demo --samples FILE`, and then `python -m evaluation.packets FILE`."""
+"""Draws the Linux demo's plot: `capbroker demo --samples FILE`, and then `python -m evaluation.packets FILE`."""
 
 import csv
 import sys

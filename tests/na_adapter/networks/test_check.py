@@ -127,7 +127,7 @@ async def test_a_postgresql_store_is_checked_and_left_as_it_is(bare):
 
 
 def test_the_manuals_settings_are_valid_and_it_names_every_setting():
-    manual = (ROOT / "docs/networks.md").read_text()
+    manual = "".join(path.read_text() for path in (ROOT / "docs").rglob("*.md") if path.stem in ("networks", "drivers"))
     examples = [tomllib.loads(each)["domains"]["default"] for each in re.findall(r"```toml\n(.*?)```", manual, re.S)]
     assert {DomainSettings.model_validate(each).driver for each in examples} == {"sim", "qod", "pcf", "nef"}
     tables = QodSettings, PcfSettings, NefSettings, NwdafSettings, OAuth2Settings, TlsSettings, CallbackSettings

@@ -1,6 +1,14 @@
 """Open5GS: the stand-in against recorded exchanges, and the whole lifecycle as the SMF sees it.
 
-The lifecycle also runs against a real PCF where OPEN5GS_PCF_URL is set. docs/networks.md says how to set one up.
+The lifecycle also runs against a real PCF on the same machine, which has an NRF and a BSF:
+
+    OPEN5GS_PCF_URL=http://127.0.0.13:7777 pytest tests/na_adapter/networks/test_open5gs.py -k real
+
+That PCF needs a recent libcurl: 8.22 works, and Debian 12's 7.88 does not. It needs no database if it has:
+
+- `qos_profiles` that map video-4k, video-hd, video-sd and telemetry to the 5QIs 2, 3, 4 and 7;
+- a `policy` for the SUPIs from 001010000000001, with the slice `sst: 1`, the DNN `internet`, and a `pcc_rule` without
+  flows for each of those 5QIs, while its serving PLMN is not 001-01.
 """
 
 import asyncio
