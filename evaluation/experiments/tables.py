@@ -97,12 +97,11 @@ def _shipped(results: Results) -> str:
 
 def _cost(results: Results) -> str:
     return table(
-        ["Commitments", "Clean P50 / P95", "Per commitment", "10% drift P50 / P95", "Passes timed", "Paper P50"],
+        ["Commitments", "Clean P50 / P95", "10% drift P50 / P95", "Passes timed", "Paper P50"],
         (
             [
                 f"{size:,}",
                 durations(clean.p50, clean.p95),
-                durations(clean.p50 / size),
                 durations(drifted.p50, drifted.p95),
                 f"{clean.samples} and {drifted.samples}",
                 durations(paper.PASS_S[size]) if size in paper.PASS_S else "",
@@ -131,15 +130,14 @@ def _sweep(results: Results) -> str:
 
 
 def _overhead(results: Results) -> str:
+    """At the largest size. The plot has the medians at every size."""
+    size = max(results.overhead)
+    timings = results.overhead[size]
     return table(
-        ["P50 / P95", *(f"{size:,} active" for size in results.overhead), "Paper P50"],
+        [f"At {size:,} active", "P50 / P95", "Paper P50"],
         (
-            [
-                operation,
-                *(durations(at[operation].p50, at[operation].p95) for at in results.overhead.values()),
-                paper.OVERHEAD_P50.get(operation, ""),
-            ]
-            for operation in OPERATIONS
+            [each, durations(timings[each].p50, timings[each].p95), paper.OVERHEAD_P50.get(each, "")]
+            for each in OPERATIONS
         ),
     )
 

@@ -35,8 +35,8 @@ _TITLES = {
 }
 # The page's rows, with fallbacks and without.
 _ROWS = {
-    True: [measure for measure in _TITLES if measure not in ("ordinary", "utilisation")],
-    False: ["completed", "bits", "inspection", "patrol", "waiting_s", "failed_midway"],
+    True: ["completed", "quality", "waiting_s", "stood_still", "failed_midway", "switches"],
+    False: ["completed", "bits", "waiting_s", "failed_midway"],
 }
 _PLOTTED = "completed", "quality", "waiting_s", "stood_still"
 
