@@ -34,6 +34,7 @@ class Sweep(NamedTuple):
 
 
 async def with_one_attempt(loss: float, commitments: int, seed: int) -> OneAttempt:
+    """At a loss of p, expect (1 - p)² to be admitted, and p(1 - p) to leak: reserved, with the release lost."""
     async with _trial(loss, seed, shipped=False) as trial:
         await trial.run(range(commitments))
         before = trial.inconsistent()

@@ -27,6 +27,7 @@ T = TypeVar("T")
 
 COMMITMENTS = 1000
 LOSSES = (0.0, 0.02, 0.05, 0.1, 0.2)
+# K counts workflows, which gives the paper's nine passes at 100. Its K of 3,000 would repeat the run of 1,000.
 SWEEP = (10, 30, 100, 300, 1000)
 SYNCHRONIZER_SIZES = (1, 10, 100, 1000, 10_000, 100_000)
 MOST_PASSES = 100
