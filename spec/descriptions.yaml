@@ -12,7 +12,7 @@ Trajectory:
     device: The robot's side of the traffic.
     phases: {description: In the order in which they run. Their names must differ., minItems: 1}
     domain: The stretch of network, for each phase that names no other.
-    envelope_id: The envelope of the first phase's domain that the plan was made against. By default the latest.
+    envelope_id: The envelope, of any of its domains, that the plan was made against. By default the latest.
     server: The application's side of the traffic. Without it, all of the device's traffic is meant.
     start_at: The planned start. By default now.
     priority: A higher one keeps its capacity longer in a drop. At admission it displaces nobody, unless with `preempt`.

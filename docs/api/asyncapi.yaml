@@ -3108,7 +3108,7 @@ components:
           default: default
           pattern: ^[A-Za-z0-9_-]{1,64}$
         envelope_id:
-          description: The envelope of the first phase's domain that the plan was made against. By default the latest.
+          description: The envelope, of any of its domains, that the plan was made against. By default the latest.
           type:
           - string
           - 'null'
