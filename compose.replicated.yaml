@@ -1,5 +1,5 @@
 # Three NATS nodes, PostgreSQL, three Brokers and two adapters. The passwords come from .env, and none has a default.
-# See docs/deployment.md.
+# See docs/guides/deployment.md.
 name: capbroker-replicated
 
 x-locked-down: &locked-down
@@ -28,7 +28,7 @@ x-service: &service
 
 x-service-environment: &service-environment
   NATS_URL: &nats-url nats://nats-1:4222,nats://nats-2:4222,nats://nats-3:4222
-  PGPASSWORD: ${POSTGRES_PASSWORD:?see docs/deployment.md}
+  PGPASSWORD: ${POSTGRES_PASSWORD:?see docs/guides/deployment.md}
 
 x-nats: &nats
   <<: *locked-down
@@ -45,10 +45,10 @@ x-nats: &nats
 
 # NATS parses these as it does its configuration, hence the inner quotes.
 x-nats-environment: &nats-environment
-  BROKER_PASSWORD: "'${BROKER_PASSWORD:?see docs/deployment.md}'"
-  ADAPTER_PASSWORD: "'${ADAPTER_PASSWORD:?see docs/deployment.md}'"
-  OPERATOR_PASSWORD: "'${OPERATOR_PASSWORD:?see docs/deployment.md}'"
-  ROUTE_PASSWORD: "'${ROUTE_PASSWORD:?see docs/deployment.md}'"
+  BROKER_PASSWORD: "'${BROKER_PASSWORD:?see docs/guides/deployment.md}'"
+  ADAPTER_PASSWORD: "'${ADAPTER_PASSWORD:?see docs/guides/deployment.md}'"
+  OPERATOR_PASSWORD: "'${OPERATOR_PASSWORD:?see docs/guides/deployment.md}'"
+  ROUTE_PASSWORD: "'${ROUTE_PASSWORD:?see docs/guides/deployment.md}'"
   NODE_ROUTES: >-
     ['nats://route:${ROUTE_PASSWORD:?}@nats-1:6222',
     'nats://route:${ROUTE_PASSWORD:?}@nats-2:6222',
@@ -108,7 +108,7 @@ services:
       <<: *service-environment
       NATS_USER: broker
       NATS_PASSWORD: ${BROKER_PASSWORD:?}
-      CAPBROKER_HTTP_TOKEN: ${CONSOLE_TOKEN:?see docs/deployment.md}
+      CAPBROKER_HTTP_TOKEN: ${CONSOLE_TOKEN:?see docs/guides/deployment.md}
     ports: ["127.0.0.1:8080-8095:8080"]  # Each replica takes one.
     depends_on:
       adapter: {condition: service_healthy}

@@ -1,4 +1,4 @@
-# NATS, the adapter and the Broker. The passwords come from .env, and none has a default. See docs/deployment.md.
+# NATS, the adapter and the Broker. The passwords come from .env, and none has a default. See docs/guides/deployment.md.
 name: capbroker
 
 x-locked-down: &locked-down
@@ -31,9 +31,9 @@ services:
     image: nats:2.15-alpine
     command: [nats-server, --config, /etc/nats/server.conf, --store_dir, /var/tmp, --port, "4222", --http_port, "8222"]
     environment:  # NATS parses these as it does its configuration, hence the inner quotes.
-      BROKER_PASSWORD: "'${BROKER_PASSWORD:?see docs/deployment.md}'"
-      ADAPTER_PASSWORD: "'${ADAPTER_PASSWORD:?see docs/deployment.md}'"
-      OPERATOR_PASSWORD: "'${OPERATOR_PASSWORD:?see docs/deployment.md}'"
+      BROKER_PASSWORD: "'${BROKER_PASSWORD:?see docs/guides/deployment.md}'"
+      ADAPTER_PASSWORD: "'${ADAPTER_PASSWORD:?see docs/guides/deployment.md}'"
+      OPERATOR_PASSWORD: "'${OPERATOR_PASSWORD:?see docs/guides/deployment.md}'"
     # A new volume takes the permissions of its mount point, and /var/tmp is one that any user may write to.
     user: "10001:10001"
     volumes: ["nats:/var/tmp", "./deploy/nats:/etc/nats:ro"]
@@ -60,7 +60,7 @@ services:
     environment:
       NATS_USER: broker
       NATS_PASSWORD: ${BROKER_PASSWORD:?}
-      CAPBROKER_HTTP_TOKEN: ${CONSOLE_TOKEN:?see docs/deployment.md}
+      CAPBROKER_HTTP_TOKEN: ${CONSOLE_TOKEN:?see docs/guides/deployment.md}
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["broker:/data", "./examples/capbroker.toml:/etc/capbroker.toml:ro"]
     depends_on:

@@ -1,4 +1,4 @@
-"""Measures the shipped stack, says which targets it meets, and brings docs/performance.md up to date."""
+"""Measures the shipped stack, says which targets it meets, and brings docs/internals/performance.md up to date."""
 
 import argparse
 import asyncio
@@ -34,7 +34,7 @@ from benchmarks.systems import ROOT
 PARTS: dict[str, Callable[[Options], Awaitable[Findings]]] = {
     part.__name__: part for part in (compare, scale, disk, drop, halving, elastic, delays, overload, idle, soak)
 }
-_PAGE = ROOT / "docs/performance.md"
+_PAGE = ROOT / "docs/internals/performance.md"
 
 
 def main() -> int:

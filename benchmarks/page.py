@@ -1,4 +1,4 @@
-"""Brings docs/performance.md up to date with one part's findings, and leaves those of the other parts as they are."""
+"""Writes one part's findings into docs/internals/performance.md, and leaves the other parts' as they are."""
 
 import os
 import platform

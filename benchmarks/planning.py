@@ -56,7 +56,10 @@ def report(docs: Path, seed: int, samples: int = SAMPLES) -> None:
         for name, (planned, timing) in measure_planning(seed, samples).items()
     ]
     run = run_table("python -m benchmarks.planning", monotonic() - began)
-    publish(docs / "planner.md", {"Planning": table(["Case", "A plan exists", "Median", "Slowest"], rows), "Run": run})
+    publish(
+        docs / "guides/planner.md",
+        {"Planning": table(["Case", "A plan exists", "Median", "Slowest"], rows), "Run": run},
+    )
 
 
 def measure_planning(seed: int, samples: int) -> dict[str, Planning]:

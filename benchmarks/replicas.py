@@ -136,13 +136,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.replicas", description=__doc__)
     parser.add_argument("--seconds", type=float, default=20, help="of lifecycles")
     parser.add_argument("--live", type=int, default=20_000, help="how many commitments to keep live")
-    parser.add_argument("--update-docs", action="store_true", help="rewrite the tables in docs/scaling.md")
+    parser.add_argument("--update-docs", action="store_true", help="rewrite the tables in docs/guides/scaling.md")
     arguments = parser.parse_args()
     began = time.monotonic()
     tables = run(measure(arguments.seconds, arguments.live))
     if arguments.update_docs:
         how = run_table(" ".join([parser.prog, *sys.argv[1:]]), time.monotonic() - began)
-        publish(ROOT / "docs" / "scaling.md", tables | {"Costs run": how})
+        publish(ROOT / "docs/guides/scaling.md", tables | {"Costs run": how})
     else:
         print(*tables.values(), sep="\n\n")
 

@@ -1,5 +1,5 @@
 # Prometheus alert rules. List this file under `rule_files`. The thresholds suit the default settings.
-# docs/operations.md says what to do about each.
+# docs/guides/operations.md says what to do about each.
 groups:
   - name: capbroker
     rules:

@@ -17,7 +17,7 @@ def main() -> int:
 
     print("Running the experiments. This takes some minutes, and timings need an idle machine.", file=sys.stderr)
     results = asyncio.run(run_experiments(seed))
-    publish(DOCS / "evaluation.md", tables(results))
+    publish(DOCS / "internals/evaluation.md", tables(results))
     plots.draw(results, DOCS / "figures")
     study.report(DOCS, study.FIRST_SEED + seed - 1)
 

@@ -2,7 +2,8 @@
 
 A row says where an event leads, and which policy action the network is then owed. The action is sent only while
 the plan is fresh, so "owed" and "sent" differ; `reconcile.py` closes that gap. An event with no row is refused and
-changes nothing. The diagram in docs/lifecycle.md is drawn from this table: `python -m broker.rules.lifecycle_manager`.
+changes nothing. The diagram in docs/reference/lifecycle.md is drawn from this table by
+`python -m broker.rules.lifecycle_manager`.
 """
 
 from collections.abc import Mapping

@@ -53,11 +53,11 @@ def main() -> int:
     tables = _tables(outcomes)
     if arguments.update_docs and not obstacles and all(each.evidence for each in outcomes.values()):
         how = run_table(" ".join([_COMMAND, *sys.argv[1:]]), time.monotonic() - started)
-        publish(DOCS / "chaos.md", tables | {"Run": how})
+        publish(DOCS / "internals/chaos.md", tables | {"Run": how})
     else:
         print(*(f"\n{each}" for each in tables.values() if len(each.splitlines()) > 2), sep="\n")
         if arguments.update_docs:
-            print("docs/chaos.md is left as it was, since the run is not complete.")
+            print("docs/internals/chaos.md is left as it was, since the run is not complete.")
     for name, obstacle in obstacles.items():
         print(f"NOT RUN: {', '.join(map(str, chosen[name]))}. {obstacle}")
     if failed := [name for name, each in outcomes.items() if each.failures]:
@@ -76,7 +76,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--only", nargs="+", choices=_SET_UPS, default=list(_SET_UPS), help="only these set-ups")
     parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds, help="only these kinds of fault")
     parser.add_argument("--rate", type=float, default=ARRIVALS_PER_S, help="the robots that arrive each second")
-    parser.add_argument("--update-docs", action="store_true", help="put the results in docs/chaos.md")
+    parser.add_argument("--update-docs", action="store_true", help="put the results in docs/internals/chaos.md")
     arguments = parser.parse_args()
     if not arguments.rate > 0:
         parser.error("--rate must be above 0")

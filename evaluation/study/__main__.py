@@ -1,4 +1,4 @@
-"""Runs the study alone, and brings docs/study.md and its plot up to date."""
+"""Runs the study alone, and brings docs/internals/study.md and its plot up to date."""
 
 import argparse
 

@@ -59,7 +59,7 @@ def report(docs: Path, seed: int, seeds: int = SEEDS, sizes: Sequence[int] = SIZ
     for measure, title in _TITLES.items():
         print(f"\n{title}\n{_in_full(study, measure)}")
     run = run_table(f"python -m evaluation.study --seed {seed}", monotonic() - began)
-    publish(docs / "study.md", {"Results": _summary(study, max(sizes)), "Run": run})
+    publish(docs / "internals/study.md", {"Results": _summary(study, max(sizes)), "Run": run})
     _plot(study, sizes, docs / "figures")
     print("", *verdicts(study), sep="\n")
 

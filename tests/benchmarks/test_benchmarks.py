@@ -45,7 +45,7 @@ async def bench(arguments):
 @pytest.mark.parametrize(("parts", "sizes"), TINY.items())
 async def test_each_part_runs_and_writes_its_tables(parts, sizes, tmp_path):
     page = tmp_path / "performance.md"
-    page.write_text((ROOT / "docs/performance.md").read_text("utf-8"), "utf-8")
+    page.write_text((ROOT / "docs/internals/performance.md").read_text("utf-8"), "utf-8")
     status, output, errors = await bench(f"{parts} {sizes} --repeats 1 --clients 2 --page {page}")
     assert status == 0, errors
     first_table = output.strip().split("\n\n")[0].partition("\n")[2]

@@ -45,7 +45,7 @@ def test_no_service_is_root_or_open_beyond_loopback(file):
 
 @pytest.mark.parametrize("file", FILES)
 def test_every_secret_must_be_given_and_the_manual_makes_it(file):
-    manual = (ROOT / "docs/deployment.md").read_text()
+    manual = (ROOT / "docs/guides/deployment.md").read_text()
     made = re.search(r"for name in ([^;]+); do", manual)[1].split()
     for service in services_of(file).values():
         assert "$" not in "".join(service.get("command", ()))

@@ -145,7 +145,7 @@ def test_a_fault_that_cannot_be_made_is_named_and_does_not_pass(monkeypatch, cap
 
 def test_the_manual_has_a_place_for_each_table():
     tables = command._tables({"single": Outcome([(Fault("kill", ("nats",), 0, 0), 1.25)])}) | {"Run": "the run"}
-    page = rewrite((DOCS / "chaos.md").read_text(), tables)
+    page = rewrite((DOCS / "internals/chaos.md").read_text(), tables)
     assert all(each in page for each in tables.values())
 
 

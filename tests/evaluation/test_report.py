@@ -38,14 +38,11 @@ def test_a_run_that_falls_short_is_written_down_and_fails(tmp_path, monkeypatch,
     async def run_experiments(seed):
         return replace(SOUND, shipped={0.2: Shipped(0.994, 0, 9)})
 
-    pages = [tmp_path / name for name in ("evaluation.md", "planner.md", "study.md")]
+    pages = [tmp_path / name for name in ("internals/evaluation.md", "guides/planner.md", "internals/study.md")]
     for page in pages:
-        page.write_text(
-            re.sub(
-                r"(?s)(<!-- .+? -->).*?(<!-- end -->)", r"\1STALE\2", (ROOT / "docs" / page.name).read_text("utf-8")
-            ),
-            "utf-8",
-        )
+        published = (ROOT / "docs" / page.relative_to(tmp_path)).read_text("utf-8")
+        page.parent.mkdir(exist_ok=True)
+        page.write_text(re.sub(r"(?s)(<!-- .+? -->).*?(<!-- end -->)", r"\1STALE\2", published), "utf-8")
     monkeypatch.setattr(study, "report", partial(study.report, seeds=2, sizes=(3, 6)))
     monkeypatch.setattr(command, "run_experiments", run_experiments)
     monkeypatch.setattr(command, "DOCS", tmp_path)
@@ -57,7 +54,7 @@ def test_a_run_that_falls_short_is_written_down_and_fails(tmp_path, monkeypatch,
     text = "".join(page.read_text("utf-8") for page in pages)
     assert "123 (308)" in text
     assert "STALE" not in text
-    assert set(re.findall(r"\(figures/(.+)\)", text)) == {plot.name for plot in (tmp_path / "figures").iterdir()}
+    assert set(re.findall(r"\(\.\./figures/(.+)\)", text)) == {plot.name for plot in (tmp_path / "figures").iterdir()}
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_the_reference_names_everything(pages, names):
 
 
 def test_the_cli_page_names_every_command_and_option():
-    page = (ROOT / "docs/cli.md").read_text()
+    page = (ROOT / "docs/reference/cli.md").read_text()
     commands = get_command(app).commands
     options = {name for each in commands.values() for option in each.params for name in option.opts if name[0] == "-"}
     assert len(options) > 10

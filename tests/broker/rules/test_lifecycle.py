@@ -179,4 +179,4 @@ async def test_every_verb_in_every_state_over_the_bus(stack, state):
 
 
 def test_the_diagram_in_the_docs_is_drawn_from_the_table():
-    assert f"```mermaid\n{diagram()}\n```" in (ROOT / "docs/lifecycle.md").read_text()
+    assert f"```mermaid\n{diagram()}\n```" in (ROOT / "docs/reference/lifecycle.md").read_text()

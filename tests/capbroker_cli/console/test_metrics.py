@@ -159,5 +159,5 @@ async def test_the_alert_rules_and_the_manual_name_real_metrics(site):
             assert matching, rule["alert"]
             assert used <= {"job", "instance", *matching[0].labels}, rule["alert"]
 
-    documented = re.findall(r"`(capbroker_\w+?)(?:_total)?`", (ROOT / "docs/operations.md").read_text())
+    documented = re.findall(r"`(capbroker_\w+?)(?:_total)?`", (ROOT / "docs/guides/operations.md").read_text())
     assert set(documented) == {family.name for family in families if family.name.startswith("capbroker_")}

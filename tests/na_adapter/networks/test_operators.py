@@ -44,7 +44,7 @@ async def authorizer():
 
 def from_the_manual(operator, rig, monkeypatch, authorizer=None):
     """The manual's table, with every address turned to a stand-in."""
-    manual = (ROOT / "docs/networks.md").read_text()
+    manual = (ROOT / "docs/guides/networks.md").read_text()
     [example] = re.findall(rf"^#+ {operator}\n.*?```toml\n(.*?)```", manual, re.S | re.M)
     for variable in re.findall(r'env = "(\w+)"', example):
         monkeypatch.setenv(variable, SECRET)

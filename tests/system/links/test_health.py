@@ -69,7 +69,7 @@ async def test_a_broker_that_is_stuck_while_nats_and_its_store_work_needs_a_rest
 
 
 def test_the_manual_says_what_to_do_about_each_alert_and_obstacle():
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/guides/operations.md").read_text()
     alerts = re.findall(r"alert: (\w+)", (ROOT / "deploy/alerts.yaml").read_text())
     assert re.findall(r"(?m)^\| `(Capbroker\w+)`", manual) == alerts
     for obstacle in (health._NO_NATS, health._NO_STORE, health._NO_LOG, health._BEHIND):

@@ -1,4 +1,4 @@
-"""The steps of docs/backup.md and docs/scaling.md, with the real command."""
+"""The steps of docs/guides/backup.md and docs/guides/scaling.md, with the real command."""
 
 from capbroker import Client
 from tests.support.processes import Process, capbroker
