@@ -164,7 +164,7 @@ def policy_command(record: Record, link: Link) -> bytes:
             "preempt": terms.preempt,
         }
         if window:
-            times = {"since": record.created_at, "start": plan.start, "until": window.closes}
+            times = {"since": min(record.created_at, window.opens), "start": plan.start, "until": window.closes}
             queue = {
                 "ahead": window.opens > record.created_at,
                 "place_only": window.place_only or is_elsewhere,

@@ -55,6 +55,10 @@ def on_leap(step: Step, by_s: float) -> None:
             setattr(record, name, at + by_s)
     if record.proposal and record.proposal.deadline:
         record.proposal = replace(record.proposal, deadline=record.proposal.deadline + by_s)
+    if record.window:
+        # The Network Agent passes over a place in its queue whose window seems to have closed.
+        record.window = replace(record.window, closes=record.window.closes + by_s)
+        step.owe()
     if record.state is not State.PENDING:
         step.tell(EventType.ENFORCEMENT, reason=f"the clock was set forward by {by_s:.0f} s, and so were its deadlines")
 
@@ -66,6 +70,8 @@ def pull_back_timers(step: Step) -> None:
         return
     record.changed_at, record.heard_at = step.now, min(record.heard_at, step.now)
     record.look_at = record.look_at and step.now
+    if record.window and latest < record.window.opens <= record.created_at:
+        record.window = replace(record.window, opens=step.now)  # Or all who come later would be ahead in the queue.
     for link in record.links.values():
         link.leave_at = link.leave_at and step.now
         if link.policy and link.policy.resend_at:

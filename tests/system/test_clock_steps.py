@@ -13,7 +13,7 @@ from capbroker_runtime.store.leases import Leases
 from evaluation.simulation.machines import CURRENT, EPOCH, VirtualLoop
 from tests.support.plant import FOUR_K, HD, on_virtual_time, phase
 from tests.support.postgres import fetch
-from tests.system.terms.steps import send
+from tests.system.terms.steps import enqueue, send, state
 
 HOUR, TTL_S = 3600, 6
 BROKER, ADAPTER = "broker", "default"
@@ -108,6 +108,22 @@ async def test_a_step_that_lasts_is_followed_and_ends_no_job(plant, step, by_s):
     assert (await ended.get()).state == "released"
     assert abs((await plant.client.envelope()).issued_at.timestamp() - time.time() - by_s) < TTL_S
     await check_next_envelope_counts_and_expires(plant)
+
+
+@pytest.mark.parametrize("by_s", [HOUR, -HOUR])
+@on_virtual_time
+async def test_a_step_that_lasts_costs_no_job_its_place_in_the_queue(plant, step, by_s):
+    await plant.open(30, envelope_ttl_s=TTL_S)
+    running = await plant.run_job("running", phase(FOUR_K, 7200))
+    first = await enqueue(plant, "first", phase(FOUR_K, 7200))
+    step(by_s, *BOTH, "nats")
+    await plant.wait(FOLLOWED_S)
+    await enqueue(plant, "second", phase(FOUR_K, 7200))
+    await running.done()
+    await plant.wait(3)
+
+    assert [await state(plant, each) for each in ("first", "second")] == ["committed", "pending"]
+    assert abs((await first).commitment.schedule[0].start.timestamp() - time.time() - by_s) < 5
 
 
 @on_virtual_time
