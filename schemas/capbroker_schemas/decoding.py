@@ -11,7 +11,7 @@ from capbroker_schemas.errors import Code
 from capbroker_schemas.fields import NO_CONTROLS, TOKEN, Request
 from capbroker_schemas.limits import MAX_BODY_BYTES, MAX_ENTRIES, MAX_FAULTS, MAX_VALUES
 from capbroker_schemas.refusal import Refusal
-from capbroker_schemas.sizes import Location, TooLarge, check_entries, has_more_values
+from capbroker_schemas.sizes import Container, Location, TooLarge, check_entries, has_more_values
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -60,10 +60,10 @@ def check_document(
     *,
     whole: str = "body",
     where: Callable[[Location], str] = lambda location: "",
-) -> None:
-    """Refuse plain data that has more entries than the model takes, whatever they hold."""
+) -> list[Container]:
+    """Refuse plain data that has more entries than the model takes, whatever they hold. Returns its unread parts."""
     try:
-        check_entries(model, document, max_entries, max_values)
+        return check_entries(model, document, max_entries, max_values)
     except TooLarge as excess:
         message = f"{where(excess.location)}{_path(excess.location) or whole}: {excess.advice}"
         raise Refusal(Code.TOO_LARGE, message) from None
@@ -101,7 +101,7 @@ def explain(
 
 
 def _counted(model: type[BaseModel], body: bytes, max_values: int) -> bytes:
-    """The body as it was counted: of a key that is repeated, only the last value was."""
+    """The body as it was counted: without the earlier values of a repeated key, and with its unread parts emptied."""
     is_too_large = has_more_values(body, max_values)
     try:
         # Of one that is too large, the beginning is enough to name the field.
@@ -110,7 +110,8 @@ def _counted(model: type[BaseModel], body: bytes, max_values: int) -> bytes:
         if not is_too_large:
             return body  # The model's own reading says what is wrong with it.
         document = None
-    check_document(model, document, max_values=max_values)
+    for part in check_document(model, document, max_values=max_values):
+        part.clear()  # Pydantic would copy it again for each fault beside it.
     if is_too_large:
         raise Refusal(Code.TOO_LARGE, f"body: holds more than {max_values} values; send fewer")
     return to_json(document)

@@ -3,8 +3,7 @@
 The nulls are found from the errors that they cause, so a message without such a null pays nothing for the rule.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import reduce
 from operator import getitem
 from typing import Any, TypeVar
@@ -47,13 +46,18 @@ def _is_null(value: Any, location: Location) -> bool:
         return False
 
 
-def _without(nulls: Iterable[Location], value: object) -> object:
-    """A copy that lacks these nulls. An array keeps its own, as it has no way to leave an item absent."""
-    inside: dict[int | str, list[Location]] = defaultdict(list)
+def _without(nulls: Iterable[Location], value: Any) -> object:
+    """A copy that lacks these nulls. Only the containers on the way to a null are copied."""
+    copies: dict[Location, Any] = {}
+
+    def copy_at(location: Location) -> Any:
+        if location not in copies:
+            original = copy_at(location[:-1])[location[-1]] if location else value
+            copies[location] = list(original) if isinstance(original, (list, tuple)) else dict(original)
+            if location:
+                copies[location[:-1]][location[-1]] = copies[location]
+        return copies[location]
+
     for location in filter(None, nulls):
-        inside[location[0]].append(location[1:])
-    if inside and isinstance(value, Mapping):
-        return {key: _without(inside[key], item) for key, item in value.items() if item is not None or not inside[key]}
-    if inside and isinstance(value, list | tuple):
-        return [_without(inside[index], item) for index, item in enumerate(value)]
-    return value
+        del copy_at(location[:-1])[location[-1]]
+    return copies.get((), value)

@@ -9,6 +9,9 @@ from pydantic.fields import FieldInfo
 from capbroker_schemas.limits import MAX_KEY_CHARS
 
 Location = tuple[int | str, ...]
+Container = list[Any] | dict[Any, Any]
+
+_CONTAINERS = (list, dict)
 
 
 class TooLarge(Exception):
@@ -29,14 +32,16 @@ def has_more_values(json: bytes, limit: int) -> bool:
     return len(pieces) > 4 * limit or exceeds(b"".join(pieces[::2]))
 
 
-def check_entries(model: type[BaseModel], document: object, max_entries: int, max_values: int) -> None:
-    """`max_entries` is for an array or object with no limit of its own, and `max_values` for all of them together."""
-    left = max_values
+def check_entries(model: type[BaseModel], document: object, max_entries: int, max_values: int) -> list[Container]:
+    """`max_entries` is for an array or object with no limit of its own, and `max_values` for all of them together.
 
-    def check(shape: _Shape, value: Any) -> None:
+    Returns the arrays and objects whose content the model never reads, such as those in unknown fields.
+    """
+    left = max_values
+    unread: list[Container] = []
+
+    def check(shape: _Shape, value: Container) -> None:
         nonlocal left
-        if not isinstance(value, list | dict):
-            return
         if len(value) > (limit := shape.max_length or max_entries):
             raise TooLarge(f"has too many entries; send at most {limit}")
         # A field that is missing costs as much as one that is wrong.
@@ -44,16 +49,21 @@ def check_entries(model: type[BaseModel], document: object, max_entries: int, ma
             raise TooLarge(f"takes the whole past {max_values} values; send fewer")
         if shape.each and isinstance(value, dict) and max(map(len, value), default=0) > MAX_KEY_CHARS:
             raise TooLarge(f"has a key of more than {MAX_KEY_CHARS} characters; shorten it")
-        if shape.each or shape.fields:
-            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
-                if inner := shape.each or shape.fields.get(key):
-                    try:
-                        check(inner, item)
-                    except TooLarge as excess:
-                        excess.location = (key, *excess.location)
-                        raise
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            if not isinstance(item, _CONTAINERS):
+                continue
+            if shape is _PLAIN or (shape.fields and key not in shape.fields):
+                unread.append(item)
+                continue
+            try:
+                check(shape.each or shape.fields.get(key) or _PLAIN, item)
+            except TooLarge as excess:
+                excess.location = (key, *excess.location)
+                raise
 
-    check(_shape_of_model(model), document)
+    if isinstance(document, _CONTAINERS):
+        check(_shape_of_model(model), document)
+    return unread
 
 
 class _Shape(NamedTuple):
@@ -61,16 +71,22 @@ class _Shape(NamedTuple):
 
     max_length: int | None
     each: "_Shape | None"
-    fields: "dict[object, _Shape]"
+    fields: "dict[object, _Shape | None]"
     required: int = 0
+
+
+# For a container in the place of a plain value. A validator may look one level into it, as for a fallback's name.
+_PLAIN = _Shape(None, None, {})
 
 
 @cache
 def _shape_of_model(model: type[BaseModel]) -> _Shape:
     fields = model.model_fields
-    shapes = {field.alias or name: _shape(field.annotation, _max_length(field)) for name, field in fields.items()}
+    shapes: dict[object, _Shape | None] = {
+        field.alias or name: _shape(field.annotation, _max_length(field)) for name, field in fields.items()
+    }
     required = sum(field.is_required() for field in fields.values())
-    return _Shape(None, None, {name: shape for name, shape in shapes.items() if shape}, required)
+    return _Shape(None, None, shapes, required)
 
 
 def _shape(annotation: object, max_length: int | None = None) -> _Shape | None:

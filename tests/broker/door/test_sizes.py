@@ -37,6 +37,7 @@ def refusal_of(model, document):
         (Trajectory, {"unknown": MANY}, "body: holds more than 60000 values"),
         (CapacityChange, dict.fromkeys(range(5000), "x"), "body: has too many entries; send at most 4096"),
         (Envelope, {"segments": MANY}, "segments: has too many entries; send at most 4096"),
+        (Result, {"reason": [""] * 5000}, "reason: has too many entries; send at most 4096"),
         (Result, {"warnings": [""] * 5000}, "warnings: has too many entries; send at most 4096"),
         (CapChange, {"supportable": {"k" * 10**6: [1] * 4000}}, "supportable: has a key of more than 256 characters"),
         (PolicyCommand, {"schedule": [{"fallbacks": MANY[:4000]}] * 80}, "body: holds more than 60000 values"),
@@ -59,6 +60,21 @@ def test_faults_that_are_too_many_to_list_are_counted():
 def test_a_repeated_key_hides_nothing_from_the_count():
     body = b'{"kind": "lost", "supportable": {"a": [' + b"1," * 50_000 + b'1], "a": ["b"]}}'
     assert decode(CapChange, body).supportable == {"a": ["b"]}
+
+
+@pytest.mark.parametrize(("field", "kept"), [("unknown", []), ("reason", [[]] * 100)])
+def test_nesting_that_the_model_never_reads_is_not_handed_to_it(monkeypatch, field, kept):
+    handed, nested = [], json.loads("[" * 100 + "]" * 100)
+    monkeypatch.setattr(CapChange, "model_validate_json", lambda body, extra: handed.append(json.loads(body)))
+    decode(CapChange, compact({"kind": "lost", field: [nested] * 100}))
+    assert handed == [{"kind": "lost", field: kept}]
+
+
+def test_a_long_policy_command_may_write_its_fallbacks_as_objects():
+    times = {"start": "2030-01-01T10:00:00Z", "end": "2030-01-01T11:00:00Z"}
+    slot = {"phase": "p", "profile": HD, "fallbacks": [{"profile": "sd", "more": [1]}]} | times
+    command = {"commitment_id": "a.b", "policy_revision": 1, "action": "release", "schedule": [slot] * 256}
+    assert decode(PolicyCommand, compact(command)).schedule[-1].fallbacks == ("sd",)
 
 
 def test_commas_and_brackets_in_text_are_no_values():
