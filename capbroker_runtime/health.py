@@ -3,6 +3,7 @@
 import asyncio
 from secrets import token_hex
 
+from capbroker.nats.connection import BUS_ERRORS
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.ownership import Ownership
@@ -74,12 +75,16 @@ class Health:
         try:
             async with asyncio.timeout(_PROBE_S):
                 await self._write_to_store()
+                step = _NO_NATS  # A silent link counts as connected for seconds, and is no fault of the log.
+                await self._bus.connection.flush()
+                if not self._bus.connection.is_connected:
+                    return step
                 step = _NO_LOG
                 if any(await self._bus.store_all([(self._probe_subject, b"", None)])):
                     return step
                 step = _BEHIND
                 await self._caught_up()
-        except (StoreError, TimeoutError):
+        except (StoreError, *BUS_ERRORS):
             return step
         return None
 

@@ -149,7 +149,10 @@ class Tail:
             waiting.append(message)
             self._arrived.set()
 
-        consumer = await self._create_consumer()
+        # An answer that was lost with the old link would be awaited for seconds on the new link.
+        async with asyncio.timeout(None) as creating:
+            with self._bus.on_reconnect(lambda: None if creating.expired() else creating.reschedule(0)):
+                consumer = await self._create_consumer()
         subscription = await connection.subscribe(connection.new_inbox(), cb=receive)
         self._consumer, self._handled, self._refusals = consumer, 0, 0
         self._signal_progress()

@@ -118,6 +118,22 @@ def test_all_come_back_after_reconnects_that_are_reset_after_the_greeting(tmp_pa
     run(play())
 
 
+async def test_a_reader_does_not_wait_for_an_answer_that_was_lost_with_the_old_link(bare, monkeypatch):
+    async with Relay(bare.nats.port) as relay, broker_on(f"nats://127.0.0.1:{relay.port}", bare.directory) as broker:
+        asked = asyncio.Event()
+
+        async def unanswered(stream):
+            asked.set()
+            await asyncio.Event().wait()
+
+        with monkeypatch.context() as patch:
+            patch.setattr(broker.bus.jetstream, "stream_info", unanswered)
+            relay.cut()
+            await eventually(asked.is_set)
+        relay.cut()
+        await eventually(lambda: all(each.is_following for each in broker.bus.followers))
+
+
 async def test_a_service_whose_connection_cannot_come_back_fails(bare, monkeypatch):
     async with Relay(bare.nats.port) as relay, broker_on(f"nats://127.0.0.1:{relay.port}", bare.directory) as broker:
         with broker.bus.on_reconnect(lambda: 1 / 0):

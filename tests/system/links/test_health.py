@@ -9,8 +9,10 @@ import pytest
 
 from capbroker_runtime import health
 from capbroker_runtime.bus.streams import EVENTS, LOG
+from evaluation.rig.relay import Relay
 from tests.support.samples import ROOT, inspection
 from tests.support.waiting import eventually
+from tests.system.links.servers import broker_on
 
 
 @pytest.fixture(autouse=True)
@@ -66,6 +68,16 @@ async def test_a_broker_that_is_stuck_while_nats_and_its_store_work_needs_a_rest
         assert not await stack.broker.is_healthy()
     await finds(stack.broker, "none")
     assert not await stack.broker.health.needs_restart()
+
+
+async def test_a_silent_link_is_not_blamed_on_the_log(bare, monkeypatch):
+    monkeypatch.setattr("capbroker.nats.link._PING_S", 3600)
+    async with Relay(bare.nats.port) as relay, broker_on(f"nats://127.0.0.1:{relay.port}", bare.directory) as broker:
+        relay.silence()
+        await finds(broker, "NATS is not connected")
+        assert broker.bus.connection.is_connected
+        relay.cut()
+        await finds(broker, "none")
 
 
 def test_the_manual_says_what_to_do_about_each_alert_and_obstacle():
