@@ -18,7 +18,7 @@ from broker.store.store_format import SCHEMA as BROKER_SCHEMA
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.console.routes import Console, page_routes
 from capbroker_cli.hosting.http_server import application, health_routes, metrics_route, read_token, serving
-from capbroker_cli.hosting.nats_server import NatsServer
+from capbroker_cli.hosting.nats_server import NatsServer, find_binary
 from capbroker_cli.hosting.settings import Settings
 from capbroker_runtime.service import Service
 from capbroker_runtime.store.engines import database_at
@@ -78,6 +78,11 @@ class Host:
 
     async def start_stack(self, data: Path, port: int, mqtt_port: int = 0) -> str:
         """NATS, the adapter, and then the Broker, which so finds an envelope at once. Returns the NATS URL."""
+        if (self._settings.broker.stream_replicas or 1) > 1:
+            raise CannotStart(
+                "stream_replicas needs a cluster of that many nodes, and `up` runs one; remove the setting"
+            )
+        find_binary()
         with _listen(port, "--port"):
             _listen(mqtt_port, "--mqtt-port").close()
         await _check_stores(data)

@@ -94,7 +94,7 @@ class NatsServer:
         await self._copying
 
     async def _spawn(self) -> None:
-        binary = _binary()
+        binary = find_binary()
         self._has_news, self._write_error, self._last_line = asyncio.Event(), None, "it gave no reason"
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
@@ -169,7 +169,7 @@ class NatsServer:
         raise CannotStart(f"nats-server stopped at once: {reason}")
 
 
-def _binary() -> str:
+def find_binary() -> str:
     named = os.environ.get("NATS_SERVER")
     search = os.pathsep.join([sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent), *os.get_exec_path()])
     if binary := shutil.which(named) if named else shutil.which("nats-server", path=search):

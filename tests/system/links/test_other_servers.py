@@ -7,7 +7,7 @@ import pytest
 
 from capbroker import Client, Refusal
 from capbroker.nats.connection import CannotStart, connect
-from capbroker_cli.hosting.nats_server import _binary
+from capbroker_cli.hosting.nats_server import find_binary
 from evaluation.rig.ports import lasting_port
 from tests.support.samples import inspection
 from tests.support.waiting import eventually
@@ -70,7 +70,7 @@ async def test_jetstream_in_another_domain_behind_a_leaf_node(tmp_path, monkeypa
     port = lasting_port()
     async with nats_with(tmp_path, "hub", jetstream={"domain": "hub"}, leafnodes={"listen": address}) as hub:
         options = "--config", tmp_path / "leaf.conf", "--addr", "127.0.0.1", "--port", str(port)
-        leaf = await asyncio.create_subprocess_exec(_binary(), *options, stderr=asyncio.subprocess.DEVNULL)
+        leaf = await asyncio.create_subprocess_exec(find_binary(), *options, stderr=asyncio.subprocess.DEVNULL)
         url = f"nats://127.0.0.1:{port}"
 
         async def reaches_the_hub():

@@ -99,3 +99,14 @@ async def test_up_with_a_broker_store_that_is_not_the_logs(tmp_path):
         with pytest.raises(CannotStart, match="another Broker's store"):
             await host.start_stack(tmp_path, 0)
     assert {each.name: each.read_bytes() for each in tmp_path.glob("*.db*")} == {"broker.db": before}
+
+
+@pytest.mark.parametrize(
+    ("settings", "binary", "reason"), [({"stream_replicas": 3}, "", "needs a cluster"), ({}, "missing", "cannot find")]
+)
+async def test_up_that_could_not_run_its_server_makes_no_data_folder(tmp_path, monkeypatch, settings, binary, reason):
+    monkeypatch.setenv("NATS_SERVER", binary)
+    async with Host(Settings.model_validate({"broker": settings})) as host:
+        with pytest.raises(CannotStart, match=reason):
+            await host.start_stack(tmp_path / "data", 0)
+    assert not (tmp_path / "data").exists()
