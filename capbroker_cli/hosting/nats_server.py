@@ -9,20 +9,19 @@ import shutil
 import signal
 import sys
 import sysconfig
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 from capbroker.nats.connection import CannotStart
 from capbroker.nats.context import OwnServer
+from capbroker_runtime.store.sqlite import try_writing
 from capbroker_runtime.telemetry.logs import log
 
 _START_TIMEOUT_S = 60.0
 _STOP_TIMEOUT_S = 10.0
 _PR_SET_PDEATHSIG = 1
 _LOOK_S = 1.0
-_ROOM_BYTES = 2**19
 _WRITE_ERROR = re.compile(r"\[ERR\] .*(critical write error|will be disabled|no space left on device)", re.IGNORECASE)
 _SETTINGS: dict[str, object] = {
     # As in deploy/nats: a connection that has gone silent is dropped in seconds, and swallows no more requests.
@@ -126,10 +125,8 @@ class NatsServer:
                         raise
 
     def _has_room(self) -> bool:
-        """By trying, as the free space that a disk reports leaves out a quota."""
         try:
-            with tempfile.TemporaryFile(dir=self.directory) as trial:
-                trial.write(os.urandom(_ROOM_BYTES))
+            try_writing(self.directory)
         except OSError:
             return False
         return True

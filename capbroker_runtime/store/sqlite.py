@@ -4,6 +4,7 @@ import asyncio
 import os
 import re
 import sqlite3
+import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AsyncExitStack, closing, contextmanager
@@ -25,6 +26,8 @@ PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA wal_autocheckpoint 
 PRAGMA cache_size = -16000;
 """
 _QUICK_COMMIT_S = 0.005
+# About what making the tables takes.
+_ROOM_BYTES = 2**19
 
 
 class Sqlite(Database):
@@ -46,7 +49,7 @@ class Sqlite(Database):
         self._schema_version: int | None = None
 
     async def glance(self) -> tuple[str | None, str]:
-        path, store_id = store_path(self._location), None
+        path, store_id, is_current = store_path(self._location), None, False
         with _refusing(path):
             if not os.access(nearest := next(each for each in (path, *path.parents) if each.exists()), os.W_OK):
                 raise PermissionError(f"{nearest} cannot be written")
@@ -56,13 +59,15 @@ class Sqlite(Database):
                 # On closing, a writer would apply the WAL that a crash left, and a reader would leave an empty WAL.
                 mode = "ro" if os.path.exists(f"{path}-wal") else "rw"
                 with closing(sqlite3.connect(f"{path.as_uri()}?mode={mode}", uri=True)) as connection:
-                    self.schema.pending(self._version(connection, path), path)
+                    is_current = not self.schema.pending(self._version(connection, path), path)
                     if connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'identity'").fetchone():
                         [store_id] = connection.execute("SELECT max(store_id) FROM identity").fetchone()
             if os.path.exists(f"{path}.lock"):
                 with _lock(path):
                     pass
             refuse_if_moved(path)
+            if not is_current:
+                try_writing(nearest if nearest.is_dir() else nearest.parent)
         return store_id, await self.copy_id()
 
     async def open(self) -> None:
@@ -175,6 +180,12 @@ def _refusing(path: Path) -> Iterator[None]:
         ) from None
     except (sqlite3.Error, OSError) as error:
         raise CannotStart(f"cannot open the store {path}: {error}") from None
+
+
+def try_writing(folder: Path) -> None:
+    """Raise OSError if the disk is full. The free space that a disk reports would leave out a quota."""
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        trial.write(os.urandom(_ROOM_BYTES))
 
 
 def _lock(path: Path) -> BaseFileLock:

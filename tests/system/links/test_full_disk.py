@@ -83,3 +83,17 @@ async def test_up_is_not_ready_while_a_disk_is_full_and_goes_on_once_it_has_room
         with suppress(ProcessLookupError):
             up.kill()
         await up.wait()
+
+
+async def test_a_first_start_on_a_full_disk_leaves_no_stream_and_no_file(bare, tmp_path):
+    require_mounts(tmp_path)
+    (tmp_path / "data").mkdir()
+    script = 'mount -t tmpfs -o size=4k stores data; echo > data/filler; "$@" 2>&1 || ls data'
+    command = CAPBROKER, "broker", "--store", "data/broker.db", "--nats", bare.nats.url
+    broker = await asyncio.create_subprocess_exec(
+        *UNSHARE, script, "sh", *command, cwd=tmp_path, env=environment(), stdout=-1
+    )
+    refusal, *files = (await broker.communicate())[0].decode().splitlines()
+    assert "No space left" in refusal
+    assert files == ["filler"]
+    assert await bare.raw.jetstream().streams_info() == []
