@@ -4,12 +4,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from capbroker import Client, Code, Refusal
-from capbroker.caller import Body
+from capbroker import Client, Code, Refusal, Verdict
+from capbroker.caller import Body, refusal_of
 from capbroker.nats.context import DEFAULT_URL
 from capbroker_cli.commands.asking import from_arguments, pairs, print_answer
 from capbroker_cli.commands.options import AsJson, NatsUrl
 from capbroker_cli.commands.reading import load
+from capbroker_cli.commands.unknown_ids import advised
 from capbroker_cli.output import views
 from capbroker_cli.output.outcome import reporting
 from capbroker_schemas.commands import Adaptation, Amendment, Verb
@@ -106,7 +107,10 @@ def history(commitment_id: Id, nats: NatsUrl = DEFAULT_URL, as_json: AsJson = Fa
     """Show a commitment's events so far."""
 
     async def ask(client: Client) -> HistoryPage:
-        return HistoryPage(events=await client.history(commitment_id), next=None)
+        try:
+            return HistoryPage(events=await client.history(commitment_id), next=None)
+        except Refusal as refusal:
+            raise refusal if as_json else await advised(client, commitment_id, refusal) from None
 
     print_answer(nats, as_json, ask, views.history)
 
@@ -117,4 +121,15 @@ def sync(nats: NatsUrl = DEFAULT_URL, as_json: AsJson = False) -> None:
 
 
 def _send(nats: str, as_json: bool, commitment_id: str, verb: str, body: Body = None) -> None:
-    print_answer(nats, as_json, lambda client: client.send(commitment_id, verb, body), views.verdict)
+    async def ask(client: Client) -> Verdict:
+        if as_json:
+            return await client.send(commitment_id, verb, body)
+        try:
+            verdict = await client.send(commitment_id, verb, body)
+            if verdict.error:
+                raise refusal_of(verdict)
+        except Refusal as refusal:
+            raise await advised(client, commitment_id, refusal) from None
+        return verdict
+
+    print_answer(nats, as_json, ask, views.verdict)

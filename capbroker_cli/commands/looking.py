@@ -27,6 +27,8 @@ from capbroker_schemas.fields import TOKEN
 from capbroker_schemas.holders import HolderPage
 from vda5050_bridge.names import agent_of
 
+_LIKE_AN_ADDRESS = re.compile(r"(?=.*[.:])[0-9A-Fa-f.:,/* ]+")
+
 Scope = Annotated[str | None, Argument(metavar="AGENT|ID", help="Without it, every commitment.")]
 Agent = Annotated[str | None, Option(metavar="A", help="The same as AGENT.")]
 
@@ -44,7 +46,7 @@ def list_(
     as_json: AsJson = False,
 ) -> None:
     """List the commitments, or those that hold a domain's capacity at some time."""
-    scope, address = _either(scope, agent, "AGENT and --agent"), device and (as_address(device) or device)
+    scope, address = _either(scope, agent, "AGENT and --agent"), device and _read_device(device)
     if at is not None and state:
         raise BadParameter("--state does not go with --at, which shows each holder's status at that time")
 
@@ -106,6 +108,13 @@ def _either(argument: str | None, option: str | None, names: str) -> str | None:
     if None not in (argument, option) and argument != option:
         raise BadParameter(f"{names} differ; give one")
     return option if argument is None else argument
+
+
+def _read_device(text: str) -> str:
+    """A mistyped address must not pass for a device that holds nothing."""
+    if (address := as_address(text)) is None and _LIKE_AN_ADDRESS.fullmatch(text):
+        raise BadParameter(f"--device: {text!r} is no IP address; give one whole address, such as 10.45.0.2")
+    return address or text
 
 
 async def _commitments(client: Client, scope: str | None, state: State | None) -> list[Commitment]:

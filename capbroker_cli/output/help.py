@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from typer import BadParameter
 from typer.core import TyperArgument, TyperCommand, TyperGroup, TyperOption
 
 from capbroker.printable import printable
@@ -21,7 +22,11 @@ class Command(TyperCommand):
         """A usage error quotes the arguments as they are, and a pasted one may hold control characters."""
         fail = ctx.fail
         ctx.fail = lambda message: fail(printable(message))
-        return super().parse_args(ctx, args)
+        try:
+            return super().parse_args(ctx, args)
+        except BadParameter as error:
+            error.message = error.message.removeprefix("Value error, ")
+            raise
 
 
 class Group(TyperGroup):

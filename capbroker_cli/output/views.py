@@ -53,11 +53,16 @@ def verdict(answer: Verdict) -> RenderableType:
 
 
 def commitments(page: CommitmentPage) -> RenderableType:
+    headers = ["Commitment", "Workflow", "State", "Phase", "Network"]
     rows = [
-        (named(each.commitment_id), each.workflow_id, _standing(each), each.phase or "-", enforcement(each))
+        [named(each.commitment_id), each.workflow_id, _standing(each), each.phase or "-", enforcement(each)]
         for each in page.commitments
     ]
-    return table(["Commitment", "Workflow", "State", "Phase", "Network"], rows) if rows else "No commitments."
+    reasons = [each.reason if each.state is State.ABORTED else None for each in page.commitments]
+    if any(reasons):
+        headers.append("Why aborted")
+        rows = [[*row, reason or "-"] for row, reason in zip(rows, reasons, strict=True)]
+    return table(headers, rows) if rows else "No commitments."
 
 
 def history(page: HistoryPage) -> RenderableType:
