@@ -51,6 +51,8 @@ def main() -> int:
     outcomes = {name: _run(name, faults, arguments) for name, faults in chosen.items() if name not in obstacles}
 
     tables = _tables(outcomes)
+    if any(each.evidence for each in outcomes.values()):
+        print(f"\n{report.loads(outcomes)}")
     if arguments.update_docs and not obstacles and all(each.evidence for each in outcomes.values()):
         how = run_table(" ".join([_COMMAND, *sys.argv[1:]]), time.monotonic() - started)
         publish(DOCS / "internals/chaos.md", tables | {"Run": how})
@@ -113,7 +115,6 @@ def _tables(outcomes: dict[str, Outcome]) -> dict[str, str]:
     return {
         "Faults without replicas": report.single_faults(recoveries("single", "up")),
         "Faults with replicas": report.replicated_faults(recoveries("replicated", "relayed")),
-        "Counts": report.loads(outcomes),
         "Checks": report.checks(outcomes),
     }
 

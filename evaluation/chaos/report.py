@@ -53,26 +53,26 @@ def too_slow(outcome: Outcome) -> list[str]:
 
 
 def checks(outcomes: Mapping[str, Outcome]) -> str:
-    """A check that a set-up did not make has an empty cell."""
-    results = {
-        name: {promise: f"FAILED ({len(found):,})" if found else "holds" for promise, found in each.breaches.items()}
-        for name, each in outcomes.items()
-    }
-    return _side_by_side("Check", results)
+    done = sum((Counter(work(each.evidence)) for each in outcomes.values() if each.evidence), Counter[str]())
+    load = f"{done['commitments']:,} commitments, {done['verdicts']:,} verdicts and {done['events']:,} events"
+    rows = []
+    for promise in dict.fromkeys(promise for each in outcomes.values() for promise in each.breaches):
+        failed = [
+            f"{name} ({len(found):,})" for name, each in outcomes.items() if (found := each.breaches.get(promise))
+        ]
+        rows.append([promise, f"FAILED in {', '.join(failed)}" if failed else "holds"])
+    return table([f"Over {load}", "Result"], rows)
 
 
 def loads(outcomes: Mapping[str, Outcome]) -> str:
-    return _side_by_side("Count", {name: _counts(each.evidence) for name, each in outcomes.items() if each.evidence})
+    columns = {name: _counts(each.evidence) for name, each in outcomes.items() if each.evidence}
+    rows = dict.fromkeys(row for column in columns.values() for row in column)
+    return table(["Count", *columns], [[row, *(column[row] for column in columns.values())] for row in rows])
 
 
 def _counts(evidence: Evidence) -> dict[str, str]:
     extra = {"capacity drops": len(evidence.drops), "commands that a wipe destroyed unread": len(destroyed(evidence))}
     return {name: f"{n:,}" for name, n in (work(evidence) | uses(evidence) | extra | occasions(evidence)).items()}
-
-
-def _side_by_side(corner: str, columns: Mapping[str, Mapping[str, str]]) -> str:
-    rows = dict.fromkeys(row for column in columns.values() for row in column)
-    return table([corner, *columns], [[row, *(column.get(row, "") for column in columns.values())] for row in rows])
 
 
 def _limit(trial: Trial) -> str:

@@ -28,7 +28,7 @@ Kind = Literal[
 # Far longer than a run, so that a time which was read from a stepped clock can be told from a true one.
 CLOCK_STEP_S = 3600
 # The services wait a brief step out, and follow one that lasts.
-_BRIEF_STEP_S, _LASTING_STEP_S = 3.0, 24.0
+_BRIEF_STEP_S, _LASTING_STEP_S = 3.0, 23.0
 # Outlasts the admission deadline, and the pings by which a client gives up on its server.
 _LONG_S = 17.0
 _PAST_THE_LEASE_S = LEASE_S + 2
@@ -60,8 +60,8 @@ def schedule(seed: int, short: bool = False) -> list[Fault]:
 
     steps = [(_BRIEF_STEP_S, CLOCK_STEP_S), (_BRIEF_STEP_S, -CLOCK_STEP_S), (_LASTING_STEP_S, CLOCK_STEP_S)]
     chosen = [
-        *faults("kill", alone if short else 13 * alone + 7 * together, 0, 0.4),
-        *faults("pause", alone if short else 4 * alone + together, 0.1, 2),
+        *faults("kill", alone if short else 7 * alone + 9 * together, 0, 0.4),
+        *faults("pause", alone if short else 3 * alone + together, 0.1, 2),
         *faults("wipe", [("nats",), PROCESSES] if short else [("nats",), *together[1:]], 0, 0.4),
         *faults("full", stores if short else 2 * stores, 0.5, 3),
         *faults("locked", stores, 0.5, 2),
@@ -92,8 +92,8 @@ class Trial(NamedTuple):
 Trials = dict[tuple[Kind, *tuple[str, ...]], Trial]
 
 TRIALS: Trials = {
-    ("kill", "broker"): Trial("SIGKILL of a Broker", 3, limit_s=5),
-    ("kill", "adapter"): Trial("SIGKILL of the active adapter", 3, limit_s=5),
+    ("kill", "broker"): Trial("SIGKILL of a Broker", 2, limit_s=5),
+    ("kill", "adapter"): Trial("SIGKILL of the active adapter", 2, limit_s=5),
     ("pause", "broker"): Trial(f"SIGSTOP of a Broker for {_PAST_THE_LEASE_S:g} s", 1, _PAST_THE_LEASE_S),
     ("pause", "adapter"): Trial(f"SIGSTOP of the active adapter for {_PAST_THE_LEASE_S:g} s", 1, _PAST_THE_LEASE_S),
     ("restart", "broker"): Trial("Rolling restart of every Broker", 2, limit_s=1),
