@@ -105,7 +105,7 @@ async def test_a_postgresql_store_is_checked_and_left_as_it_is(bare):
     parts = urlsplit(url)
     await bare.start_adapter()
     found = await check_store(url)
-    assert found.endswith("the Broker's store can be set up; the adapter's store has format 3")
+    assert found.endswith("the Broker's store can be set up; the adapter's store has format 4")
     assert await fetch(url, "SELECT 1 FROM pg_namespace WHERE nspname = 'capbroker_broker'") == []
 
     await fetch(url, "INSERT INTO capbroker_adapter.format VALUES (99)")
