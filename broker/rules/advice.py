@@ -17,7 +17,7 @@ _MAX_WARNINGS = 8
 
 def unsupportable(step: Step, plan: Plan, trouble: Trouble) -> Refusal:
     """For a booking that an envelope rules out."""
-    refusal = Refusal(Code.NOT_SUPPORTABLE, f"{trouble.reason}; choose another profile or time")
+    refusal = Refusal(Code.NOT_SUPPORTABLE, f"{trouble.reason}; {_remedy(step, plan, trouble)}")
     room = _room(step, plan)
     refusal.options = _options(room, plan) or None
     refusal.earliest_start = _time(room.earliest(plan))
@@ -56,6 +56,17 @@ def warnings(step: Step, plan: Plan) -> list[str]:
         f"phase {name!r}: the domain {domain!r} has never listed the profile {profile!r}; check its spelling"
         for (domain, profile), name in list(unknown.items())[:_MAX_WARNINGS]
     ]
+
+
+def _remedy(step: Step, plan: Plan, trouble: Trouble) -> str:
+    """An envelope lists neither a misspelt profile nor one that a drop has left no room for."""
+    envelopes, domain = step.components.envelopes, trouble.phase.domain
+    profile, latest = plan.profiles[plan.phases.index(trouble.phase)], envelopes.latest(domain)
+    if latest is None or profile in latest.stretches:
+        return "choose another profile or time"
+    if envelopes.has_heard_of(domain, profile):
+        return "the domain has that profile but cannot carry it now, so choose another profile or time"
+    return "check its spelling, or choose another profile or time"
 
 
 def _options(room: Fit, plan: Plan, but: str | None = None) -> ByPhase:
