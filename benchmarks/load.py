@@ -84,7 +84,7 @@ async def closed_loop(system: System, door: Door, clients: int, seconds: float) 
     submits_s: list[float] = []
 
     async def client(agent: str) -> None:
-        while time.perf_counter() < began + seconds:
+        while not submits_s or time.perf_counter() < began + seconds:
             submits_s.append(await lifecycle(door, agent))
 
     before, began = system.cpu_s(), time.perf_counter()

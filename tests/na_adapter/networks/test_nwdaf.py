@@ -131,7 +131,8 @@ async def test_a_forecast_outlasts_a_failure_but_not_its_expiry(bare, nwdaf):
     await eventually(lambda: nwdaf.count("read") >= seen + 16)
     assert {len(each["segments"][0]["profiles"]) for each in envelopes} <= {4}
 
-    nwdaf.life_s = 3
+    nwdaf.life_s, seen = 3, nwdaf.count("read")
+    await eventually(lambda: nwdaf.count("read") >= seen + 16)  # Each profile has a forecast of its own.
     await eventually(lambda: any(each["valid_until"] < iso(time.time() + 3) for each in envelopes))
     nwdaf.refuse("read", reply(500), times=10_000)
     await listing(bare, ())
