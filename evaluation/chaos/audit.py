@@ -9,7 +9,6 @@ from pathlib import Path
 from msgspec import json
 from nats.aio.msg import Msg
 from nats.js.api import AckPolicy, ConsumerConfig
-from nats.js.errors import ServiceUnavailableError
 
 from capbroker.nats.connection import BUS_ERRORS, Connection, connect
 from capbroker_cli.hosting.nats_server import NatsServer
@@ -104,14 +103,22 @@ async def _archive(directory: Path) -> dict[str, list[Msg]]:
 
 
 async def _streams(connection: Connection) -> dict[str, list[Msg]]:
-    jetstream = connection.jetstream(timeout=PATIENCE_S)
-    found: dict[str, list[Msg]] = {}
-    for name in (streams.EVENTS, streams.POLICY, streams.LOG):
-        messages = found[name] = []
-        size = (await jetstream.stream_info(name)).state.messages
-        reader = await jetstream.pull_subscribe("", stream=name, config=ConsumerConfig(ack_policy=AckPolicy.NONE))
-        while len(messages) < size:
-            with suppress(ServiceUnavailableError):  # In a cluster, this node may not know of the consumer yet.
-                messages += await reader.fetch(min(500, size - len(messages)), PATIENCE_S)
-        await reader.unsubscribe()
-    return found
+    return {name: await _stream(connection, name) for name in (streams.EVENTS, streams.POLICY, streams.LOG)}
+
+
+async def _stream(connection: Connection, name: str) -> list[Msg]:
+    """In a cluster, a consumer may be unknown to this node as yet, or land on a node whose copy is behind."""
+    jetstream, deadline = connection.jetstream(timeout=_ATTEMPT_S), time.monotonic() + PATIENCE_S
+    while time.monotonic() < deadline:
+        with suppress(*BUS_ERRORS):
+            messages: list[Msg] = []
+            size = (await jetstream.stream_info(name)).state.messages
+            reader = await jetstream.pull_subscribe("", stream=name, config=ConsumerConfig(ack_policy=AckPolicy.NONE))
+            try:
+                while len(messages) < size:
+                    messages += await reader.fetch(min(500, size - len(messages)), _ATTEMPT_S)
+                return messages
+            finally:
+                await reader.unsubscribe()
+        await asyncio.sleep(0.2)
+    raise Broken(f"the stream {name} could not be read in {PATIENCE_S} s")

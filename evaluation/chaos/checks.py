@@ -54,7 +54,7 @@ class Evidence:
     # The heartbeats that each robot sent.
     beats: dict[str, list[Beat]] = field(default_factory=dict)
     faults: list[Strike] = field(default_factory=list)
-    # A repeat of one of these commands is decided anew, since a promotion has lost its Request-Id.
+    # A promotion may have lost the Request-Ids of these commands, and their verdicts unless an event had told of them.
     forgotten: set[Command] = field(default_factory=set)
     # When each envelope was published, and when its lifetime was over.
     envelopes: list[tuple[float, float]] = field(default_factory=list)
@@ -74,7 +74,7 @@ def lost_verdicts(evidence: Evidence) -> Iterator[str]:
         shown, earlier = verdict.commitment, first.setdefault(command, verdict)
         if (earlier.ok, earlier.commitment) != (verdict.ok, shown) and command not in evidence.forgotten:
             yield f"{command} got another verdict when it was repeated"
-        if shown:
+        if shown and not (command in evidence.forgotten and not _was_announced(evidence, shown)):
             stored = _stored(evidence, shown.commitment_id, shown.revision)
             if not stored or Commitment.model_validate(stored["commitment"]) != shown:
                 yield f"{command} was shown a revision {shown.revision} that is not in the history"
@@ -104,7 +104,7 @@ def doubles(evidence: Evidence) -> Iterator[str]:
     created = Counter(
         command.commitment_id
         for command, verdict in evidence.verdicts
-        if command.verb == "submit" and verdict.ok and not verdict.duplicate
+        if command.verb == "submit" and verdict.ok and not verdict.duplicate and command not in evidence.forgotten
     )
     yield from (f"{each} was admitted as new {times} times" for each, times in created.items() if times > 1)
     for commitment_id, history in evidence.histories.items():
@@ -191,6 +191,11 @@ def _changes(evidence: Evidence) -> Iterator[Json]:
 def _stored(evidence: Evidence, commitment_id: str, revision: int) -> Json | None:
     history = evidence.histories.get(commitment_id, [])
     return history[revision - 1] if revision <= len(history) else None
+
+
+def _was_announced(evidence: Evidence, shown: Commitment) -> bool:
+    told = (each["commitment"] for each in _changes(evidence))
+    return any(it["commitment_id"] == shown.commitment_id and Commitment.model_validate(it) == shown for it in told)
 
 
 def _unanswered(evidence: Evidence) -> set[Command]:

@@ -76,7 +76,6 @@ class Relayed(Replicated):
             await asyncio.sleep(lasts_s)
             if await self.nats.hears_others(leader):
                 raise Broken(f"{leader} has found a way round the split")
-        await self.nats.leader(LOG)
 
     async def _promote_too_early(self, dying: list[str], load: Load) -> None:
         """The standby lacks at least one admission. It is promoted at once, before its leases can lapse.

@@ -82,7 +82,7 @@ async def run(
             )
             outcome.breaches |= await cluster.own_checks()
             cluster.check_alive()
-    except* (Broken, Refusal) as group:
+    except* (Broken, Refusal, TimeoutError) as group:
         outcome.breaches[RECOVERS] += map(repr, group.exceptions)
     if evidence := outcome.evidence:
         outcome.breaches |= {promise: list(check(evidence)) for promise, check in CHECKS.items()}

@@ -126,4 +126,5 @@ def replicated_schedule(seed: int, short: bool = False, trials: Trials = TRIALS)
 
 
 def relayed_schedule(seed: int, short: bool = False) -> list[Fault]:
-    return replicated_schedule(seed, short, LINK_TRIALS)
+    """The split comes last. NATS can take minutes to catch that node up, which would show in later faults' figures."""
+    return sorted(replicated_schedule(seed, short, LINK_TRIALS), key=lambda fault: fault.kind == "split")

@@ -54,6 +54,7 @@ def forgeries(evidence):
             "not in the history",
             told(another, commitment=verdict.commitment.model_copy(update={"trace_id": "0" * 32})),
         ),
+        (checks.lost_verdicts, "not in the history", stored(history[0]) | {"forgotten": {asked}}),
         (checks.lost_verdicts, "another verdict", told(ok=False)),
         (checks.lost_verdicts, "no verdict", {"verdicts": [(asked, Verdict(ok=False, error=unavailable))]}),
         (checks.lost_commands, "neither applied", {"posted": [Command("robot.unheard", "start", "unheard")]}),
