@@ -1,5 +1,8 @@
 """What a Broker does for the partitions that it owns: reading their log, keeping their time, comparing their state."""
 
+import asyncio
+from contextlib import suppress
+
 from broker.door import intake
 from broker.door.replicas import Pass, Replicas
 from broker.metrics import BrokerMetrics
@@ -14,7 +17,7 @@ from broker.writer.roll_forward import RollForward
 from broker.writer.state_synchronizer import StateSynchronizer
 from broker.writer.timekeeper import Timekeeper
 from capbroker_runtime import clock
-from capbroker_runtime.bus.streams import LOG, log_subjects, partition_of
+from capbroker_runtime.bus.streams import LOG, PROBE, log_subjects, partition_of
 from capbroker_runtime.bus.tail import Delivery, Tail
 from capbroker_runtime.store.database import Statement, persist, save_positions
 from capbroker_runtime.store.position import Position
@@ -23,6 +26,8 @@ from capbroker_runtime.term import Term
 from capbroker_schemas.commands import Adaptation, Amendment
 from capbroker_schemas.network import CapChange
 from capbroker_schemas.trajectory import Trajectory
+
+_PROBE_S = 1.0
 
 
 class Owner:
@@ -60,12 +65,20 @@ class Owner:
         term.follow(self._log)
         await self._log.caught_up()
         term.tasks.spawn(EnvelopeReview(self._envelopes, repository, self._order, self._log).run())
-        timekeeper = Timekeeper(repository, self._order, self.alarm, self._components.envelopes, self._catch_up)
+        timekeeper = Timekeeper(
+            repository, self._order, self.alarm, self._components.envelopes, self._catch_up, self._log_takes_writes
+        )
         term.resources.enter_context(term.bus.on_reconnect(timekeeper.note_outage))
         term.tasks.spawn(timekeeper.run())
         term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
         term.tasks.spawn(self._synchronizer.run())
         await self._replicas.offer_passes(term, self._partitions, self._pass)
+
+    async def _log_takes_writes(self) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_PROBE_S):
+                return not any(await self._term.bus.store_all([(f"qos.cmd.{PROBE}.0.ready", b"", None)]))
+        return False
 
     async def _hindmost(self) -> Position | None:
         stored = {each: await self._term.database.position(reader) for each, reader in self._readers.items()}

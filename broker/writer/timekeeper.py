@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from functools import partial
 
 from broker.model.inputs import AnnouncedLate, ClockLeapt, Due
 from broker.rules.envelope_validator import EnvelopeValidator
@@ -24,11 +25,14 @@ class Timekeeper:
         alarm: Alarm,
         envelopes: EnvelopeValidator,
         catch_up: Callable[[], Awaitable[None]],
+        log_takes_writes: Callable[[], Awaitable[bool]],
     ) -> None:
         """`catch_up` returns once all that was sent before it has been applied, and waits out any outage."""
         self._repository = repository
         self._order = order
         self._catch_up = catch_up
+        self._log_takes_writes = log_takes_writes
+        self._was_deaf = False
         self._alarm = alarm
         self._envelopes = envelopes
         self._listening_since = clock.now()
@@ -63,6 +67,13 @@ class Timekeeper:
                 done.update(ids)
                 await self._order.apply([ClockLeapt(commitment_id, leap_s) for commitment_id in ids])
 
+    async def _check_hearing(self) -> None:
+        """A log that is full, or has lost its majority, can still be read. But no heartbeat gets into it."""
+        is_deaf = not await self._log_takes_writes()
+        if is_deaf or self._was_deaf:
+            self.note_outage()
+        self._was_deaf = is_deaf
+
     async def _fire(self, at: float) -> None:
         # A command that was sent in time must not lose to its deadline by waiting in the log.
         await self._catch_up()
@@ -72,6 +83,9 @@ class Timekeeper:
             del unheard[:_CHUNK]
             await self._order.apply([AnnouncedLate(commitment_id) for commitment_id in late])
         while ids := await persist(lambda: self._repository.due(at, _CHUNK)):
+            records = await persist(partial(self._repository.records, ids))
+            if any(each.silent_at and each.silent_at <= at for each in records.values()):
+                await self._check_hearing()
             decisions = await self._order.apply(
                 [Due(commitment_id, at, self._listening_since) for commitment_id in ids]
             )

@@ -33,6 +33,8 @@ _PULL_S = 5
 _PULL_BYTES = 16 * 2**20
 _TOO_MANY = re.compile(r"Exceeded MaxRequestBatch of ([1-9]\d*)")
 _RETRY_S = 0.2
+# In a cluster, a consumer that has been idle for so long is compared with the stream's leader, and given so many looks.
+_IDLE_S, _LOOKS = 0.5, 5
 # A refusal that lasts for so many tries is no election.
 _TRIES_BEFORE_WARNING, _TRIES_BETWEEN_WARNINGS = 10, 300
 
@@ -68,6 +70,7 @@ class Tail:
         self._batch = _PULL_MESSAGES
         self._refusals = 0
         self._busy_since: float | None = None
+        self._delivered_at = 0.0
         self._arrived = asyncio.Event()
         self._progress = asyncio.Event()
 
@@ -102,6 +105,7 @@ class Tail:
                     target = await self._last_number(consumer)
                     while consumer == self._consumer and self._handled < target and await self._progressed():
                         pass
+                    await self._abandon_if_stranded(consumer)
                     if consumer == self._consumer and self._handled >= target:
                         return
             await self._progressed()
@@ -127,6 +131,36 @@ class Tail:
     async def _last_number(self, consumer: str) -> int:
         info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
         return (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
+
+    async def _abandon_if_stranded(self, consumer: str) -> None:
+        """A consumer reads its own node's copy of the stream. After a split, that copy can stand still for a minute."""
+        if not self._bus.connection.is_in_jetstream_cluster or time.monotonic() < self._delivered_at + _IDLE_S:
+            return
+        first = None
+        for _ in range(_LOOKS):
+            info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
+            reached = info.delivered.stream_seq if info.delivered else 0
+            if info.num_pending or first not in (None, reached):
+                return
+            if first is None and not await self._leader_has_more(after=reached):
+                return
+            first = reached
+            await asyncio.sleep(_RETRY_S)
+        if consumer == self._consumer:
+            log.warning("a NATS node's copy of the stream is behind; reading anew", stream=self._stream)
+            self._abandon()
+
+    async def _leader_has_more(self, after: int) -> bool:
+        for subject in self._subjects or [">"]:
+            query = json.dumps({"seq": after + 1, "next_by_subj": subject}).encode()
+            answer = json.loads(
+                (await self._bus.request(self._api("STREAM.MSG.GET"), query, 1)).decode(errors="replace")
+            )
+            if "message" in answer:
+                return True
+            if answer["error"]["code"] != 404:
+                raise APIError(description=answer["error"].get("description"))
+        return False
 
     async def _progressed(self) -> bool:
         return await wait_for(self._progress, 1)
@@ -161,6 +195,8 @@ class Tail:
                 pull = b'{"batch":%d,"max_bytes":%d,"expires":%d}' % (self._batch, _PULL_BYTES, _PULL_S * 10**9)
                 await connection.publish(f"{self._api('CONSUMER.MSG.NEXT')}.{consumer}", pull, subscription.subject)
                 await self._take_pull(waiting)
+                with suppress(*BUS_ERRORS):
+                    await self._abandon_if_stranded(consumer)
         finally:
             self._consumer = None
             with suppress(*BUS_ERRORS):
@@ -250,7 +286,7 @@ class Tail:
                 await self._handle(deliveries)
             finally:
                 self._busy_since = None
-            self._position = deliveries[-1].position
+            self._position, self._delivered_at = deliveries[-1].position, time.monotonic()
         self._handled += len(messages)
         self._signal_progress()
 
