@@ -8,7 +8,8 @@ import subprocess
 import sys
 from contextlib import suppress
 
-_UNSHARE = "unshare", "--net", "--map-root-user"
+# A user stays who they are, since PostgreSQL does not run as root, and a mapped root could become nobody else.
+_UNSHARE = "unshare", "--net", *(("--map-current-user", "--keep-caps") if os.geteuid() else ())
 _MARK = "CAPBROKER_BENCH_UNSHARED"
 # From netdevice(7).
 _GET_FLAGS, _SET_FLAGS, _UP = 0x8913, 0x8914, 1
