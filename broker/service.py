@@ -86,7 +86,7 @@ class Broker(Service):
         store_id = await persist(self.database.store_id)
         await self._claim_log(store_id)
         await self._claim_work()
-        await conversion.convert(self.database)
+        await conversion.convert_records(self.database)
         if self.components.settings.max_live_per_agent:
             await quota.prepare(self.database)
         self.envelopes.load(await CommitmentRepository(self.database).envelopes())

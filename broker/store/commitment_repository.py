@@ -53,10 +53,12 @@ _SAVE_REQUEST = """
 INSERT INTO idempotency VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (created_at, commitment_id, verb, request_id)
 DO UPDATE SET fingerprint = excluded.fingerprint, verdict = excluded.verdict, stray_at = excluded.stray_at
 """
-_FIND_REQUEST = """
-SELECT commitment_id, verb, request_id, fingerprint, verdict, created_at FROM idempotency
-WHERE created_at = ? AND commitment_id = ? AND verb = ? AND request_id = ?
-"""
+_REQUEST = "commitment_id, verb, request_id, fingerprint, created_at"
+_IS_REQUEST = "created_at = ? AND commitment_id = ? AND verb = ? AND request_id = ?"
+_FIND_REQUEST = f"SELECT {_REQUEST}, verdict, NULL FROM idempotency WHERE {_IS_REQUEST}"
+_FIND_OLD_REQUEST = f"SELECT {_REQUEST}, NULL, verdict FROM old_idempotency WHERE {_IS_REQUEST}"
+_TABLES = ["commitments", "links", "records", "archive", "editions", "history", "idempotency"]
+_TABLES += ["old_history", "old_idempotency"]
 _EXPECTATION = "ended_at, changed_at, in_step, profile, accepted_revision, policy_revision"
 # A commitment in one domain costs one row, which holds its expectation too. One that crosses has them in `links`.
 _EXPECTING = ("commitments", "links")
@@ -87,6 +89,7 @@ class CommitmentRepository:
         self._bits = sum(1 << each for each in partitions)
         # The records last committed. A command's result follows within moments, and then needs no read.
         self._recent: OrderedDict[str, Record] = OrderedDict()
+        self._may_have_old_requests = True
 
     async def records(self, commitment_ids: Collection[str]) -> dict[str, Record]:
         found = {each: self._recent[each] for each in commitment_ids if each in self._recent}
@@ -104,8 +107,10 @@ class CommitmentRepository:
         filed: list[Row] = [(0, *key) for key in keys]
         filed += [(record.created_at, *key) for key in keys if (record := records.get(key.commitment_id))]
         found = {}
-        for *key, fingerprint, packed, created_at in await self._database.look_up(_FIND_REQUEST, filed):
-            if created_at:
+        for *key, fingerprint, created_at, packed, old in await self._requests(filed):
+            if old:
+                verdict = old.encode()
+            elif created_at:
                 verdict = await History(records[key[0]], self._look_up).verdict(packed)
             else:
                 verdict = stray_verdict(packed)
@@ -217,15 +222,23 @@ class CommitmentRepository:
         for _, commitment_id in ended:
             self._recent.pop(commitment_id, None)
         if ended or strays:
-            tables = ("commitments", "links", "records", "history", "idempotency", "editions", "archive")
             stray = "created_at = 0 AND commitment_id = ? AND verb = ? AND request_id = ? AND stray_at < ?"
             await self._database.write(
                 [
-                    *((f"DELETE FROM {table} WHERE created_at = ? AND commitment_id = ?", ended) for table in tables),
+                    *((f"DELETE FROM {table} WHERE created_at = ? AND commitment_id = ?", ended) for table in _TABLES),
                     (f"DELETE FROM idempotency WHERE {stray}", [(*row, ended_before) for row in strays]),
                 ]
             )
         return max(len(ended), len(strays))
+
+    async def _requests(self, keys: list[Row]) -> list[Row]:
+        """After an upgrade, some may not have been converted yet. A newer row comes after an older."""
+        look_up = self._database.look_up
+        if self._may_have_old_requests:
+            self._may_have_old_requests = bool(await look_up("SELECT 1 FROM old_idempotency LIMIT 1", [()]))
+        # A row only ever moves from the old table to the new, so in this order none is missed.
+        old = await look_up(_FIND_OLD_REQUEST, keys) if self._may_have_old_requests else []
+        return sorted([*old, *await look_up(_FIND_REQUEST, keys)], key=lambda row: row[4])
 
     async def _look_up(self, sql: str, key: Row) -> list[Row]:
         return await self._database.look_up(sql, [key])

@@ -18,12 +18,17 @@ _MESSAGES = {
 }
 
 
-async def convert(database: Database) -> None:
-    """The records come first, since the messages are packed against them."""
+async def convert_records(database: Database) -> None:
+    """The Broker can answer once this is done."""
     await convert_rows(database, "commitments", "commitment_id, record", "old_commitments", _records, ["commitment_id"])
+
+
+async def convert_messages(database: Database, *, gently: bool = False) -> None:
+    """This takes far longer, so it runs beside the Broker's work. Until it is done, reads look in both tables."""
     for table, (key, rest) in _MESSAGES.items():
         columns = ", ".join([*key, *rest])
-        await convert_rows(database, table, columns, f"old_{table}", partial(_messages, database, table, columns), key)
+        convert = partial(_messages, database, table, columns)
+        await convert_rows(database, table, columns, f"old_{table}", convert, key, gently=gently)
 
 
 async def _messages(database: Database, table: str, columns: str, rows: list[Row]) -> list[Statement]:

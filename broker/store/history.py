@@ -11,6 +11,12 @@ from capbroker_runtime.errors import StoreError
 from capbroker_runtime.store.database import Row
 
 _OWN = "created_at = ? AND commitment_id = ?"
+_WANTED = f"{_OWN} AND revision > ? AND revision <= ?"
+# After an upgrade, some may not have been converted yet.
+_EVENTS = f"""
+SELECT revision, event, NULL FROM history WHERE {_WANTED}
+UNION ALL SELECT revision, NULL, event FROM old_history WHERE {_WANTED} ORDER BY 1 LIMIT ?
+"""
 
 
 class History:
@@ -23,12 +29,12 @@ class History:
         self._editions = Editions(record)
 
     async def events(self, after: int, limit: int) -> list[tuple[int, bytes]]:
-        rows = await self._read(
-            f"SELECT revision, event FROM history WHERE {_OWN} AND revision > ? AND revision <= ?"
-            " ORDER BY revision LIMIT ?",
-            [*self._key, after, self._record.revision, limit],
-        )
-        return [(revision, await self._as_json(unpack_event(event))) for revision, event in rows]
+        wanted = [*self._key, after, self._record.revision]
+        rows = await self._read(_EVENTS, [*wanted, *wanted, limit])
+        return [
+            (revision, old.encode() if old else await self._as_json(unpack_event(packed)))
+            for revision, packed, old in rows
+        ]
 
     async def verdict(self, stored: bytes) -> bytes:
         packed = unpack_verdict(stored)

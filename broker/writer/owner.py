@@ -9,6 +9,7 @@ from broker.metrics import BrokerMetrics
 from broker.model.inputs import Command, FromNetwork, Input
 from broker.rules.step import Components
 from broker.store.commitment_repository import CommitmentRepository
+from broker.store.conversion import convert_messages
 from broker.store.store_format import reader_of
 from broker.writer.alarm import Alarm
 from broker.writer.envelope_watch import EnvelopeReview, EnvelopeWatch
@@ -72,6 +73,8 @@ class Owner:
         term.tasks.spawn(timekeeper.run())
         term.tasks.spawn(term.keep_forgetting(self._components.settings.retention_s, self._order.forget))
         term.tasks.spawn(self._synchronizer.run())
+        if 0 in self._partitions:  # One replica is enough.
+            term.tasks.spawn(convert_messages(term.database, gently=True))
         await self._replicas.offer_passes(term, self._partitions, self._pass)
 
     async def _log_takes_writes(self) -> bool:

@@ -45,7 +45,8 @@ async def move_stores(source: Path, url: str) -> dict[Path, int]:
                 await database.open()
                 try:
                     if database is not target and database.schema is store_format.SCHEMA:
-                        await conversion.convert(database)
+                        await conversion.convert_records(database)
+                        await conversion.convert_messages(database)
                 finally:
                     await database.close()
             copies[store] = resources.enter_context(closing(sqlite3.connect(copy)))

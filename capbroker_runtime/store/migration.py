@@ -1,5 +1,6 @@
 """The part of a migration that rewrites rows. It goes in small transactions, so a kill loses only the one under way."""
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
@@ -20,6 +21,8 @@ async def convert_rows(
     source: str,
     convert: Callable[[list[Row]], Awaitable[Iterable[Statement]]],
     key: Sequence[str] = (),
+    *,
+    gently: bool = False,
 ) -> None:
     """Convert the rows of `SELECT columns FROM source` until none is left. With none, this costs one query.
 
@@ -27,6 +30,7 @@ async def convert_rows(
     same rows, and the quicker may be at work already, so the statements must change nothing if they come second.
 
     A large table needs its `key`, with which `columns` must begin. Else PostgreSQL would walk past all that is done.
+    With `gently`, it rests for as long as each step took, which leaves the service half of the time.
     """
     names = ", ".join(key)
     order = f"ORDER BY {names}" if key else ""
@@ -36,8 +40,11 @@ async def convert_rows(
         return await database.read(f"SELECT {columns} FROM {source} {where} {order} LIMIT {_ROWS_AT_ONCE}", after)
 
     async def step(after: Row) -> list[Row]:
+        began = time.monotonic()
         if rows := await read(after):
             await database.write(await convert(rows))
+        if gently:
+            await asyncio.sleep(time.monotonic() - began)
         return rows
 
     if not await persist(read):

@@ -37,6 +37,11 @@ async def database(tmp_path, postgres_if_chosen, monkeypatch, name):
     await database.close()
 
 
+async def convert(database):
+    await conversion.convert_records(database)
+    await conversion.convert_messages(database)
+
+
 async def as_written(database):
     events = await database.read("SELECT commitment_id, revision, event FROM old_history")
     verdicts = await database.read("SELECT commitment_id, verb, request_id, verdict FROM old_idempotency")
@@ -48,7 +53,8 @@ async def as_written(database):
 async def as_read(database):
     repository = CommitmentRepository(database)
     records = await repository.records([row[0] for row in await database.read("SELECT commitment_id FROM commitments")])
-    keys = [RequestKey(*row) for row in await database.read("SELECT commitment_id, verb, request_id FROM idempotency")]
+    asked = " UNION ".join(f"SELECT commitment_id, verb, request_id FROM {each}idempotency" for each in ("", "old_"))
+    keys = [RequestKey(*row) for row in await database.read(asked)]
     messages = {tuple(key): row.verdict for key, row in (await repository.remembered(keys, records)).items()}
     for each in records:
         messages |= {(each, revision): event for revision, event in await repository.history(each, 0, 1000)}
@@ -68,10 +74,11 @@ async def test_all_is_the_same_though_it_was_stopped_after_every_step(database, 
     monkeypatch.setattr(database, "write", write_and_die)
     while True:
         try:
-            await conversion.convert(database)
+            await convert(database)
             break
         except Killed:
-            continue
+            if len(steps) % 4 == 0 and not await database.read("SELECT 1 FROM old_commitments"):
+                assert await as_read(database) == before, "the Broker is at work by now"
     assert len(steps) > 10
     assert await as_read(database) == before
     assert await database.read("SELECT 1 FROM old_history UNION ALL SELECT 1 FROM old_idempotency") == []
@@ -89,7 +96,7 @@ async def test_events_are_packed_and_one_that_cannot_be_rebuilt_is_kept_as_it_is
     odd = "UPDATE old_history SET event = json_set(event, '$.commitment.colour', 'red') WHERE revision = 2"
     await database.write([(odd, [()])])
     before = await as_written(database)
-    await conversion.convert(database)
+    await convert(database)
     assert await as_read(database) == before
     rows = await database.read("SELECT revision, event FROM history")
     assert {revision for revision, event in rows if isinstance(unpack_event(event), bytes)} == {2}
@@ -113,13 +120,15 @@ async def test_a_broker_that_is_killed_while_it_migrates_goes_on_from_there(bare
     broker = Process(bare.directory, "broker", "--nats", bare.nats.url, "--store", path)
     try:
         await broker.spawn()
-        await eventually(lambda: "migrating the store" in broker.log and query("SELECT 1 FROM history LIMIT 1"))
+        await eventually(
+            lambda: '"part":"history"' in broker.log and query("SELECT 1 FROM history WHERE revision > 100")
+        )
         await broker.kill()
-        [(left,)] = query("SELECT count(*) FROM old_history")
-        assert query("SELECT count(*) FROM history") == [(events - left,)]
+        [(left,)] = query("SELECT count(*) FROM old_history WHERE revision > 100")
+        assert query("SELECT count(*) FROM history WHERE revision > 100") == [(800 * 9 - left,)]
         await broker.start()
+        await eventually(lambda: not query("SELECT 1 FROM old_history LIMIT 1"))
     finally:
         await broker.kill()
     assert f'"of":{events}' in broker.log
-    assert query("SELECT count(*) FROM old_history") == [(0,)]
     assert query("SELECT count(*) FROM history WHERE revision > 100") == [(800 * 9,)]
