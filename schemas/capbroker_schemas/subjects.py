@@ -19,6 +19,8 @@ _COMMITMENT_ID = re.compile(rf"{TOKEN}\.{TOKEN}")
 
 def token(value: str, what: str) -> str:
     """Pass an agent's name, a key or a domain that is safe in a subject, and refuse any other."""
+    if not isinstance(value, str):
+        raise Refusal(Code.INVALID_REQUEST, f"{what}: must be a string, and not {type(value).__name__}")
     if not _TOKEN.fullmatch(value):
         raise Refusal(Code.INVALID_REQUEST, f"{what} {value[:80]!r}: use 1 to 64 letters, digits, '_' or '-'")
     return value

@@ -45,6 +45,11 @@ async def test_errors_carry_the_contracts_codes(stack):
     assert (await job.start()).state is State.ACTIVE
 
 
+async def test_a_key_that_is_no_string_is_refused_by_name(bare):
+    with pytest.raises(Refusal, match="key: must be a string, and not int"):
+        await bare.client.submit(inspection(), agent="robot", key=5)
+
+
 async def test_an_absent_nats_or_broker_is_unavailable(bare):
     with pytest.raises(Refusal, match="cannot reach NATS"):
         await Client(f"127.0.0.1:{free_port()}").__aenter__()
