@@ -5,6 +5,7 @@ Deadlines, envelopes and repairs join them here. There is one writer: it loads, 
 speaks. A commit serves all that was waiting, and nothing in it waits for the network.
 """
 
+import asyncio
 from collections.abc import Sequence
 
 from broker.door.callers import outcomes
@@ -52,8 +53,9 @@ class NotificationManager:
         async with self._writer:
             batch = await persist(lambda: self._commit(inputs, alongside))
             self._outbox.send(batch.messages)
-            for given, decision in batch.decisions:
-                _log(given, decision, batch)
+            # The outbox publishes in the loop's next turn, and the socket is written in the turn after that.
+            call_soon = asyncio.get_running_loop().call_soon
+            call_soon(call_soon, self._report, batch)
             await self._replicas.tell(outcomes(batch.decisions))
         if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
             self._alarm.note(min(times))
@@ -62,6 +64,12 @@ class NotificationManager:
     async def forget(self, ended_before: float, limit: int) -> int:
         async with self._writer:
             return await self._repository.forget(ended_before, limit)
+
+    def _report(self, batch: Batch) -> None:
+        """No caller waits for this."""
+        self._metrics.count(batch)
+        for given, decision in batch.decisions:
+            _log(given, decision, batch)
 
     async def _commit(self, inputs: Sequence[Input], alongside: Sequence[Statement]) -> Batch:
         keys = {request_key(given.commitment_id, given.asked) for given in inputs if isinstance(given, Command)}
@@ -76,7 +84,6 @@ class NotificationManager:
         spans = trace(batch, self._tracer)
         if alongside or batch.changed or batch.messages:
             await self._repository.commit(batch, *self._outbox.stage(batch.messages), *alongside)
-        self._metrics.count(batch)
         for span in spans:
             span.end()
         return batch
