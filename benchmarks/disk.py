@@ -1,7 +1,9 @@
 """What an ended lifecycle leaves on disk: in the two stores, and in the streams."""
 
 import sqlite3
+from collections.abc import Awaitable, Callable
 from contextlib import closing
+from functools import partial
 
 from benchmarks import population
 from benchmarks.doors import Door
@@ -14,15 +16,10 @@ _PRAGMAS = "page_count", "freelist_count", "page_size"
 
 
 async def disk(options: Options) -> Findings:
-    async with Stack() as stack, stack.door() as door:
-        await first_admission(door)
-        before = await _bytes_used(stack)
-        await repeat(options.lifecycles, lambda agent: lifecycle(door, agent))
-        between = await _bytes_used(stack)
-        await _long_lifecycle(door, options.phases)
-        after = await _bytes_used(stack)
-    short_kb = {name: (between[name] - before[name]) / options.lifecycles / 1e3 for name in before}
-    long_kb = {name: (after[name] - between[name]) / 1e3 for name in SERVICES}
+    many = await _growth_kb(lambda door: repeat(options.lifecycles, partial(lifecycle, door)))
+    short_kb = {name: size / options.lifecycles for name, size in many.items()}
+    long_kb = await _growth_kb(partial(_long_lifecycle, count=options.phases))
+    del long_kb["streams"]  # It does not fill their blocks, so little of it is compressed.
     rows = [
         [f"The example, a mean of {options.lifecycles:,}", *map(figure, short_kb.values())],
         [f"{options.phases} phases", *map(figure, long_kb.values()), ""],
@@ -35,6 +32,14 @@ async def disk(options: Options) -> Findings:
             Target.under("Both stores, for a lifecycle of many phases", sum(long_kb.values()) / 1e3, "MB", 5, 1),
         ],
     )
+
+
+async def _growth_kb(work: Callable[[Door], Awaitable[None]]) -> dict[str, float]:
+    async with Stack() as stack, stack.door() as door:
+        await first_admission(door)
+        before = await _bytes_used(stack)
+        await work(door)
+        return {name: (size - before[name]) / 1e3 for name, size in (await _bytes_used(stack)).items()}
 
 
 async def _long_lifecycle(door: Door, count: int) -> None:
