@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
+# Some images set this. Every process that a test or a benchmark starts would then compile the whole project anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench evaluate simulation chaos spec client setup
 
 demo: .venv/runtime

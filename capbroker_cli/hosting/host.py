@@ -1,4 +1,7 @@
-"""What one process runs: services, perhaps the embedded NATS under them, and perhaps an HTTP port."""
+"""What one process runs: services, perhaps the embedded NATS under them, and perhaps an HTTP port.
+
+Each part is imported when it is started, since importing is most of the time that a restart takes.
+"""
 
 import asyncio
 import errno
@@ -9,23 +12,21 @@ import sys
 from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from filelock import FileLock, Timeout
 
-from broker.service import Broker
-from broker.store.store_format import SCHEMA as BROKER_SCHEMA
 from capbroker.nats.connection import CannotStart
-from capbroker_cli.console.routes import Console, page_routes
-from capbroker_cli.hosting.http_server import application, health_routes, metrics_route, read_token, serving
 from capbroker_cli.hosting.nats_server import NatsServer, find_binary
 from capbroker_cli.hosting.settings import Settings
 from capbroker_runtime.service import Service
 from capbroker_runtime.store.engines import database_at
 from capbroker_runtime.tasks import Tasks
 from capbroker_runtime.telemetry.metrics import scrape
-from na_adapter.service import Adapter
-from na_adapter.store.store_format import SCHEMA as ADAPTER_SCHEMA
+
+if TYPE_CHECKING:
+    from broker.service import Broker
+    from capbroker_cli.console.routes import Console
 
 _LOOPBACK = "127.0.0.1"
 _BROKER_STORE = "broker.db"
@@ -53,9 +54,13 @@ class Host:
         await self._resources.aclose()
 
     async def start_http(self, port: int, address: str = _LOOPBACK, *, console: bool = False) -> str:
+        from capbroker_cli.hosting.http_server import application, health_routes, metrics_route, read_token, serving
+
         token = read_token(address)
         public, guarded = health_routes(self._needs_restart, self._obstacle), [metrics_route(self._scrape)]
         if console:
+            from capbroker_cli.console.routes import Console, page_routes
+
             self._console = Console()
             public += page_routes()
             guarded += self._console.data_routes()
@@ -72,6 +77,8 @@ class Host:
             self._watchers.spawn(self._console.show(broker))
 
     async def start_adapter(self, nats_url: str, store: str) -> None:
+        from na_adapter.service import Adapter
+
         shared = self._settings.broker
         streams = shared.retention_s, shared.stream_replicas, shared.stream_max_bytes
         await self._start(Adapter(nats_url, store, self._settings.domains, *streams))
@@ -110,7 +117,9 @@ class Host:
         # A commit in SQLite's thread needs the GIL to begin and to end, and every verdict waits for that.
         sys.setswitchinterval(0.0005)
 
-    def _broker(self, nats_url: str, store: str) -> Broker:
+    def _broker(self, nats_url: str, store: str) -> "Broker":
+        from broker.service import Broker
+
         return Broker(nats_url, store, self._settings.broker, self._settings.domains, self._settings.agents)
 
     async def _start(self, service: Service) -> None:
@@ -156,6 +165,9 @@ def _listen(port: int, option: str, address: str = _LOOPBACK) -> socket.socket:
 
 async def _check_stores(data: Path) -> None:
     """Each service checks its own store, but by then NATS would have written to its own."""
+    from broker.store.store_format import SCHEMA as BROKER_SCHEMA
+    from na_adapter.store.store_format import SCHEMA as ADAPTER_SCHEMA
+
     for name, schema in (_BROKER_STORE, BROKER_SCHEMA), (_ADAPTER_STORE, ADAPTER_SCHEMA):
         if os.path.exists(data / name):
             await database_at(str(data / name), schema).glance()
