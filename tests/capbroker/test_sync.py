@@ -139,7 +139,9 @@ def test_heartbeats_go_on_while_a_running_event_loop_blocks_in_a_condition(clien
 
 @blocking
 def test_a_timeout_loses_no_event(client):
-    job = client.submit(inspection(), agent="robot", key="job")
+    with client.watch("robot") as earlier:
+        job = client.submit(inspection(), agent="robot", key="job")
+        next(each for each in earlier if each.type is EventType.COMMIT_ACK)  # It may come after the verdict.
     events = job.events(job.commitment.revision, timeout_s=0.01)
     with client.watch("robot", timeout_s=0) as watched:
         for call in functools.partial(job.applied, timeout_s=0.01), events.__next__, watched.__next__:
