@@ -11,7 +11,7 @@ demo: .venv/runtime
 	@$(BIN)/capbroker demo
 
 test: setup
-	$(BIN)/pytest -q -n 3 -rs
+	$(BIN)/pytest -q -n 4 --dist worksteal -rs
 
 lint: setup
 	$(BIN)/ruff check .
