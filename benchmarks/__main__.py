@@ -5,7 +5,6 @@ import asyncio
 import math
 import signal
 import sys
-import time
 import traceback
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -86,7 +85,6 @@ async def _run(parts: list[str], options: Options, page: Path | None) -> int:
     failed = []
     for part in parts:
         progress(f"Running {part}")
-        began = time.perf_counter()
         try:
             findings = await PARTS[part](options)
         except Exception:
@@ -97,8 +95,7 @@ async def _run(parts: list[str], options: Options, page: Path | None) -> int:
         for name, text in findings.tables.items():
             print(f"\n{name}\n{text}\n", flush=True)
         if page:
-            duration_s = time.perf_counter() - began
-            page.write_text(updated(page.read_text("utf-8"), part, options.as_flags(), findings, duration_s), "utf-8")
+            page.write_text(updated(page.read_text("utf-8"), part, options.as_flags(), findings), "utf-8")
     print(table(TARGETS_HEADER, (target.row for target in targets)), *(f"FAILED: {each}" for each in failed), sep="\n")
     return 1 if failed else 0
 

@@ -91,11 +91,11 @@ async def test_a_peer_that_cannot_run_is_reported_with_the_reason(monkeypatch, t
 
 def test_a_part_rewrites_only_its_own_tables_and_rows():
     def run(page, part, seconds):
-        return updated(page, part, "", Findings({part.title(): f"{part} took {seconds}"}), seconds)
+        return updated(page, part, f"--seconds {seconds}", Findings({part.title(): f"{part} took {seconds}"}))
 
     page = run(run(run(BLANK, "drop", 7), "idle", 1), "drop", 2)
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines() if "defaults" in line]
-    assert [(row[0], row[-1]) for row in rows] == [("`drop`", "2 s"), ("`idle`", "1 s")]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines() if "--seconds" in line]
+    assert [row[:2] for row in rows] == [["`drop`", "`--seconds 2`"], ["`idle`", "`--seconds 1`"]]
     assert [line for line in page.splitlines() if "took" in line] == ["drop took 2", "idle took 1"]
 
 
