@@ -4,6 +4,7 @@ It exits with 1 if a check fails, and with 2 if this machine cannot make one of 
 """
 
 import argparse
+import gc
 import shutil
 import sys
 import time
@@ -90,6 +91,10 @@ def _arguments() -> argparse.Namespace:
 def _run(name: str, faults: list[Fault], arguments: argparse.Namespace) -> Outcome:
     seed, directory, set_up = arguments.seed, Path(mkdtemp(prefix="capbroker-chaos-")), _SET_UPS[name]
     print(f"The set-up `{name}`, seed {seed}. Its logs are in {directory}, and stay if it fails.", flush=True)
+    # This process times the calls. A collection would stall it while it walks all the evidence gathered so far.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10**6)
     outcome = running.run(run(directory, _announced(faults), seed, set_up, arguments.rate, _LEAST_S))
     if issubclass(set_up, Replicated):
         outcome.breaches["Calls are answered within their limits"] = report.too_slow(outcome)
