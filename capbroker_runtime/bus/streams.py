@@ -48,11 +48,9 @@ class StreamSettings(NamedTuple):
 
 def _configs(settings: StreamSettings) -> list[StreamConfig]:
     max_age = max(settings.retention_s or DEFAULT_RETENTION_S, 1.0)
-    # The server compresses a block of 8 MiB once the block is full, apart from the publishing.
-    copied = StreamConfig(
-        num_replicas=settings.replicas or 1, compression=StoreCompression.S2, max_bytes=settings.max_bytes
-    )
+    copied = StreamConfig(num_replicas=settings.replicas or 1, max_bytes=settings.max_bytes)
     kept = replace(copied, max_age=max_age, duplicate_window=min(max_age, _DUPLICATE_WINDOW_S))
+    kept.compression = _compression(kept, settings.replicas or 1)
     by_commitment = SubjectTransform(
         src="qos.*.*.*.>",
         dest="qos.log.{{partition(%d,2,3)}}.{{wildcard(1)}}.{{wildcard(2)}}.{{wildcard(3)}}.>" % PARTITIONS,  # noqa: UP031
@@ -70,6 +68,14 @@ def _configs(settings: StreamSettings) -> list[StreamConfig]:
         replace(kept, name=POLICY, subjects=["qos.policy.>"]),
         replace(copied, name=ENVELOPES, subjects=["qos.envelope.*"], max_msgs_per_subject=ENVELOPES_KEPT),
     ]
+
+
+def _compression(stream: StreamConfig, replicas: int) -> StoreCompression:
+    """The server compresses each block of 8 MiB once it is full. The envelopes are too few to be worth that.
+
+    A killed node of nats-server 2.15.1 can corrupt a replicated stream's compressed block while it recovers.
+    """
+    return StoreCompression.S2 if stream.max_age and replicas == 1 else StoreCompression.NONE
 
 
 @lru_cache(maxsize=8192)
@@ -126,10 +132,11 @@ async def update_streams(jetstream: JetStreamContext, settings: StreamSettings) 
     """Bring the streams to the settings that are given. This can drop messages, so it is for the log's owner alone."""
     for config in _configs(settings):
         if found := await _existing(jetstream, config):
+            replicas = settings.replicas or found.num_replicas or 1
             wanted = replace(
                 found,
-                compression=config.compression,
-                num_replicas=settings.replicas or found.num_replicas,
+                compression=_compression(config, replicas),
+                num_replicas=replicas,
                 max_bytes=settings.max_bytes or found.max_bytes,
             )
             if settings.retention_s and config.max_age and found.max_age != config.max_age:

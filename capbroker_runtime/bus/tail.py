@@ -133,14 +133,14 @@ class Tail:
         return (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
 
     async def _abandon_if_stranded(self, consumer: str) -> None:
-        """A consumer reads its own node's copy of the stream. After a split, that copy can stand still for a minute."""
+        """A consumer reads its own node's copy of the stream. That copy can stand still after a split, or be unreadable."""
         if not self._bus.connection.is_in_jetstream_cluster or time.monotonic() < self._delivered_at + _IDLE_S:
             return
         first = None
         for _ in range(_LOOKS):
             info = await self._bus.jetstream.consumer_info(self._stream, consumer, timeout=1)
             reached = info.delivered.stream_seq if info.delivered else 0
-            if info.num_pending or first not in (None, reached):
+            if self._busy_since is not None or first not in (None, reached):
                 return
             if first is None and not await self._leader_has_more(after=reached):
                 return
