@@ -133,7 +133,7 @@ class Tail:
         return (info.delivered.consumer_seq if info.delivered else 0) + (info.num_pending or 0)
 
     async def _abandon_if_stranded(self, consumer: str) -> None:
-        """A consumer reads its own node's copy of the stream. That copy can stand still after a split, or be unreadable."""
+        """A consumer reads its own node's copy of the stream, which can stand still or be unreadable."""
         if not self._bus.connection.is_in_jetstream_cluster or time.monotonic() < self._delivered_at + _IDLE_S:
             return
         first = None
