@@ -103,7 +103,8 @@ class Postgres(Database):
     async def open(self) -> None:
         async with self._first_connection() as connection:
             await self._begin_migration(connection)
-            if not await connection.fetchval("SELECT to_regnamespace($1)", self.namespace):
+            # `to_regnamespace` would answer from a cache, which lacks what a replica made while this one waited.
+            if not await connection.fetchval("SELECT 1 FROM pg_namespace WHERE nspname = $1", self.namespace):
                 await connection.execute(f"CREATE SCHEMA {self.namespace}")
             await connection.execute(_OWN_TABLES)
             for reached, migration in await self._pending(connection):
