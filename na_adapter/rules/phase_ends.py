@@ -13,14 +13,19 @@ class PhaseEnds:
     def __init__(self, bookings: Bookings) -> None:
         self._bookings = bookings
         self._heap: list[tuple[float, str]] = []
-        self._prune_at = _MIN_PRUNED
+        # Each running booking's own entry. Most others in the heap are of phases that ended early.
+        self._latest: dict[str, tuple[float, str]] = {}
 
     def note_booked(self, booking: Booking) -> None:
-        if booking.started:
-            heapq.heappush(self._heap, (booking.overruns_at, booking.commitment_id))
-        if len(self._heap) > self._prune_at:  # Most entries are of phases that ended early.
-            self._heap = sorted({each for each in self._heap if self._is_running_until(*each)})
-            self._prune_at = 2 * len(self._heap) + _MIN_PRUNED
+        commitment_id = booking.commitment_id
+        if not booking.started:
+            self._latest.pop(commitment_id, None)
+            return
+        self._latest[commitment_id] = entry = booking.overruns_at, commitment_id
+        heapq.heappush(self._heap, entry)
+        if len(self._heap) > 2 * len(self._latest) + _MIN_PRUNED:
+            self._heap = list(self._latest.values())
+            heapq.heapify(self._heap)
 
     def reached(self, now: float) -> Iterator[Booking]:
         while self._heap and self._heap[0][0] <= now:
