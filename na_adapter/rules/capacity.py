@@ -111,6 +111,8 @@ class Capacity:
         return steps[_index(steps, time)][1]
 
     def least(self, resource: str, start: float, end: float) -> int:
+        if not self._moments:
+            return self.lowest[resource]
         return min(amount for _, _, amount in self.over(resource, start, end))
 
     def packed_least(self, start: float, end: float) -> int:

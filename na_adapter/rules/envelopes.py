@@ -46,6 +46,8 @@ class Forecast(NamedTuple):
     troubles: tuple[Trouble, ...] = ()
 
     def lowest(self, start: float, end: float) -> float | None:
+        if not self.troubles:
+            return self.confidence
         left = [each.confidence for each in self.troubles if each.start < end and each.end > start]
         return None if None in left else min([self.confidence, *(each for each in left if each is not None)])
 
@@ -115,7 +117,7 @@ def _supported(
             continue
         lacking = [each for each, amount in needs.items() if amount > total[each]]
         if not lacking:
-            available = min((free[each] // amount for each, amount in needs.items()), default=_PLENTY)
+            available = min([free[each] // amount for each, amount in needs.items()]) if needs else _PLENTY
             profiles[profile] = Support(available=available, confidence=confidence)
             lacking = [] if available else [each for each, amount in needs.items() if amount > free[each]]
         if lacking:
