@@ -93,15 +93,17 @@ class Dispatcher:
         self._enforcer = Enforcer(settings, agent, self.driver, self._take_room_back, self._is_leaving)
         self._upkeep = Upkeep(settings, agent, self.driver, self._enforcer, self.watch)
 
-    def resume(self, booking: Booking) -> None:
-        """Take up a booking from the store, unless it is known already."""
-        if booking.commitment_id in self._agent.bookings:
-            return
-        self._agent.adopt(booking, now := clock.now())
-        if booking.is_live:
-            self._enforcer.resume(booking)
-            self._upkeep.note_end(booking.session)
-            self._agent.books.pack_if_idle(booking, now)
+    def resume(self, bookings: list[Booking]) -> None:
+        """Take up bookings from the store, but for those that are known already."""
+        agent, now = self._agent, clock.now()
+        for booking in bookings:
+            if booking.commitment_id in agent.bookings:
+                continue
+            agent.adopt(booking, now)
+            if booking.is_live:
+                self._enforcer.resume(booking)
+                self._upkeep.note_end(booking.session)
+                agent.books.pack_if_idle(booking, now)
 
     def settle(self) -> None:
         """Let time take its effect, and step down the flows that have not followed their allotment."""
@@ -168,8 +170,7 @@ class Dispatcher:
         """Fetch the bookings that only the store has: those that have ended, even meanwhile, or are not read yet."""
         while unknown := [each for each in commitment_ids if each not in self._agent.bookings]:
             commitment_ids = commitment_ids.difference(unknown)
-            for booking in await persist(partial(self._repository.find, unknown)):
-                self.resume(booking)
+            self.resume(await persist(partial(self._repository.find, unknown)))
 
     async def _look_in_turn(self, commitment_id: str) -> None:
         if commitment_id not in self._queues:  # Else the work in hand plans the next look-up when it ends.

@@ -69,12 +69,12 @@ class Flows:
 
     def enter(self, booking: Booking, stage: Stage, modes: list[str], priority: int, now: float) -> None:
         """State a flow's demand anew. With no `modes` it can take nothing, whatever room there is."""
-        ledger, old = self._ledger, self.running.get(booking.commitment_id)
+        commitment_id = booking.commitment_id
+        old = self.running.get(commitment_id)
         if (key := tuple(modes)) not in self._shared:
-            self._shared[key] = key, tuple(map(ledger.packed_need, key)), self._share(key[-1]) if key else 0
+            self._shared[key] = key, tuple(map(self._ledger.packed_need, key)), self._share(key[-1]) if key else 0
         names, needs, size = self._shared[key]
-        promise = stage.down_from(stage.promised or stage.profile)
-        promised = next((index for index, each in enumerate(names) if each in promise), len(names) - 1)
+        promised = _promised_mode(stage, names)
         since, until = stage.on_time
         had = old.allotted if old else booking.session.profile
         has = names.index(had) if had in names else self._covered(needs, had)
@@ -84,7 +84,7 @@ class Flows:
                 old.demand, needs=needs, promised=promised, priority=priority, has=has, is_on_time=demand.is_on_time
             )
         else:
-            self._entered.add(booking.commitment_id)
+            self._entered.add(commitment_id)
             self.allot_soon()
         if old and old.demand == demand:  # So it is for each flow that merely follows its allotment.
             if self.drop_at and old.stage.outlasts(self.drop_at) != stage.outlasts(self.drop_at):
@@ -94,13 +94,13 @@ class Flows:
             if self._below_best:
                 self._allot_at = min(self._allot_at, since if now < since else until if now < until else FOREVER)
             return
-        self.leave(booking.commitment_id)
-        flow = self.running[booking.commitment_id] = Flow(booking, stage, names, demand, size)
+        self.leave(commitment_id)
+        flow = self.running[commitment_id] = Flow(booking, stage, names, demand, size)
         flow.take_times()
         if needs:
             self._all_best += needs[0]
             if has != 0:
-                self._below_best[booking.commitment_id] = flow
+                self._below_best[commitment_id] = flow
         self.allot_soon()
         self.note_in_force(booking, now)
 
@@ -201,9 +201,10 @@ class Flows:
 
     def note_in_force(self, booking: Booking, now: float) -> None:
         """Call this whenever the session's profile changes. While a call is open, the flow may hold either."""
-        commitment_id, need = booking.commitment_id, self._ledger.packed_need
+        commitment_id = booking.session.commitment_id
         if not (booking.session.profile or booking.applying or commitment_id in self._in_force):
             return
+        need = self._ledger.packed_need
         held = need(booking.session.profile)
         if booking.applying:
             held += self._fields.excess(need(booking.applying), held)
@@ -260,6 +261,14 @@ class Flows:
         room = self._least(capacity, now, now)
         soon = (each for each in capacity.moments(now) if each <= now + self._lead_s + 1e-6)
         return next((each for each in soon if not self._fields.fits(room, self._least(capacity, each, each))), None)
+
+
+def _promised_mode(stage: Stage, modes: tuple[str, ...]) -> int:
+    """The best of the modes that is no better than the promise, or else the last. They are in the stage's order."""
+    if (promise := stage.promised or stage.profile) in modes:
+        return modes.index(promise)
+    lower = stage.down_from(promise)
+    return next((index for index, each in enumerate(modes) if each in lower), len(modes) - 1)
 
 
 def _next_edge(flows: list[Flow], now: float) -> float:

@@ -83,11 +83,13 @@ class NetworkAgent:
         self.bookings.add(booking)
         booking.started_at = booking.started_at or booking.started * booking.booked_at
         schedule, booking.schedule = booking.schedule, ()
-        booking.told = {stage.phase: booking.told[stage.phase] for stage in schedule if stage.phase in booking.told}
+        if told := booking.told:
+            booking.told = {stage.phase: told[stage.phase] for stage in schedule if stage.phase in told}
         self.books.book(booking, schedule, now)
-        self.flows.note_in_force(booking, now)
         if booking.started:
             self.books.past.note([booking], self.ledger.capacity, now)
+        else:  # That of a running flow was noted as it entered.
+            self.flows.note_in_force(booking, now)
         if booking.place:
             self.queue.join(booking, booking.place)
         if booking.told:

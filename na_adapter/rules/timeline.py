@@ -85,7 +85,7 @@ class Timeline:
         if self._waiting:
             waiting, self._waiting = self._waiting, {}
             times = sorted(waiting)
-            changes = [_shared(waiting[time]) for time in times]
+            changes = list(map(_shared, map(waiting.__getitem__, times)))
             if self._root.times:
                 self._root.take(times, changes)
             else:

@@ -12,6 +12,7 @@ from functools import partial
 
 from capbroker_runtime import clock
 from capbroker_runtime.store.database import Database, persist
+from capbroker_runtime.tasks import wait_for
 from capbroker_runtime.telemetry.logs import log
 from capbroker_schemas.envelope import Envelope
 from na_adapter.rules.booking import NEAR_S, Booking
@@ -19,12 +20,16 @@ from na_adapter.rules.capacity import FOREVER
 from na_adapter.rules.ledger import Claim, Ledger
 from na_adapter.store.booking_repository import BookingRepository
 
-# So many bookings for later are read before the first answer in any case. Most domains have fewer.
+# So many bookings are read before the first answer in any case. Most domains have fewer.
 _AT_ONCE = 1000
 # Commands and the renewal of leases get their turn between two pages.
 _PAGE, _BREATH_S = 250, 0.001
+# The start and its first answer take many round trips, and each would wait for a page. So they go first.
+_HEAD_START_S = 0.5
 # More than any capacity. What lies past the end of a sketch is shown as full.
 _ALL = 2**62
+
+Resume = Callable[[list[Booking]], None]
 
 
 class Loader:
@@ -34,6 +39,7 @@ class Loader:
         self._ledger = ledger
         self._after = 0.0, ""
         self._progress = asyncio.Event()
+        self._is_awaited = asyncio.Event()
         # Those that have ended during the reading. A page that was on its way may still have them live.
         self._ended: set[str] = set()
         self._stand_in: Ledger | None = None
@@ -47,27 +53,33 @@ class Loader:
         """What an envelope's counts come from."""
         return self._stand_in or self._ledger
 
-    async def read_what_is_near(self, resume: Callable[[Booking], None]) -> None:
+    async def read_what_is_near(self, resume: Resume) -> None:
         self._ledger.known_until = 0
         await self._repository.migrate()
-        async for bookings in self._repository.live():
-            for booking in bookings:
-                resume(booking)
         count = 0
+        async for bookings in self._repository.live():
+            resume(bookings)
+            count += len(bookings)
         while self._ledger.known_until < (FOREVER if count < _AT_ONCE else clock.now() + NEAR_S):
             count += await self._read_page(resume)
+            if count >= _AT_ONCE:
+                self._sort_in()
             await asyncio.sleep(0)
         if not self._ledger.is_whole:
             self._stand_in_with(await persist(self._repository.sketch))
 
-    async def read_the_rest(self, resume: Callable[[Booking], None]) -> None:
+    async def read_the_rest(self, resume: Resume) -> None:
+        if self._stand_in:
+            await wait_for(self._is_awaited, _HEAD_START_S)
         began = time.monotonic()
         while not self._ledger.is_whole:
             await asyncio.sleep(_BREATH_S)
             await self._read_page(resume)
+            self._sort_in()
         log.info("read all bookings", domain=self._repository.domain, seconds=round(time.monotonic() - began, 1))
 
     async def progress(self) -> None:
+        self._is_awaited.set()
         await self._progress.wait()
 
     async def whole(self) -> None:
@@ -95,14 +107,12 @@ class Loader:
             self._sketch_is_new.clear()
             await persist(partial(self._database.write, [self._repository.save_sketch(self._sketch)]))
 
-    async def _read_page(self, resume: Callable[[Booking], None]) -> int:
+    async def _read_page(self, resume: Resume) -> int:
         page = await persist(partial(self._repository.ahead, self._after, _PAGE))
-        for start, booking in page:
-            self._after = start, booking.commitment_id
-            if booking.commitment_id not in self._ended:
-                resume(booking)
-        for timeline in self._ledger.booked.values():
-            timeline.level(0)  # The first question sorts in what was added, which is quick page by page.
+        resume([booking for _, booking in page if booking.commitment_id not in self._ended])
+        if page:
+            start, last = page[-1]
+            self._after = start, last.commitment_id
         self._ledger.known_until = self._after[0] if len(page) == _PAGE else FOREVER
         if self._ledger.is_whole:
             self._ended, self._stand_in = set(), None
@@ -110,6 +120,10 @@ class Loader:
         self._progress.set()
         self._progress = asyncio.Event()
         return len(page)
+
+    def _sort_in(self) -> None:
+        for timeline in self._ledger.booked.values():
+            timeline.level(0)  # The first question sorts in what was added, which is quick page by page.
 
     def _stand_in_with(self, sketch: list[Claim]) -> None:
         if sketch and {resource for resource, *_ in sketch} == self._ledger.booked.keys():

@@ -40,6 +40,18 @@ async def test_a_job_for_now_runs_before_the_later_bookings_are_read(plant, down
 
 
 @on_virtual_time
+async def test_the_reading_gives_the_start_a_lead_until_an_answer_needs_a_later_booking(plant, monkeypatch):
+    monkeypatch.setattr("na_adapter.store.loader._HEAD_START_S", HOUR)
+    await restarted(plant)
+    await plant.wait(10)
+    assert list(plant.agent().bookings) == ["robot.at-1"]
+    between = await plant.book("between", FILM, at=2.5 * HOUR)
+    assert (await between.get()).state == "committed"
+    await plant.wait(10)
+    assert plant.agent().ledger.is_whole
+
+
+@on_virtual_time
 async def test_nobody_gets_the_room_of_a_booking_that_is_not_read_yet(plant):
     await restarted(plant)
     between = await plant.book("between", FILM, at=2.5 * HOUR)
