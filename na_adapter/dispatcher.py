@@ -179,7 +179,8 @@ class Dispatcher:
 
     def _is_in_hand(self, command: Command) -> bool:
         """The Broker resends while a slow call is still running. One answer serves both."""
-        queue = self._queues.get(command.commitment_id, ())
+        if not (queue := self._queues.get(command.commitment_id)):
+            return False
         return any(isinstance(job, _Job) and job.command.policy_revision == command.policy_revision for job in queue)
 
     def _enqueue(self, commitment_id: str, work: _Job | _Look | _StepDown) -> None:
@@ -242,8 +243,10 @@ class Dispatcher:
             self._journal.position = self._in_stream_order.popleft().position
 
     def _is_leaving(self, commitment_id: str) -> bool:
-        queued = (job.command for job in self._queues.get(commitment_id, ()) if isinstance(job, _Job))
-        return commitment_id in self._leaving or any(each.action is Action.RELEASE for each in queued)
+        for job in self._queues.get(commitment_id, ()):
+            if isinstance(job, _Job) and job.command.action is Action.RELEASE:
+                return True
+        return commitment_id in self._leaving
 
     def _take_room_back(self, *, for_another: bool = True) -> None:
         now = clock.now()

@@ -222,9 +222,11 @@ class Enforcer:
 
     def _rivals(self, session: Session, counts: Callable[[str], bool]) -> Iterator[str]:
         """The commitments that count, and whose flows the network could not tell from this one."""
-        overlaps, peek = self._driver.overlaps, self._agent.bookings.peek
-        beside = self._by_device.beside(session) if overlaps(session, session) else ()  # A simulated one has none.
-        return (each for each in beside if counts(each) and overlaps(session, peek(each).session))
+        overlaps = self._driver.overlaps
+        if overlaps(session, session):  # A simulated one has none.
+            for each in self._by_device.beside(session):
+                if counts(each) and overlaps(session, self._agent.bookings.peek(each).session):
+                    yield each
 
 
 def driver_failed(session: Session) -> Unavailable:

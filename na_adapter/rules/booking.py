@@ -96,7 +96,8 @@ def schedule_of(command: Command, earlier: Schedule, now: float) -> Schedule:
         stage = Stage(intern(slot.phase), intern(slot.profile), start, end, modes)
         if slot.up_to and slot.up_to in modes and slot.up_to not in stage.down_from(slot.profile):
             stage.up_to = intern(slot.up_to)
-        _keep_promise(stage, known.get(slot.phase), command)
+        if known or command.elastic:
+            _keep_promise(stage, known.get(slot.phase), command)
         stages.append(stage)
     if command.action is Action.RESERVE:
         return tuple(stages)

@@ -35,7 +35,8 @@ class Bookings:
         return booking
 
     def get(self, commitment_id: str) -> Booking | None:
-        return self[commitment_id] if commitment_id in self._all else None
+        booking = self._all.get(commitment_id)
+        return self[commitment_id] if isinstance(booking, bytes) else booking
 
     def add(self, booking: Booking) -> Booking:
         self._all[booking.commitment_id] = booking

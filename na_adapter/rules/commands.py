@@ -3,7 +3,6 @@
 The short way only ever accepts. Whatever it does not recognise goes to the contract's model, which has the last word.
 """
 
-from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
 from typing import Annotated
@@ -68,8 +67,10 @@ _decode_plain = json.Decoder(_PlainCommand).decode
 def read_command(body: bytes) -> Command:
     # In ASCII without escapes, DEL is the only control character that JSON lets into a name.
     if body.isascii() and b"\\" not in body and b"\x7f" not in body:
-        with suppress(DecodeError, RecursionError):
+        try:
             return _decode_plain(body)
+        except (DecodeError, RecursionError):
+            pass
     return decode_unbounded(PolicyCommand, body)
 
 

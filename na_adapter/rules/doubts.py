@@ -11,7 +11,8 @@ _DOUBT_S, _RETRY_S = 60.0, 2.0
 
 
 def note_applied(booking: Booking, profile: str | None, now: float) -> None:
-    booking.doubts = {each: until or now + _DOUBT_S for each, until in booking.doubts.items() if each != profile}
+    if booking.doubts:
+        booking.doubts = {each: until or now + _DOUBT_S for each, until in booking.doubts.items() if each != profile}
 
 
 def note_refused(booking: Booking, profile: str, known: Container[str], now: float) -> None:

@@ -191,6 +191,8 @@ class Flows:
     def has_room(self, booking: Booking, profile: str, now: float) -> bool:
         """Whether the flow can be put on the profile without taking what is in force past the capacity."""
         need, excess = self._ledger.packed_need, self._fields.excess
+        if self._fields.fits(self._all_in_force + need(profile), self._least(self._ledger.capacity, now, now)):
+            return True  # As nearly always.
         if not (more := excess(need(profile), need(booking.session.profile))):
             return True
         # A call with no known outcome keeps others from the room. But it may have had no effect, so its repeat may add.
@@ -211,7 +213,7 @@ class Flows:
         self._all_in_force += held - self._in_force.pop(commitment_id, 0)
         if held:
             self._in_force[commitment_id] = held
-        if (flow := self.running.get(commitment_id)) and not self._fields.fits(held, need(flow.allotted)):
+        if held and (flow := self.running.get(commitment_id)) and not self._fields.fits(held, need(flow.allotted)):
             self._above_since.setdefault(commitment_id, now)
         else:
             self._above_since.pop(commitment_id, None)

@@ -183,8 +183,8 @@ class NetworkAgent:
 
     def finish(self, call: Call, failure: Refused | Unavailable | None, now: float) -> None:
         booking, command = call.booking, call.command
-        self._admission.let_go(booking.commitment_id)
-        del self._in_hand[booking.commitment_id]
+        self._admission.let_go(command.commitment_id)
+        del self._in_hand[command.commitment_id]
         self.flows.note_in_force(booking, now)
         if failure is None:
             booking.accepted_revision = command.policy_revision

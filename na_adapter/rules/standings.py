@@ -61,6 +61,8 @@ class Standings:
 
     def tell(self, now: float) -> None:
         """Send one `cap_change` to each booking whose standing has changed."""
+        if not self._pending:
+            return
         for commitment_id in [each for each in self._pending if each not in self.answering]:
             pending = self._pending.pop(commitment_id)
             booking = pending.booking
@@ -73,11 +75,11 @@ class Standings:
 
     def answer(self, booking: Booking, now: float) -> None:
         """Send the remembered answer, with the booking as it stands now."""
-        answer = booking.answer
+        answer, commitment_id = booking.answer, booking.commitment_id
         assert answer is not None
-        self.answering.discard(booking.commitment_id)
+        self.answering.discard(commitment_id)
         if answer.code not in ("unavailable", "expired"):  # The Broker takes nothing else from those.
-            self._pending.pop(booking.commitment_id, None)
+            self._pending.pop(commitment_id, None)
             self._refresh(booking, now)
             booking.has_news = False
         result = Result(
@@ -208,8 +210,8 @@ class Standings:
         )
 
     def _send(self, booking: Booking, message: Result | CapChange) -> None:
-        self.changes.bookings[booking.commitment_id] = booking
-        self.changes.messages.append((booking.commitment_id, message))
+        self.changes.bookings[commitment_id := booking.commitment_id] = booking
+        self.changes.messages.append((commitment_id, message))
 
 
 def with_limit(told: Supportable, phase: str, usable: Collection[str], modes: Collection[str]) -> Supportable:
