@@ -13,7 +13,7 @@ def main() -> None:
     signal.signal(signal.SIGINT, _leave)
     signal.signal(signal.SIGTERM, _leave)
     _fill_closed_streams()
-    gc.set_threshold(20_000)  # Imports make many objects and no garbage.
+    gc.set_threshold(20_000)  # Importing, and loading a large store, make many objects and no garbage.
     from capbroker_cli.app import app
 
     app(prog_name="capbroker")

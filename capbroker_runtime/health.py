@@ -5,6 +5,7 @@ from secrets import token_hex
 
 from capbroker.nats.connection import BUS_ERRORS
 from capbroker_runtime.bus.bus import Bus
+from capbroker_runtime.bus.streams import PROBE
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.ownership import Ownership
 from capbroker_runtime.store.database import Database, save_positions
@@ -24,14 +25,19 @@ _NO_STORE = "the store takes no writes"
 _BEHIND = "messages are waiting to be handled or published"
 
 
+async def log_takes_writes(bus: Bus, prefix: str) -> bool:
+    """`prefix` begins the subjects under which the caller may write to the log."""
+    return not any(await bus.store_all([(f"{prefix}.{PROBE}.0.ready", b"", None)]))
+
+
 class Health:
     """Goes the way of a command, with real writes. A server whose disk is full still answers every question."""
 
-    def __init__(self, bus: Bus, database: Database, ownership: Ownership, probe_subject: str, tasks: Tasks) -> None:
+    def __init__(self, bus: Bus, database: Database, ownership: Ownership, log_prefix: str, tasks: Tasks) -> None:
         self._bus = bus
         self._database = database
         self._ownership = ownership
-        self._probe_subject = probe_subject
+        self._log_prefix = log_prefix
         self._tasks = tasks
         self._turn = asyncio.Lock()
         self._probed_at = -_BETWEEN_PROBES_S
@@ -80,7 +86,7 @@ class Health:
                 if not self._bus.connection.is_connected:
                     return step
                 step = _NO_LOG
-                if any(await self._bus.store_all([(self._probe_subject, b"", None)])):
+                if not await log_takes_writes(self._bus, self._log_prefix):
                     return step
                 step = _BEHIND
                 await self._caught_up()

@@ -9,7 +9,7 @@ from typing import Self
 from capbroker.nats.connection import BUS_ERRORS, CannotStart
 from capbroker_runtime.bus.bus import Bus
 from capbroker_runtime.bus.outgoing import Outgoing
-from capbroker_runtime.bus.streams import PROBE, StreamSettings, check_room, refusal_of_streams
+from capbroker_runtime.bus.streams import StreamSettings, check_room, refusal_of_streams
 from capbroker_runtime.clock import Clock
 from capbroker_runtime.errors import StoreError
 from capbroker_runtime.health import Health
@@ -45,7 +45,7 @@ class Service(ABC):
         self.database = database_at(store, schema)
         self.may_have_replicas = is_postgres(store)
         self.ownership = Ownership(self._begin, together=self.pools_leases)
-        self.health = Health(self.bus, self.database, self.ownership, f"{self.log_prefix}.{PROBE}.0.ready", self.tasks)
+        self.health = Health(self.bus, self.database, self.ownership, self.log_prefix, self.tasks)
         self.vitals = Vitals(self.is_healthy, self.ownership.unsent, self.ownership.unread)
 
     @staticmethod

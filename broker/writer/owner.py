@@ -18,8 +18,9 @@ from broker.writer.roll_forward import RollForward
 from broker.writer.state_synchronizer import StateSynchronizer
 from broker.writer.timekeeper import Timekeeper
 from capbroker_runtime import clock
-from capbroker_runtime.bus.streams import LOG, PROBE, log_subjects, partition_of
+from capbroker_runtime.bus.streams import LOG, log_subjects, partition_of
 from capbroker_runtime.bus.tail import Delivery, Tail
+from capbroker_runtime.health import log_takes_writes
 from capbroker_runtime.store.database import Statement, persist, save_positions
 from capbroker_runtime.store.position import Position
 from capbroker_runtime.telemetry.tracing import Tracer
@@ -80,7 +81,7 @@ class Owner:
     async def _log_takes_writes(self) -> bool:
         with suppress(TimeoutError):
             async with asyncio.timeout(_PROBE_S):
-                return not any(await self._term.bus.store_all([(f"qos.cmd.{PROBE}.0.ready", b"", None)]))
+                return await log_takes_writes(self._term.bus, "qos.cmd")
         return False
 
     async def _hindmost(self) -> Position | None:

@@ -45,7 +45,6 @@ class Host:
         self._started = False
 
     async def __aenter__(self) -> Self:
-        gc.set_threshold(20_000)  # From the start, or loading a large store would mostly be collecting.
         return self
 
     async def __aexit__(self, *error: object) -> None:
