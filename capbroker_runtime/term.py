@@ -36,7 +36,9 @@ class Term:
         self.names = tenure.names
         self.database = tenure.database
         self.bus = bus
-        self.outbox = Outbox(bus, self.database, self.names, lease_of, lambda: self.is_held)
+        self.outbox = Outbox(
+            bus, self.database, self.names, lease_of if tenure.is_shared else None, lambda: self.is_held
+        )
         self.tasks = Tasks(self._fail)
         # Closed after the tasks have stopped.
         self.resources = AsyncExitStack()

@@ -13,6 +13,7 @@ import asyncpg
 from broker.store import conversion, store_format
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.stores.backups import copy_store, stopped, stores_in
+from capbroker_runtime.bus.outbox import split_by_lease
 from capbroker_runtime.store.connections import describe
 from capbroker_runtime.store.database import Row
 from capbroker_runtime.store.engines import is_postgres
@@ -50,6 +51,8 @@ async def move_stores(source: Path, url: str) -> dict[Path, int]:
                 finally:
                     await database.close()
             copies[store] = resources.enter_context(closing(sqlite3.connect(copy)))
+            if target.schema is store_format.SCHEMA:
+                split_by_lease(copies[store], store_format.lease_of)
         try:
             connection = await asyncpg.connect(url, command_timeout=_ANSWER_S)
             resources.callback(connection.terminate)

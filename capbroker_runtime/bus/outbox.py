@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from secrets import token_hex
@@ -33,9 +33,10 @@ class Outbox:
         bus: Bus,
         database: Database,
         leases: Collection[str],
-        lease_of: Callable[[Outgoing], str],
+        lease_of: Callable[[Outgoing], str] | None,
         is_held: Callable[[], bool],
     ) -> None:
+        """Without `lease_of`, the leases never part, and a commit's messages share one row, which fills fewer pages."""
         self._bus = bus
         self._database = database
         self._leases = sorted(leases)
@@ -69,7 +70,8 @@ class Outbox:
             self._last_number += 1
             message.number = self._last_number
             message.message_id = f"{message.commitment_id}.{noise[24 * index : 24 * index + 24]}"
-        return [self._forget_sent(), (_INSERT, _rows(messages, self._lease_of))]
+        by_lease = _by_lease(messages, self._lease_of) if self._lease_of else {self._leases[0]: messages}
+        return [self._forget_sent(), (_INSERT, _rows(by_lease))]
 
     def send(self, messages: Sequence[Outgoing]) -> None:
         self._unsent.extend(messages)
@@ -152,18 +154,22 @@ class Outbox:
 
 
 def split_by_lease(connection: sqlite3.Connection, lease_of: Callable[[Outgoing], str]) -> None:
-    """For the migration to format 2. Until then, a row held the messages of any lease."""
+    """For a store that replicas are to share. In one that has a single owner, a row holds the messages of any lease."""
     messages = [each for (packed,) in connection.execute("SELECT messages FROM outbox") for each in _unpack(packed)]
     connection.execute("DELETE FROM outbox")
-    connection.executemany(_INSERT, _rows(sorted(messages, key=lambda message: message.number), lease_of))
+    connection.executemany(_INSERT, _rows(_by_lease(sorted(messages, key=lambda message: message.number), lease_of)))
 
 
-def _rows(messages: Sequence[Outgoing], lease_of: Callable[[Outgoing], str]) -> list[Row]:
-    """One for each lease, under the number of its last message."""
+def _by_lease(messages: Sequence[Outgoing], lease_of: Callable[[Outgoing], str]) -> dict[str, list[Outgoing]]:
     by_lease: dict[str, list[Outgoing]] = {}
     for message in messages:
         by_lease.setdefault(lease_of(message), []).append(message)
-    return [(own[-1].number, msgpack.encode(own), lease) for lease, own in by_lease.items()]
+    return by_lease
+
+
+def _rows(by_lease: Mapping[str, Sequence[Outgoing]]) -> list[Row]:
+    """Each row goes under the number of its last message."""
+    return [(own[-1].number, msgpack.encode(own), lease) for lease, own in by_lease.items() if own]
 
 
 def _unpack(packed: bytes) -> list[Outgoing]:

@@ -1,17 +1,22 @@
 """`move`: a stopped SQLite store arrives in PostgreSQL whole, or not at all."""
 
+import asyncio
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from secrets import token_hex
 from urllib.parse import urlsplit
 
 import pytest
+from msgspec import msgpack
 
 from broker.store.store_format import SCHEMA
 from capbroker.nats.connection import CannotStart
 from capbroker_cli.stores import moving
 from capbroker_cli.stores.moving import move_stores
 from capbroker_cli.stores.store_check import check_store
+from capbroker_runtime.bus.outgoing import Outgoing
+from capbroker_runtime.bus.streams import partition_of
 from capbroker_runtime.store.postgres import Postgres
 from evaluation.rig.ports import lasting_port
 from evaluation.rig.relay import Relay
@@ -63,6 +68,24 @@ async def test_a_moved_store_goes_on_on_the_same_nats_and_its_source_refuses_to_
         await stack.event("robot.job", "done")
         await eventually(lambda: not stack.flows)
     assert not [each for each in stack.heard if each["type"] == "rejected"], "the log was read a second time"
+
+
+async def test_each_unsent_message_moves_to_the_lease_of_its_own_partition(stack, postgres_url):
+    """A file keeps a commit's messages in one row. Under one lease, a replica would send another's events."""
+    jetstream = stack.raw.jetstream()
+    await jetstream.update_stream(replace((await jetstream.stream_info("QOS_EVENTS")).config, max_msg_size=1))
+    ids = [f"robot.job-{number}" for number in range(20)]
+    await asyncio.gather(*(stack.client.send(each, "start") for each in ids))
+    await stack.stop_broker()
+    await move_stores(stack.directory / "broker.db", postgres_url)
+
+    rows = await fetch(postgres_url, "SELECT lease, messages FROM capbroker_broker.outbox")
+    moved = [
+        (message.commitment_id, int(lease))
+        for lease, packed in rows
+        for message in msgpack.decode(packed, type=list[Outgoing])
+    ]
+    assert sorted(moved) == sorted((each, partition_of(each)) for each in ids)
 
 
 async def test_a_target_that_holds_a_store_is_refused_and_the_other_store_stays_too(bare, postgres_url, monkeypatch):
