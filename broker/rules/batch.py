@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from broker.model.inputs import Command, Input
@@ -59,6 +60,11 @@ class Batch:
     replaced: list[Record] = field(default_factory=list)
     messages: list[Outgoing] = field(default_factory=list)
     faults: list[tuple[str, Exception]] = field(default_factory=list)
+
+    @cached_property
+    def due_at(self) -> dict[str, float | None]:
+        """Of each changed record, once all is decided."""
+        return {commitment_id: record.due_at for commitment_id, record in self.changed.items()}
 
     def decide(self, inputs: Iterable[Input]) -> None:
         for given in inputs:

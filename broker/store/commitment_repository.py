@@ -129,7 +129,7 @@ class CommitmentRepository:
         final = {record.commitment_id: record for record in changed if record.is_final}
         await self._database.write(
             [
-                (_SAVE_COMMITMENT, [_row(record, record.commitment_id in batch.rewritten) for record in changed]),
+                (_SAVE_COMMITMENT, [_row(record, batch) for record in changed]),
                 (_SAVE_LINK, [row for record in changed if record.crosses for row in _links(record)]),
                 (
                     _SAVE_RECORD,
@@ -265,7 +265,7 @@ def _edition(record: Record) -> Row:
     return *_key(record), digest_of(record.trajectory), bytes(record.trajectory)
 
 
-def _row(record: Record, is_rewritten: bool) -> Row:
+def _row(record: Record, batch: Batch) -> Row:
     link = record.link
     return (
         record.commitment_id,
@@ -274,12 +274,12 @@ def _row(record: Record, is_rewritten: bool) -> Row:
         str(record.state),
         record.changed_at,
         record.ended_at,
-        record.due_at,
+        batch.due_at[record.commitment_id],
         record.awaits_envelope,
         *_expected(record, link),
         partition_of(record.commitment_id),
         is_downgraded(record),
-        addresses_of(record.trajectory) if is_rewritten else None,
+        addresses_of(record.trajectory) if record.commitment_id in batch.rewritten else None,
     )
 
 

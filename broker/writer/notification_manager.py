@@ -6,6 +6,7 @@ speaks. A commit serves all that was waiting, and nothing in it waits for the ne
 """
 
 import asyncio
+import math
 from collections.abc import Sequence
 
 from broker.door.callers import outcomes
@@ -57,8 +58,7 @@ class NotificationManager:
             call_soon = asyncio.get_running_loop().call_soon
             call_soon(call_soon, self._report, batch)
             await self._replicas.tell(outcomes(batch.decisions))
-        if times := [due_at for record in batch.changed.values() if (due_at := record.due_at) is not None]:
-            self._alarm.note(min(times))
+        self._alarm.note(min(filter(None, batch.due_at.values()), default=math.inf))
         return [decision for _, decision in batch.decisions]
 
     async def forget(self, ended_before: float, limit: int) -> int:

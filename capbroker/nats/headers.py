@@ -47,5 +47,13 @@ class Headers(NamedTuple):
         return headers
 
 
+def traceparent_of(headers: Mapping[str, str]) -> str | None:
+    """None if it is missing or wrong."""
+    for name, value in headers.items():
+        if name.lower() == subjects.TRACEPARENT:
+            return value if _TRACEPARENT.fullmatch(value) else None
+    return None
+
+
 def _invalid(message: str) -> Refusal:
     return Refusal(Code.INVALID_REQUEST, message)

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from contextvars import ContextVar
 from typing import Self
 
-from capbroker.nats.headers import Headers
-from capbroker_schemas.refusal import Refusal
+from capbroker.nats.headers import traceparent_of
 
 Attributes = Mapping[str, str | int]
 
@@ -55,7 +54,4 @@ def as_sent(traceparent: str | None) -> str | None:
 
 def traceparent_in(headers: Mapping[str, str]) -> str | None:
     """Between the services, a bad header costs the trace and not the message."""
-    try:
-        return as_sent(Headers.read(headers).traceparent)
-    except Refusal:
-        return None
+    return as_sent(traceparent_of(headers))
