@@ -97,6 +97,9 @@ def test_a_part_rewrites_only_its_own_tables_and_rows():
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in page.splitlines() if "--seconds" in line]
     assert [row[:2] for row in rows] == [["`drop`", "`--seconds 2`"], ["`idle`", "`--seconds 1`"]]
     assert [line for line in page.splitlines() if "took" in line] == ["drop took 2", "idle took 1"]
+    page = run(page, "drop", 1)
+    assert "| `drop`, `idle` | `--seconds 1` |" in page
+    assert run(page, "drop", 2).count("--seconds") == 2
 
 
 def test_a_target_says_which_of_its_limits_are_met():
