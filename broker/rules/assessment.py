@@ -50,10 +50,19 @@ def recovery_deadline(record: Record, trouble: Trouble | None, now: float, timeo
     since = record.degraded_at
     if trouble and not since and not record.terms.is_auto:
         shown = record.at_risk
-        since = shown.since if shown and shown.phase == trouble.phase.name else trouble.since
+        since = shown.since if shown and shown.phase == trouble.phase.name else _without_lateness(record, trouble, now)
     if since:
         return since + timeout_s if since + timeout_s > now else None
     return record.proposal.deadline if record.proposal else None
+
+
+def _without_lateness(record: Record, trouble: Trouble, now: float) -> float:
+    """When the trouble begins. Trouble from a phase's start slides along with a late workflow, which is no news."""
+    agreed, pushed = (
+        next(start for phase, _, start, _ in plan.spans if phase.name == trouble.phase.name)
+        for plan in (record.plan, record.as_of(record.plan, now))
+    )
+    return min(agreed, trouble.since) if trouble.since <= pushed else trouble.since
 
 
 def risk_shown(record: Record, before: Record | None, trouble: Trouble | None) -> Risk | None:

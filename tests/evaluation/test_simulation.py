@@ -38,6 +38,6 @@ def test_a_seed_replays_exactly_in_another_process():
     assert elsewhere.stdout.strip() == str([simulate(seed).digest for seed in range(4)])
 
 
-@pytest.mark.parametrize("seed", [2822, 3102, 4131, 4313, 4803, 5858, 6114, 6140])
+@pytest.mark.parametrize("seed", [2822, 3102, 3546, 4131, 4313, 4803, 5858, 6114, 6140])
 def test_a_seed_that_has_found_a_rare_fault_passes(seed):
     assert simulate(seed).violation is None
