@@ -125,8 +125,12 @@ class Domain:
             await asyncio.sleep(_TICK_S)
         resources.enter_context(self._bus.on_reconnect(publisher.publish_soon))
         resources.enter_context(self._bus.on_reconnect(self.agent.remind))
-        term.tasks.spawn(term.keep_forgetting(retention_s, self._repository.forget))
+        term.tasks.spawn(term.keep_forgetting(retention_s, self._forget))
         term.tasks.spawn(self._keep_time())
+
+    async def _forget(self, ended_before: float, limit: int) -> int:
+        self.agent.books.past.forget(ended_before)
+        return await self._repository.forget(ended_before, limit)
 
     async def _read_the_rest(self) -> None:
         await self._loader.read_the_rest(self._dispatcher.resume)

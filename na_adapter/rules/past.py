@@ -12,7 +12,7 @@ from na_adapter.rules.booking import Booking, Schedule, Stage
 from na_adapter.rules.capacity import FOREVER, Capacity
 from na_adapter.rules.flows import Flow
 
-# About 10 MiB at the most. A workflow of three phases takes three spans, and one more for each switch.
+# About 20 MiB at the most. A workflow of three phases takes three spans, and one more for each switch.
 _KEPT = 50_000
 
 
@@ -58,6 +58,10 @@ class Past:
             self.spans[0].end if len(self.spans) == self.spans.maxlen else 0,
             self.capacities[0][0] if self.capacities else 0,
         )
+
+    def forget(self, ended_before: float) -> None:
+        while self.spans and self.spans[0].end < ended_before:
+            self._began = max(self._began, self.spans.popleft().end)
 
     def note_rebooking(self, booking: Booking, schedule: Schedule, now: float) -> None:
         """Call this before the booking gets that schedule. A promise was held even if nobody came to use it."""
