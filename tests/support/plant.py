@@ -81,8 +81,9 @@ class Plant:
         capacity = {"uplink_mbps": uplink_mbps, "downlink_mbps": 1e6}
         self.settings = DomainSettings.model_validate({"capacity": capacity, "sim": {"latency": "none"}} | domain)
         limits = {pattern: AgentLimits(**each) for pattern, each in (agents or {}).items()}
-        self._makers = {name: partial(Adapter, "", "", {name: self.settings}) for name in domains}
-        self._makers["broker"] = partial(Broker, "", "", BrokerSettings(**broker or {}), domains, limits)
+        shared = BrokerSettings(**broker or {})
+        self._makers = {name: partial(Adapter, "", "", {name: self.settings}, shared.retention_s) for name in domains}
+        self._makers["broker"] = partial(Broker, "", "", shared, domains, limits)
         for name in self._makers:
             await self.start(name)
         self.client = await Client().__aenter__()

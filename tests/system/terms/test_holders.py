@@ -133,6 +133,20 @@ async def test_pages_hold_each_holder_once_and_the_past_is_bounded(plant, small_
         await ask(plant, since=5)
 
 
+@on_virtual_time
+async def test_a_past_holder_is_forgotten_after_the_retention(plant):
+    await plant.open(100, broker={"retention_s": 100})
+    old, recent = [await plant.run_job(key, phase(TELEMETRY, 600)) for key in ("old", "recent")]
+    await plant.until(20)
+    await old.done()
+    await plant.until(100)
+    await recent.done()
+    assert (await held(plant, 10)).keys() == {"old", "recent"}
+    await plant.until(160)
+    assert seconds(plant, (await ask(plant)).known_from) == about(20)
+    assert (await held(plant, 50)).keys() == {"recent"}
+
+
 @pytest.mark.parametrize("uplink_mbps", [95, 70, 45, 20, 0])
 @pytest.mark.parametrize("kind", ["loan", "overrun", "pause"])
 @on_virtual_time
