@@ -68,13 +68,11 @@ class BrokerMetrics(Metrics):
 
     def count(self, batch: Batch) -> None:
         """Call this once the batch is committed."""
-        verbs = [given.asked.verb for given, _ in batch.decisions if isinstance(given, Command)]
-        events = [event.type for _, decision in batch.decisions for event in decision.events]
-        for verb in set(verbs):
-            self._commands[verb].inc(verbs.count(verb))
-        for kind in set(events):
-            self._events[kind].inc(events.count(kind))
         for given, decision in batch.decisions:
+            if isinstance(given, Command):
+                self._commands[given.asked.verb].inc()
+            for event in decision.events:
+                self._events[event.type].inc()
             if decision.verdict and decision.verdict.error:
                 self.count_refusal(decision.verdict.error.code)
             if decision.resolved:
